@@ -1,0 +1,30 @@
+"""Closed-form kernel mean embeddings in JAX."""
+
+from kedict_jax import core, kernels, measures
+from kedict_jax.core.errors import NoClosedForm
+from kedict_jax.discrepancy import mmd, mmd2, worst_case_error
+from kedict_jax.embeddings.means import double_mean, kernel_mean
+from kedict_jax.embeddings.registry import register_double_mean, register_mean
+from kedict_jax.embeddings.table import dictionary
+from kedict_jax.fitting import FitResult, fit
+from kedict_jax.kernels.base import gram
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FitResult",
+    "NoClosedForm",
+    "core",
+    "dictionary",
+    "double_mean",
+    "fit",
+    "gram",
+    "kernel_mean",
+    "kernels",
+    "measures",
+    "mmd",
+    "mmd2",
+    "register_double_mean",
+    "register_mean",
+    "worst_case_error",
+]

@@ -1,0 +1,6 @@
+"""`python -m kedict_jax` prints the table of pairs."""
+
+from kedict_jax import dictionary
+
+if __name__ == "__main__":
+    print(dictionary())

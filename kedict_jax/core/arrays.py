@@ -1,0 +1,110 @@
+"""Turning what users pass into float arrays of a known shape."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Shape = tuple[int, ...]
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_float_array(value: Any) -> bool:
+    return isinstance(value, Array | np.ndarray | np.generic) and jnp.issubdtype(
+        value.dtype, jnp.floating
+    )
+
+
+@jax.jit
+def _weakly_typed(values: Array) -> Array:
+    # An indexed update keeps the weak type of its target; JAX has no public cast for this.
+    blank = jnp.broadcast_to(0.0, values.shape)
+    return blank.at[...].set(values.astype(blank.dtype))
+
+
+def to_numpy(value: Any, name: str) -> np.ndarray:
+    """A numeric NumPy array, with NaN for the missing entries of masked and pandas data."""
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.ma.filled(value if value.dtype.kind == "f" else value.astype(float), np.nan)
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and hasattr(value, "isna"):
+            array = value.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
+        elif array.dtype == object and all(isinstance(v, numbers.Real) for v in array.flat):
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, got {value!r:.80}")
+    return array
+
+
+def as_float(value: Any, name: str) -> Array:
+    """A float32 or float64 array. Integers and Python numbers promote nothing."""
+    if type(value) in (float, int):
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(float(value))
+    if isinstance(value, list | tuple) and is_traced(value):
+        value = jnp.asarray(value)
+    array = value if isinstance(value, Array) else to_numpy(value, name)
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}")
+    if array is value and isinstance(array, Array) and array.dtype in (np.float32, np.float64):
+        return array
+    # Concrete values stay concrete inside jit, so that they can still be checked.
+    with jax.ensure_compile_time_eval():
+        if not is_float_array(array) or _holds_python_numbers(value):
+            return _weakly_typed(array if isinstance(array, Array) else array.astype(float))
+        return jnp.asarray(array if array.dtype.itemsize >= 4 else array.astype(np.float32))
+
+
+def _holds_python_numbers(value: Any) -> bool:
+    while isinstance(value, list | tuple) and value:
+        value = value[0]
+    return type(value) in (float, int)
+
+
+def as_point_set(value: Any, name: str) -> Array:
+    """Points as the rows of an (n, d) array; shape (n,) is n scalar points."""
+    points = as_float(value, name)
+    if points.ndim not in (1, 2) or 0 in points.shape[1:]:
+        raise ValueError(f"{name} must have shape (n,) or (n, d), got {points.shape}")
+    return points[:, None] if points.ndim == 1 else points
+
+
+def batch_shape(shape: Shape, event_shape: Shape, name: str) -> Shape:
+    """The leading axes of an array of points that each have `event_shape`."""
+    if event_shape == () and len(shape) <= 1:
+        return shape
+    if shape[-1:] == (event_shape or (1,)):
+        return shape[:-1]
+    expected = f"(..., {event_shape[0]})" if event_shape else "(), (n,) or (n, 1)"
+    raise ValueError(
+        f"{name} has shape {shape}, but the measure's points have shape {event_shape}: "
+        f"expected {expected}"
+    )
+
+
+def common_shape(**parameters: Array) -> Shape:
+    """The shape of parameters that are each a scalar or one value for each coordinate."""
+    shapes = {value.shape for value in parameters.values()} - {()}
+    if len(shapes) > 1 or any(len(shape) > 1 or shape == (0,) for shape in shapes):
+        found = ", ".join(f"{name} has shape {value.shape}" for name, value in parameters.items())
+        raise ValueError(f"expected scalars or non-empty vectors of one length, but {found}")
+    return shapes.pop() if shapes else ()
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number that fixes a shape or a loop, and so cannot be traced."""
+    if isinstance(value, Array | np.ndarray) and value.shape == () and not is_traced(value):
+        value = value.item()
+    whole = isinstance(value, numbers.Real) and float(value).is_integer()
+    if isinstance(value, bool) or not whole or value < least:
+        raise ValueError(f"{name} must be a concrete integer of at least {least}, got {value!r}")
+    return int(value)

@@ -1,0 +1,113 @@
+"""The wrapper that gives every public numeric function the same behaviour."""
+
+import contextvars
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.core.arrays import is_float_array, is_traced
+from kedict_jax.core.pytree import is_valid
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+Failure = tuple[type[Exception], str]
+
+_possible_failures: contextvars.ContextVar[list[Failure] | None] = contextvars.ContextVar(
+    "possible_failures", default=None
+)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Constant:
+    """Carries a hashable value through `jax.jit`."""
+
+    value: Any
+
+
+def hide_constants(tree: T) -> T:
+    """Make static every leaf that is no number, such as the functions in an Equinox module."""
+    numeric = Array | np.ndarray | np.generic | float
+    return jax.tree.map(lambda x: x if isinstance(x, numeric) else Constant(x), tree)
+
+
+def restore_constants(tree: T) -> T:
+    return jax.tree.map(
+        lambda x: x.value if isinstance(x, Constant) else x,
+        tree,
+        is_leaf=lambda x: isinstance(x, Constant),
+    )
+
+
+def float_type(tree: Any) -> np.dtype:
+    """The dtype that the floats of a tree promote to."""
+    return jnp.result_type(float, *filter(is_float_array, jax.tree.leaves(tree)))
+
+
+def map_floats(function: Callable[[Array], Array], tree: T) -> T:
+    return jax.tree.map(lambda x: function(x) if is_float_array(x) else x, tree)
+
+
+def nan_unless(holds: Array | bool, tree: T) -> T:
+    """Multiplies where it might select, so that derivatives turn NaN as well."""
+    if holds is True:
+        return tree
+    return map_floats(lambda x: x * jnp.where(holds, 1, jnp.nan).astype(x.dtype), tree)
+
+
+def require(holds: Array | bool, value: T, error: type[Exception], message: str) -> T:
+    """`value`, given a condition that only the numbers can decide.
+
+    Where it fails the value is NaN, and a public call on concrete input raises `error`.
+    """
+    if holds is not True:
+        _record(((error, message),))
+    return nan_unless(holds, value)
+
+
+def _record(failures: tuple[Failure, ...]) -> None:
+    if (recorded := _possible_failures.get()) is not None:
+        recorded.extend(failures)
+
+
+def _has_nan(tree: Any) -> bool:
+    return any(jnp.isnan(x).any() for x in jax.tree.leaves(tree) if is_float_array(x))
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """Jit `function`, with its floats in one dtype and NaN for invalid parameters."""
+
+    @functools.wraps(function)
+    def run(inputs: Any) -> tuple[T, Constant]:
+        dtype = float_type(inputs)
+        args, kwargs = restore_constants(map_floats(lambda x: jnp.asarray(x, dtype), inputs))
+        failures: list[Failure] = []
+        token = _possible_failures.set(failures)
+        try:
+            result = function(*args, **kwargs)
+        finally:
+            _possible_failures.reset(token)
+        result = nan_unless(is_valid((args, kwargs)), result)
+        return hide_constants(result), Constant(tuple(dict.fromkeys(failures)))
+
+    del run.__wrapped__  # jit would read the wrong signature
+    jitted = jax.jit(run)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        result, failures = jitted(hide_constants((args, kwargs)))
+        if failures.value:
+            _record(failures.value)
+            if not is_traced(result) and _has_nan(result) and not _has_nan((args, kwargs)):
+                messages = [message for _, message in failures.value]
+                raise failures.value[0][0](" Or: ".join(messages))
+        return restore_constants(result)
+
+    return call

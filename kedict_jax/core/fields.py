@@ -1,0 +1,36 @@
+"""Declarations for the fields of a `Pytree`, as in `lengthscale: Array = positive()`."""
+
+import dataclasses
+from dataclasses import MISSING
+from typing import Any
+
+from kedict_jax.core import kinds
+
+
+def parameter(kind: kinds.Kind, default: Any = MISSING, *, kw_only: bool = False) -> Any:
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"kind": kind})
+
+
+def real(default: Any = MISSING, *, kw_only: bool = False) -> Any:
+    """An array of finite numbers."""
+    return parameter(kinds.Real(), default, kw_only=kw_only)
+
+
+def positive(default: Any = MISSING, *, kw_only: bool = False) -> Any:
+    """An array of numbers above zero."""
+    return parameter(kinds.Positive(), default, kw_only=kw_only)
+
+
+def nonnegative(default: Any = MISSING, *, kw_only: bool = False) -> Any:
+    """An array of numbers that are zero or more; `fit` leaves the zeros at zero."""
+    return parameter(kinds.NonNegative(), default, kw_only=kw_only)
+
+
+def positive_definite(default: Any = MISSING, *, kw_only: bool = False) -> Any:
+    """A symmetric positive definite matrix; a scalar is read as 1 x 1."""
+    return parameter(kinds.PositiveDefinite(), default, kw_only=kw_only)
+
+
+def static(default: Any = MISSING, *, kw_only: bool = False) -> Any:
+    """A hashable setting that is no leaf: a new value compiles anew."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})

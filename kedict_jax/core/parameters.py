@@ -1,0 +1,108 @@
+"""Any pytree as a set of named parameters with free coordinates."""
+
+import fnmatch
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.core.arrays import as_float
+from kedict_jax.core.kinds import Kind, Move, Real
+from kedict_jax.core.pytree import Pytree
+
+KeyPath = tuple[Any, ...]
+
+
+def _owners(tree: Any, prefix: KeyPath = ()) -> Iterator[tuple[KeyPath, Pytree]]:
+    for path, node in jax.tree.leaves_with_path(tree, is_leaf=lambda x: isinstance(x, Pytree)):
+        if isinstance(node, Pytree):
+            yield prefix + path, node
+            for key, child in node._flatten_with_keys()[0]:
+                yield from _owners(child, (*prefix, *path, key))
+
+
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, Array | np.ndarray | np.generic):
+        return jnp.issubdtype(leaf.dtype, jnp.number)
+    return type(leaf) in (int, float)
+
+
+def _dotted(path: KeyPath) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def _matches(name: str, pattern: str) -> bool:
+    """Whether `pattern`, in which * is a wildcard and a[0] means a.0, names it or a parent."""
+    pattern = re.sub(r"\[['\"]?([^\]'\"]*)['\"]?\]", r".\1", pattern).lstrip(".")
+    return fnmatch.fnmatchcase(name, pattern) or fnmatch.fnmatchcase(name, pattern + ".*")
+
+
+class Parameters:
+    """The numeric leaves of a model that are not fixed, and the map to them from real arrays."""
+
+    def __init__(self, model: Any, fixed: str | Iterable[str] = ()) -> None:
+        pairs, self._structure = jax.tree.flatten_with_path(model)
+        self._leaves: dict[KeyPath, Any] = dict(pairs)
+        self._owners = dict(_owners(model))
+        self._names = {path: _dotted(path) for path, leaf in pairs if _is_numeric(leaf)}
+        self._free = dict.fromkeys(self._names, True)
+        for pattern in [fixed] if isinstance(fixed, str) else fixed:
+            self._free.update(dict.fromkeys(self._select(pattern, "fixed"), False))
+        self.paths = [path for path, free in self._free.items() if free]
+        for path in self.paths:
+            self._leaves[path] = as_float(self._leaves[path], self._names[path] or "model")
+
+    def _select(self, pattern: str, argument: str) -> list[KeyPath]:
+        paths = [path for path, name in self._names.items() if _matches(name, str(pattern))]
+        if not paths:
+            raise ValueError(
+                f"{argument}: {pattern!r} matches no parameter; the model has "
+                f"{', '.join(self._names.values()):.600}"
+            )
+        return paths
+
+    def _kind(self, path: KeyPath) -> Kind:
+        owner = self._owners.get(path[:-1]) if path else None
+        return owner._kinds.get(path[-1].name, Real()) if owner is not None else Real()
+
+    @property
+    def start(self) -> list[Array]:
+        return [self._leaves[path] for path in self.paths]
+
+    def settle_types(self, dtype: Any) -> None:
+        """Give `dtype` to the leaves that came from Python numbers."""
+        for path in self.paths:
+            if jax.typeof(self._leaves[path]).weak_type:
+                self._leaves[path] = jnp.asarray(self._leaves[path], dtype)
+
+    def origin(self) -> list[Array]:
+        """The coordinates of the model as it was given."""
+        return [self._kind(path).origin(self._leaves[path]) for path in self.paths]
+
+    def values(self, coordinates: Iterable[Array]) -> list[Array]:
+        """The free leaves at any real coordinates, each valid by construction."""
+        moved = dict(self._leaves)
+        for path, u in zip(self.paths, coordinates, strict=True):
+            start = self._leaves[path]
+            owner = self._owners.get(path[:-1])
+            names = owner._kinds if owner is not None else {}
+            keys = {name: (*path[:-1], jax.tree_util.GetAttrKey(name)) for name in names}
+            tables: list[dict[KeyPath, Any]] = [self._leaves, moved, self._free]
+            context = Move(*({name: t.get(key) for name, key in keys.items()} for t in tables))
+            moved[path] = self._kind(path).move(start, u.astype(start.dtype), context)
+            moved[path] = moved[path].astype(start.dtype)
+        return [moved[path] for path in self.paths]
+
+    def model(self, values: Iterable[Any]) -> Any:
+        """The model with these free leaves."""
+        leaves = self._leaves | dict(zip(self.paths, values, strict=True))
+        return jax.tree.unflatten(self._structure, leaves.values())
+
+    def shaped_like_model(self, values: Iterable[Any]) -> Any:
+        """The model's structure with these free leaves, and None in place of all others."""
+        leaves = dict.fromkeys(self._leaves) | dict(zip(self.paths, values, strict=True))
+        return jax.tree.unflatten(self._structure, leaves.values())

@@ -1,0 +1,124 @@
+"""The frozen dataclass behind every kernel, measure and result."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.core.arrays import as_float, is_traced
+from kedict_jax.core.kinds import Kind, PositiveDefinite
+
+
+class Pytree:
+    """Subclasses become frozen dataclasses and JAX pytrees.
+
+    The constructor converts and checks the fields that declare a kind. JAX rebuilds objects
+    without it, since gradients and optimiser states have the same structure but break the rules.
+    `jax.tree_util.register_dataclass` reruns the checks, and can confuse classes with equal fields.
+    """
+
+    _kinds: ClassVar[dict[str, Kind]]
+    _dynamic: ClassVar[tuple[str, ...]]
+    _static: ClassVar[tuple[str, ...]]
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        """Replaced in each subclass by the dataclass constructor."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        own_init = "__init__" in vars(cls)
+        dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init=not own_init)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        cls._kinds = {f.name: f.metadata["kind"] for f in fields if "kind" in f.metadata}
+        cls._static = tuple(f.name for f in fields if f.metadata.get("static"))
+        cls._dynamic = tuple(f.name for f in fields if f.name not in cls._static)
+        jax.tree_util.register_pytree_with_keys(
+            cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
+        )
+
+    def __post_init__(self) -> None:
+        fields = vars(self)
+        defaults = {f.name: f.default for f in dataclasses.fields(self)}  # type: ignore[arg-type]
+        given = [n for n in self._kinds if fields[n] is not None or defaults[n] is not None]
+        for name in given:
+            fields[name] = as_float(fields[name], name)
+            if isinstance(self._kinds[name], PositiveDefinite):
+                fields[name] = _as_square(fields[name], name)
+        with jax.ensure_compile_time_eval():
+            fields.update(self.validate() or {})
+        for name in given:
+            self._kinds[name].check(f"{type(self).__name__}: {name}", fields[name], fields)
+
+    def validate(self) -> dict[str, Any] | None:
+        """Check shapes and static fields; may return fields to store in a standard form."""
+        return None
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, checked like a new object."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        fields = vars(self)
+        return [fields[n] for n in self._dynamic], tuple([fields[n] for n in self._static])
+
+    def _flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        children, settings = self._flatten()
+        keys = map(jax.tree_util.GetAttrKey, self._dynamic)
+        return list(zip(keys, children, strict=True)), settings
+
+    @classmethod
+    def _unflatten(cls, settings: tuple[Any, ...], children: Iterable[Any]) -> Self:
+        node = object.__new__(cls)
+        vars(node).update(zip(cls._static + cls._dynamic, (*settings, *children), strict=True))
+        return node
+
+    def __repr__(self) -> str:
+        names = (f.name for f in dataclasses.fields(self) if f.repr)  # type: ignore[arg-type]
+        shown = (f"{n}={brief(vars(self)[n])}" for n in names if vars(self)[n] is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _as_square(value: Array, name: str) -> Array:
+    if value.ndim == 0:
+        with jax.ensure_compile_time_eval():
+            return value.reshape(1, 1)
+    if value.ndim != 2 or value.shape[0] != value.shape[1] or value.size == 0:
+        raise ValueError(f"{name} must be a square matrix, got shape {value.shape}")
+    return value
+
+
+def brief(value: Any) -> str:
+    """A few digits of a small array, and only the type of a large or traced one."""
+    if isinstance(value, Array | np.ndarray):
+        if value.size > 9 or is_traced(value):
+            return f"{value.dtype}{list(value.shape)}"
+        return brief(np.asarray(value).tolist())
+    if type(value) in (list, tuple):
+        items = [brief(item) for item in value[:9]] + ["..."] * (len(value) > 9)
+        return f"[{', '.join(items)}]"
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return getattr(value, "__name__", None) or repr(value)
+
+
+def nodes(tree: Any) -> Iterator[Pytree]:
+    """Every `Pytree` inside a tree, parents first."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Pytree)):
+        if isinstance(node, Pytree):
+            yield node
+            yield from nodes(node._flatten()[0])
+
+
+def is_valid(tree: Any) -> Array | bool:
+    """Whether every declared parameter in a tree meets its rule."""
+    valid: Array | bool = True
+    for node in nodes(tree):
+        fields = jax.lax.stop_gradient({name: vars(node)[name] for name in node._kinds})
+        for name, kind in node._kinds.items():
+            if fields[name] is not None:
+                valid &= jnp.all(kind.holds(fields[name], fields, jnp))
+    return valid

@@ -1,0 +1,84 @@
+"""Distances between measures, built from their embeddings."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from kedict_jax.core.compiled import compiled, require
+from kedict_jax.embeddings.means import check_pair
+from kedict_jax.embeddings.registry import double
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.empirical import Empirical, as_measure
+from kedict_jax.numerics.elementary import not_negative, root
+
+
+def mmd2(
+    k: Kernel, P: Measure | ArrayLike, Q: Measure | ArrayLike, unbiased: bool = False
+) -> Array:
+    """The squared maximum mean discrepancy K_PP − 2 K_PQ + K_QQ.
+
+    A raw array stands for `Empirical(array)`. With `unbiased`, each empirical measure is read as
+    an independent sample and its pairs (i, i) are left out, so the result can be negative.
+
+    >>> print(f"{mmd2(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [0.0]):.4f}")
+    0.1631
+    """
+    return _mmd2(k, as_measure(P), as_measure(Q), bool(unbiased))
+
+
+@compiled
+def _mmd2(k: Kernel, P: Measure, Q: Measure, unbiased: bool) -> Array:
+    check_pair(k, P, Q)
+    cross = double(k, P, Q)
+    value = (_self_term(k, P, unbiased) - cross) + (_self_term(k, Q, unbiased) - cross)
+    return value if unbiased or value.ndim else not_negative(value)
+
+
+def _self_term(k: Kernel, P: Measure, unbiased: bool) -> Array:
+    total = double(k, P, P)
+    if not (unbiased and isinstance(P, Empirical)):
+        return total
+    points, weights = P.atoms()
+    if len(points) < 2:
+        raise ValueError(f"unbiased=True needs at least 2 points, got shape {P.points.shape}")
+    features = jax.vmap(k.features)(points)
+    diagonal = jax.vmap(lambda w, x: w * w * k.evaluate(x, x))(weights, features)
+    share = 1 - jnp.sum(weights**2) / P.mass**2
+    return require(
+        P.weights is None or share > 0,
+        (total - jnp.sum(diagonal, axis=0)) / share,
+        ValueError,
+        "unbiased=True needs positive weights on at least 2 points.",
+    )
+
+
+def mmd(k: Kernel, P: Measure | ArrayLike, Q: Measure | ArrayLike) -> Array:
+    """The root of `mmd2`. Its gradient is finite where P = Q."""
+    return _mmd(k, as_measure(P), as_measure(Q))
+
+
+@compiled
+def _mmd(k: Kernel, P: Measure, Q: Measure) -> Array:
+    square = _mmd2(k, P, Q, False)
+    if square.ndim:
+        raise ValueError("a matrix-valued kernel has a matrix mmd2 and no root: use mmd2")
+    return root(square)
+
+
+def worst_case_error(
+    k: Kernel, P: Measure | ArrayLike, X: ArrayLike, weights: ArrayLike | None = None
+) -> Array:
+    """The largest error of the rule Σ w_i f(X_i) for ∫f dP over the unit ball of the RKHS.
+
+    It is not squared. The weights default to equal shares of P's mass.
+    """
+    return _worst_case_error(k, as_measure(P), Empirical(X, weights))
+
+
+@compiled
+def _worst_case_error(k: Kernel, P: Measure, rule: Empirical) -> Array:
+    if rule.weights is None:
+        rule = Empirical(rule.points, P.mass * rule.atoms()[1])
+    return _mmd(k, P, rule)

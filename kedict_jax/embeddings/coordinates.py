@@ -1,0 +1,27 @@
+"""The parameters of a product measure, one value for each coordinate."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.compiled import require
+from kedict_jax.core.errors import NoClosedForm
+from kedict_jax.embeddings.registry import refusal
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.measures.boxes import Box
+from kedict_jax.measures.gaussian import Gaussian
+from kedict_jax.numerics.linalg import is_diagonal
+
+
+def box_ends(P: Box) -> tuple[Array, Array]:
+    return jnp.ravel(P.lower), jnp.ravel(P.upper)
+
+
+def independent_normals(k: Kernel, P: Gaussian) -> tuple[Array, Array]:
+    """The means and standard deviations of a Gaussian that must be uncorrelated for `k`."""
+    if P.cov is None:
+        return jnp.ravel(P.mean), jnp.broadcast_to(P.std, (P.dim,))
+    reason = "A correlated Gaussian is not a product: give std=, or a diagonal cov."
+    std = jnp.sqrt(jnp.diagonal(P.cov))
+    return jnp.ravel(P.mean), require(
+        is_diagonal(P.cov), std, NoClosedForm, refusal(k, P, reason=reason)
+    )

@@ -1,0 +1,61 @@
+"""The public entry to the dictionary."""
+
+from typing import Any
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from kedict_jax.core.arrays import as_float, batch_shape
+from kedict_jax.core.compiled import compiled
+from kedict_jax.embeddings import registry
+from kedict_jax.kernels.base import Kernel, check_kernel
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.empirical import Empirical, as_measure
+
+
+def kernel_mean(k: Kernel, P: Measure | ArrayLike, x: ArrayLike) -> Array:
+    """K_P(x) = ∫K(x, y) dP(y) at each point of `x`.
+
+    A measure built from scalars takes x of shape (), (n,) or (n, 1), and one built from vectors
+    takes (..., d).
+
+    >>> print(f"{kernel_mean(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), 0.0):.4f}")
+    0.7071
+    """
+    return _kernel_mean(k, as_measure(P), as_float(x, "x"))
+
+
+@compiled
+def _kernel_mean(k: Kernel, P: Measure, x: Array) -> Array:
+    check_kernel(k, P.dim)
+    batch = batch_shape(x.shape, P.event_shape, "x")
+    values = registry.mean(k, P, x.reshape(-1, P.dim))
+    return values.reshape(batch + values.shape[1:])
+
+
+def double_mean(k: Kernel, P: Measure | ArrayLike, Q: Measure | ArrayLike | None = None) -> Array:
+    """K_PQ = ∫∫K(x, y) dP(x) dQ(y), or K_PP when Q is left out.
+
+    >>> print(f"{double_mean(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1)):.4f}")
+    0.5774
+    """
+    return _double_mean(k, as_measure(P), None if Q is None else as_measure(Q))
+
+
+@compiled
+def _double_mean(k: Kernel, P: Measure, Q: Measure | None) -> Array:
+    Q = P if Q is None else Q
+    check_pair(k, P, Q)
+    return registry.double(k, P, Q)
+
+
+def check_pair(k: Any, P: Measure, Q: Measure) -> None:
+    if P.dim != Q.dim:
+        raise ValueError(f"the measures' dimensions differ: {_shape(P)}, but {_shape(Q)}")
+    check_kernel(k, P.dim)
+
+
+def _shape(P: Measure) -> str:
+    if isinstance(P, Empirical):
+        return f"the points have shape {P.points.shape}"
+    return f"a point of {type(P).__name__} has shape {P.event_shape}"

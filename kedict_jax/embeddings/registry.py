@@ -1,0 +1,111 @@
+"""Finding the formula for a kernel and its measures.
+
+The most specific kernel class wins, then the most specific measure classes. A rule that returns
+`NotImplemented` passes the pair on to the next.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.errors import NoClosedForm
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.measures.base import Measure
+
+Rule = Callable[..., Any]
+R = TypeVar("R", bound=Rule)
+
+MEANS: dict[tuple[type, ...], Rule] = {}
+DOUBLE_MEANS: dict[tuple[type, ...], Rule] = {}
+
+NUMERICAL_ROUTE = "For a numerical answer, replace the measure by Empirical(P.sample(key, n))."
+
+
+def _store(table: dict[tuple[type, ...], Rule], key: tuple[type, ...], rule: Rule) -> None:
+    for given, base in zip(key, (Kernel, Measure, Measure), strict=False):
+        if not (isinstance(given, type) and issubclass(given, base)):
+            raise TypeError(f"expected a subclass of {base.__name__}, got {given!r}")
+    if key in table:
+        jax.clear_caches()  # compiled calls hold the formula that is replaced
+    table[key] = rule
+
+
+def register_batch_mean(K: type[Kernel], P: type[Measure]) -> Callable[[R], R]:
+    """Like `register_mean`, for a rule that maps all points, of shape (n, d), to shape (n,)."""
+
+    def register(rule: R) -> R:
+        _store(MEANS, (K, P), rule)
+        return rule
+
+    return register
+
+
+def register_mean(K: type[Kernel], P: type[Measure]) -> Callable[[R], R]:
+    """Decorate `formula(k, P, x)`, which gives K_P at one point x of shape (d,)."""
+
+    def register(formula: R) -> R:
+        def rule(k: Kernel, measure: Measure, points: Array) -> Array:
+            return jax.vmap(lambda x: jnp.squeeze(formula(k, measure, x)))(points)
+
+        _store(MEANS, (K, P), rule)
+        return formula
+
+    return register
+
+
+def register_double_mean(
+    K: type[Kernel], P: type[Measure], Q: type[Measure] | None = None
+) -> Callable[[R], R]:
+    """Decorate `formula(k, P, Q)`, which gives K_PQ; it serves K_QP and K_PP as well."""
+
+    def register(formula: R) -> R:
+        _store(DOUBLE_MEANS, (K, P, Q or P), formula)
+        return formula
+
+    return register
+
+
+def mean(k: Kernel, P: Measure, points: Array) -> Array:
+    """K_P at the rows of an (n, d) array."""
+    for key in itertools.product(type(k).__mro__, type(P).__mro__):
+        if key in MEANS and (value := MEANS[key](k, P, points)) is not NotImplemented:
+            return value
+    raise no_closed_form(k, P)
+
+
+def double(k: Kernel, P: Measure, Q: Measure) -> Array:
+    """K_PQ. Passing one object twice lets a rule use the symmetry."""
+    candidates = []
+    for first, second in ((P, Q), (Q, P)):
+        lineages = [type(item).__mro__ for item in (k, first, second)]
+        for key in itertools.product(*lineages):
+            if key in DOUBLE_MEANS:
+                kernel_depth, *depths = map(tuple.index, lineages, key)
+                candidates.append(((kernel_depth, sum(depths)), key, first, second))
+    for _, key, first, second in sorted(candidates, key=lambda candidate: candidate[0]):
+        if (value := DOUBLE_MEANS[key](k, first, second)) is not NotImplemented:
+            return value if jnp.size(value) > 1 or jnp.ndim(value) > 1 else jnp.reshape(value, ())
+    raise no_closed_form(k, P, Q)
+
+
+def refusal(k: Kernel, *measures: Measure, reason: str) -> str:
+    names = " and ".join(dict.fromkeys(type(P).__name__ for P in measures))
+    return f"No closed form for {type(k).__name__} under {names}. {reason} {NUMERICAL_ROUTE}"
+
+
+def no_closed_form(k: Kernel, *measures: Measure, reason: str = "") -> NoClosedForm:
+    """The error for a pair, which by default lists the neighbours that do have a formula."""
+    if not reason:
+        pairs = [(K, P) for K, P in MEANS if K is not Kernel and P is not Measure]
+        under = sorted({P.__name__ for K, P in pairs if isinstance(k, K)})
+        kernels = sorted({K.__name__ for K, P in pairs if isinstance(measures[0], P)})
+        if under:
+            reason += f"{type(k).__name__} has kernel means under {', '.join(under)}. "
+        if kernels:
+            reason += f"{type(measures[0]).__name__} has them with {', '.join(kernels)}. "
+        reason += "Add your own with register_mean or register_double_mean."
+    return NoClosedForm(refusal(k, *measures, reason=reason))

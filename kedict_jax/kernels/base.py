@@ -1,0 +1,87 @@
+"""What every kernel provides."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from kedict_jax.core.arrays import Shape, as_float, as_point_set
+from kedict_jax.core.compiled import compiled
+from kedict_jax.core.pytree import Pytree
+
+
+class Kernel(Pytree):
+    """A symmetric, positive semi-definite function of two points.
+
+    A subclass declares its parameters and overrides `evaluate`. Work that depends on one point
+    alone can go in `features`, which runs once for each point and not once for each pair.
+    """
+
+    def features(self, x: Array) -> Any:
+        """What `evaluate` needs to know of the point x, of shape (d,): by default, x."""
+        return x
+
+    def evaluate(self, x: Any, y: Any) -> Array:
+        """K at one pair of points, given their features."""
+        raise NotImplementedError(f"{type(self).__name__} must override evaluate(x, y)")
+
+    def check_points(self, shape: Shape) -> None:
+        """Raise a ValueError unless the kernel accepts points of this shape, which is (d,)."""
+
+    def _block(self, rows: Any, columns: Any) -> Array:
+        """K at every pair from two batches of features."""
+        return jax.vmap(jax.vmap(self.evaluate, (None, 0)), (0, None))(rows, columns)
+
+    def __call__(self, x: ArrayLike, y: ArrayLike) -> Array:
+        """K at one pair of points, each a scalar or a vector."""
+        return _at_pair(self, as_float(x, "x"), as_float(y, "y"))
+
+
+def check_kernel(kernel: Any, dim: int) -> None:
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"expected a kernel, such as kernels.ExpQuad(1.0), got {kernel!r:.80}")
+    kernel.check_points((dim,))
+
+
+def check_per_coordinate(kernel: Kernel, name: str, shape: Shape) -> None:
+    """For a parameter that is a scalar or has one value for each coordinate."""
+    found = getattr(kernel, name).shape
+    if found not in ((), shape):
+        raise ValueError(
+            f"{type(kernel).__name__}: {name} has shape {found}, but the points have shape {shape}"
+        )
+
+
+@compiled
+def _at_pair(kernel: Kernel, x: Array, y: Array) -> Array:
+    if x.ndim > 1 or y.ndim > 1 or x.size != y.size or x.size == 0:
+        raise ValueError(
+            f"a kernel takes two points of one shape, () or (d,), got {x.shape} and {y.shape}; "
+            "use gram for batches"
+        )
+    check_kernel(kernel, x.size)
+    return kernel.evaluate(kernel.features(jnp.ravel(x)), kernel.features(jnp.ravel(y)))
+
+
+def gram(k: Kernel, X: ArrayLike, Y: ArrayLike | None = None) -> Array:
+    """The matrix K(X_i, Y_j) for point sets of shape (n,) or (n, d); Y defaults to X.
+
+    >>> gram(kernels.ExpQuad(1.0), [0.0, 1.0]).shape
+    (2, 2)
+    """
+    return _gram(k, as_float(X, "X"), None if Y is None else as_float(Y, "Y"))
+
+
+@compiled
+def _gram(kernel: Kernel, X: Array, Y: Array | None) -> Array:
+    points = as_point_set(X, "X")
+    check_kernel(kernel, points.shape[1])
+    rows = jax.vmap(kernel.features)(points)
+    if Y is None:
+        return kernel._block(rows, rows)
+    others = as_point_set(Y, "Y")
+    if others.shape[1] != points.shape[1]:
+        raise ValueError(f"X has shape {X.shape} and Y has shape {Y.shape}: the dimensions differ")
+    return kernel._block(rows, jax.vmap(kernel.features)(others))

@@ -1,0 +1,56 @@
+"""Flat measures on an interval or a box."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.arrays import Shape, common_shape
+from kedict_jax.core.fields import parameter
+from kedict_jax.core.kinds import LowerEnd, UpperEnd
+from kedict_jax.measures.base import Measure
+
+
+class Box(Measure):
+    lower: Array = parameter(LowerEnd("upper"))
+    upper: Array = parameter(UpperEnd("lower"))
+
+    def validate(self) -> dict[str, Any]:
+        ends = {"lower": self.lower, "upper": self.upper}
+        shape = common_shape(**ends)
+        return {name: jnp.broadcast_to(end, shape) for name, end in ends.items()}
+
+    @property
+    def event_shape(self) -> Shape:
+        return self.lower.shape
+
+    def draw(self, key: Array, n: int) -> Array:
+        u = jax.random.uniform(key, (n, self.dim), self.lower.dtype)
+        return self.lower.reshape(1, -1) + u * (self.upper - self.lower).reshape(1, -1)
+
+    def _log_indicator(self, x: Array) -> Array:
+        outside = jnp.any((x < self.lower) | (x > self.upper))
+        return jnp.where(outside, -jnp.inf, 0 * jnp.sum(x))  # NaN stays NaN
+
+
+class Uniform(Box):
+    """The uniform distribution on [lower, upper]; vectors give a box.
+
+    >>> Uniform(0, [1, 2])
+    Uniform(lower=[0, 0], upper=[1, 2])
+    """
+
+    def log_prob_at(self, x: Array) -> Array:
+        return self._log_indicator(x) - jnp.sum(jnp.log(self.upper - self.lower))
+
+
+class Lebesgue(Box):
+    """Volume on [lower, upper]: density 1, not normalised."""
+
+    @property
+    def mass(self) -> Array:
+        return jnp.prod(self.upper - self.lower)
+
+    def log_prob_at(self, x: Array) -> Array:
+        return self._log_indicator(x)

@@ -1,0 +1,66 @@
+"""Weighted point sets."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.arrays import Shape, as_point_set
+from kedict_jax.core.compiled import require
+from kedict_jax.core.fields import real
+from kedict_jax.measures.base import Measure
+
+
+class Empirical(Measure):
+    """Σ w_i δ(x_i), for points of shape (n,) or (n, d).
+
+    Weights default to 1/n. Given weights are used as they are: like those of a quadrature
+    rule, they may be negative and need not sum to one.
+    """
+
+    points: Array = real()
+    weights: Array = real(None)
+
+    def validate(self) -> None:
+        if self.points.ndim not in (1, 2) or self.points.size == 0:
+            raise ValueError(
+                f"Empirical: points must not be empty, and have shape (n,) or (n, d), "
+                f"got {self.points.shape}"
+            )
+        if self.weights is not None and self.weights.shape != self.points.shape[:1]:
+            raise ValueError(
+                f"Empirical: weights has shape {self.weights.shape}, but points has shape "
+                f"{self.points.shape}: give one weight for each point"
+            )
+
+    @property
+    def event_shape(self) -> Shape:
+        return self.points.shape[1:]
+
+    @property
+    def mass(self) -> Array | float:
+        return 1.0 if self.weights is None else jnp.sum(self.weights)
+
+    def atoms(self) -> tuple[Array, Array]:
+        """The points as an (n, d) array, and their n weights."""
+        points = as_point_set(self.points, "points")
+        if self.weights is None:
+            return points, jnp.full_like(points, 1 / len(points), shape=len(points))
+        return points, self.weights
+
+    def draw(self, key: Array, n: int) -> Array:
+        points, weights = self.atoms()
+        if self.weights is None:
+            return jax.random.choice(key, points, (n,))
+        return require(
+            jnp.all(weights >= 0) & (self.mass > 0),
+            jax.random.choice(key, points, (n,), p=weights / self.mass),
+            ValueError,
+            "Empirical: to be sampled, weights must not be negative or all zero.",
+        )
+
+
+def as_measure(value: Any) -> Measure:
+    """A raw array of points stands for its empirical measure."""
+    return value if isinstance(value, Measure) else Empirical(value)

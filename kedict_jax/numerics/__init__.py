@@ -1,0 +1,1 @@
+"""Array functions that know no kernel or measure. Private to the library."""

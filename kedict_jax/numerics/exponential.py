@@ -1,0 +1,50 @@
+"""exp(−t), the inner loop of nearly every formula.
+
+XLA's float64 `exp` divides two polynomials and guards both ends of its range. With one
+polynomial and one guard this is about twice as fast on the CPU, within two units of rounding.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import Chebyshev, Polynomial
+
+from kedict_jax.numerics.polynomials import horner
+
+_LOG2_HEAD = 0.6931471803691238  # ends in 21 zero bits, so its multiples are exact
+_LOG2_REST = 1.9082149292705877e-10
+_UNDERFLOW = 709.0
+
+
+@functools.cache
+def _coefficients() -> np.ndarray:
+    """The Taylor series on |r| ≤ log(2)/2, economised to degree 11. exp(0) stays exactly 1."""
+    rest = Polynomial([1 / math.factorial(j) for j in range(2, 20)])
+    short = rest.convert(kind=Chebyshev, domain=[-0.347, 0.347]).truncate(10)
+    return np.concatenate([[1, 1], short.convert(kind=Polynomial).coef])
+
+
+@jax.custom_jvp
+def decay(t: Array) -> Array:
+    """exp(−t) for t > −709."""
+    return _decay64(t) if t.dtype == jnp.float64 else jnp.exp(-t)
+
+
+@jax.jit
+def _decay64(t: Array) -> Array:
+    t = jnp.where(t > _UNDERFLOW, _UNDERFLOW, t)
+    n = jnp.floor(0.5 - t * (1 / math.log(2)))
+    r = (n * -_LOG2_HEAD - t) - n * _LOG2_REST
+    # Adding 2^52 leaves the biased exponent in the low bits; the shift turns it into 2^n.
+    bits = jax.lax.bitcast_convert_type(n + (2.0**52 + 1023), jnp.int64)
+    return horner(_coefficients(), r) * jax.lax.bitcast_convert_type(bits << 52, jnp.float64)
+
+
+@decay.defjvp
+def _decay_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = decay(*primals)
+    return value, -value * tangents[0]

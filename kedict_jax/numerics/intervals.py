@@ -1,0 +1,89 @@
+"""Means of a profile over one or two intervals.
+
+Wide intervals subtract tails. Those cancel on a narrow interval, where a Gauss rule is exact.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.numerics.elementary import magnitude
+from kedict_jax.numerics.gauss import corner_term, short_mean
+from kedict_jax.numerics.profiles import Profile, tail
+from kedict_jax.numerics.regimes import Formula, by_regime
+
+
+def narrow_limit(dtype: jnp.dtype) -> float:
+    """Each derivative of a difference loses a factor 1/width, which float32 can less afford."""
+    return 1 / 16 if dtype == jnp.float64 else 1 / 2
+
+
+def box_mean(profile: Profile, x: Array, a: Array, b: Array, lengthscale: Array) -> Array:
+    """The mean of Π_i k((y_i − x_i) / lengthscale_i) for y in [a, b], at x of shape (..., d)."""
+    rate = 1 / lengthscale
+    any_narrow = jnp.any((b - a) * rate < narrow_limit(x.dtype))
+    rows = (jnp.broadcast_to(v, (1,) * (x.ndim - 1) + x.shape[-1:]) for v in (a, b, rate))
+    return _box_formula(profile)(any_narrow, x, *rows)
+
+
+@functools.cache
+def _box_formula(profile: Profile) -> Formula:
+    return by_regime(
+        (functools.partial(_wide_mean, profile), functools.partial(_any_mean, profile)),
+        reduce=lambda x, a, b, rate: ((a - x) * rate, (b - x) * rate),
+        finish=lambda factors: jnp.prod(factors, axis=-1),
+    )
+
+
+def _wide_mean(profile: Profile, lo: Array, hi: Array) -> Array:
+    def signed_tail(t: Array) -> Array:
+        return jnp.where(t < 0, -1, 1) * tail(profile, magnitude(t), 1)
+
+    integral = signed_tail(lo) - signed_tail(hi) + jnp.where((lo < 0) & (hi >= 0), profile.area, 0)
+    # Far away both ends round to one number, and the integral is zero.
+    return integral / jnp.fmax(hi - lo, narrow_limit(lo.dtype) / 2)
+
+
+def _any_mean(profile: Profile, lo: Array, hi: Array) -> Array:
+    width = hi - lo
+    knots = jnp.array(list(profile.knots), lo.dtype)
+    mean = short_mean(lambda t: tail(profile, magnitude(t), 0), lo, width, knots, loop=True)
+    for knot, slope_jump in profile.knots.items():
+        if slope_jump:
+            mean += corner_term(lo, width, knot, slope_jump)
+    return jnp.where(width < narrow_limit(lo.dtype), mean, _wide_mean(profile, lo, hi))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def two_interval_mean(
+    profile: Profile, a: Array, b: Array, c: Array, d: Array, lengthscale: Array
+) -> Array:
+    """The mean of k((x − y) / lengthscale) for x on [a, b] and y on [c, d]; all scalars."""
+    swap = b - a > d - c
+    a, b, c, d = (jnp.where(swap, q, p) for p, q in ((a, c), (b, d), (c, a), (d, b)))
+    narrow = (b - a) / lengthscale < narrow_limit(a.dtype)
+
+    def by_tails() -> Array:
+        # Under vmap this branch is also differentiated where it is not used.
+        unit = jnp.where(narrow, b - a, lengthscale)
+
+        # Ties fall on the side that `magnitude` takes, so that the corners cancel.
+        overlap = jnp.where(b < d, b, d) - jnp.where(a < c, c, a)
+        overlap = jnp.where((b < c) | (a >= d), 0, overlap)
+        tails = tail(profile, magnitude(jnp.stack([b - c, a - c, a - d, b - d])) / unit, 2)
+        integral = profile.area * overlap / unit + (tails[0] - tails[1]) + (tails[2] - tails[3])
+        return integral * (unit / (b - a)) * (unit / (d - c))
+
+    def by_rule() -> Array:
+        knots = lengthscale * jnp.array(list(profile.knots), a.dtype)
+        breaks = jnp.sort(jax.lax.stop_gradient(jnp.concatenate([c - a + knots, d - a + knots])))
+        return short_mean(
+            lambda x: box_mean(profile, x[..., None], c - a, d - a, lengthscale),
+            jnp.zeros_like(a),
+            b - a,
+            breaks,
+        )
+
+    return jax.lax.cond(narrow, by_rule, by_tails)

@@ -1,0 +1,96 @@
+"""Quadrature of a kernel's definition against SciPy's densities. Nothing here calls the library.
+
+`rule(P, breaks)` gives nodes (n, d) and weights (n,) for integrands that are smooth between the
+`breaks`, an (m, d) array.
+"""
+
+import itertools
+from functools import singledispatch
+
+import numpy as np
+from definitions import definition
+from scipy import special, stats
+
+from kedict_jax import measures as M
+
+
+def panels(edges, n):
+    """Gauss-Legendre on each panel, crowded at its ends to absorb singularities there."""
+    t, w = special.roots_legendre(n)
+    crowding = stats.beta(4, 4) if n > 30 else stats.uniform()
+    u, w = crowding.cdf((t + 1) / 2), crowding.pdf((t + 1) / 2) * w / 2
+    lengths = np.diff(edges)[:, None]
+    return (edges[:-1, None] + lengths * u).ravel(), (lengths * w).ravel()
+
+
+def density_rule(law, breaks, n):
+    lower, upper = law.support()
+    levels = np.array([1e-17, 1e-9, 1e-4, 0.05, 0.5])
+    ends = [end for end in (lower, upper) if np.isfinite(end)]
+    edges = np.concatenate([law.ppf(levels), law.isf(levels), ends])
+    edges = np.linspace(lower, upper, 4) if law.dist.name == "uniform" else edges
+    edges = np.unique([*edges, *breaks[(breaks > edges.min()) & (breaks < edges.max())]])
+    nodes, weights = panels(edges, n)
+    return nodes[:, None], weights * law.pdf(nodes)
+
+
+def tensor(rules):
+    index = np.array(list(itertools.product(*(range(len(w)) for _, w in rules))))
+    nodes = np.hstack([x[i] for (x, _), i in zip(rules, index.T, strict=True)])
+    return nodes, np.prod([w[i] for (_, w), i in zip(rules, index.T, strict=True)], axis=0)
+
+
+def independent(laws, breaks):
+    n = 64 if len(laws) == 1 else 16
+    return tensor([density_rule(law, breaks[:, i], n) for i, law in enumerate(laws)])
+
+
+def each_coordinate(family, *parameters):
+    columns = np.broadcast_arrays(*map(np.atleast_1d, parameters))
+    return [family(*values) for values in zip(*columns, strict=True)]
+
+
+@singledispatch
+def rule(P, breaks):
+    raise NotImplementedError(type(P))
+
+
+@rule.register
+def _(P: M.Uniform, breaks):
+    return independent(each_coordinate(stats.uniform, P.lower, P.upper - P.lower), breaks)
+
+
+@rule.register
+def _(P: M.Lebesgue, breaks):
+    nodes, weights = rule(M.Uniform(P.lower, P.upper), breaks)
+    return nodes, weights * np.prod(np.asarray(P.upper - P.lower))
+
+
+@rule.register
+def _(P: M.Gaussian, breaks):
+    if P.cov is None:
+        return independent(each_coordinate(stats.norm, P.mean, P.std), breaks)
+    z, weights = independent([stats.norm()] * P.dim, np.zeros((0, P.dim)))
+    return np.asarray(P.mean) + z @ np.linalg.cholesky(P.cov).T, weights
+
+
+@rule.register
+def _(P: M.Empirical, breaks):
+    nodes = np.asarray(P.points).reshape(len(P.points), -1)
+    return nodes, np.full(len(nodes), 1 / len(nodes)) if P.weights is None else np.array(P.weights)
+
+
+def kernel_mean(k, P, x, corners=(0.0,)):
+    """K_P at one point; `corners` are the values of y − x at which K is not smooth."""
+    x = np.atleast_1d(np.asarray(x, float))
+    nodes, weights = rule(P, np.vstack([x + np.array(corners)[:, None], 0 * x]))
+    return np.tensordot(weights, definition(k, x, nodes), 1)
+
+
+def landmarks(P):
+    """The points near which K_P may not be smooth, as an (m, d) array."""
+    if isinstance(P, M.Uniform | M.Lebesgue):
+        return np.array([P.lower, P.upper]).reshape(2, -1)
+    if isinstance(P, M.Empirical):
+        return np.asarray(P.points).reshape(-1, P.dim)
+    return np.zeros((1, P.dim))

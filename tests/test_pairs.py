@@ -1,0 +1,161 @@
+"""One list of properties, checked for every pair."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracle
+import pytest
+from definitions import definition
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.flatten_util import ravel_pytree
+from numpy.testing import assert_allclose
+from pairs import PAIRS
+
+import kedict_jax as kd
+from kedict_jax.core.parameters import Parameters
+from kedict_jax.embeddings import registry
+
+POINTS = 5
+BATCH = 1024
+
+
+def embeddings(pair, model):
+    k, P, others, x = model
+    doubles = [kd.double_mean(k, P, Q) for Q in (None,) * pair.has_double + others]
+    return kd.kernel_mean(k, P, x), doubles
+
+
+class Case:
+    """A pair as a function of one vector `u` of free coordinates, compiled once for all tests."""
+
+    def __init__(self, pair):
+        self.pair, self.k, self.P = pair, pair.kernel, pair.measure
+        self.x = self.points(np.random.default_rng(0))
+        self.given = (self.k, self.P, pair.others, self.x)
+        self.parameters = Parameters(self.given)
+        self.origin, self.unravel = ravel_pytree(self.parameters.origin())
+        self.origin = np.asarray(self.origin)
+        self.model = jax.jit(self.build)
+        self.total = jax.jit(lambda u: self.weighted_sum(self.build(u)))
+
+    def points(self, rng):
+        nodes, weights = oracle.rule(self.P, np.zeros((0, self.P.dim)))
+        x = nodes[rng.choice(len(nodes), POINTS, p=abs(weights) / abs(weights).sum())]
+        return x if getattr(self.pair, "on_support", False) else x + rng.normal(0, 0.6, x.shape)
+
+    def build(self, u):
+        return self.parameters.model(self.parameters.values(self.unravel(u)))
+
+    def weighted_sum(self, model):
+        values = ravel_pytree(embeddings(self.pair, model))[0]
+        return jnp.sum(values * jnp.cos(jnp.arange(len(values), dtype=values.dtype)))
+
+    def mean(self, k, P, points):
+        """K_P in batches of one shape, which compile once."""
+        padded = np.resize(points, (-(-len(points) // BATCH), BATCH, P.dim))
+        return np.concatenate([kd.kernel_mean(k, P, batch) for batch in padded])[: len(points)]
+
+    def integral_of_mean(self, k, P, Q):
+        breaks = oracle.landmarks(P)[:, None] + np.array(self.pair.corners)[:, None]
+        nodes, weights = oracle.rule(Q, breaks.reshape(-1, P.dim))
+        return np.tensordot(weights, self.mean(k, P, nodes), 1)
+
+
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(p, id=p.name, marks=pytest.mark.xdist_group(p.name)) for p in PAIRS],
+)
+def case(request):
+    yield Case(request.param)
+    jax.clear_caches()
+
+
+def test_every_registered_formula_is_in_the_list(monkeypatch):
+    unused = set()
+
+    def watched(key, rule):
+        unused.add(key)
+
+        def call(*args):
+            value = rule(*args)
+            if value is not NotImplemented:
+                unused.discard(key)
+            return value
+
+        return call
+
+    for table in (registry.MEANS, registry.DOUBLE_MEANS):
+        for key, rule in list(table.items()):
+            if all(cls.__module__.startswith("kedict_jax") for cls in key):
+                monkeypatch.setitem(table, key, watched(key, rule))
+    jax.clear_caches()
+    for pair in PAIRS:
+        model = (pair.kernel, pair.measure, pair.others, np.ones((2, pair.measure.dim)))
+        jax.eval_shape(lambda model, pair=pair: embeddings(pair, model), model)
+    assert not unused
+
+
+def test_kernel_matches_its_definition(case):
+    expected = definition(case.k, case.x[:, None], case.x[None])
+    assert_allclose(kd.gram(case.k, case.x), expected, rtol=1e-11, atol=1e-13)
+
+
+def test_kernel_mean_matches_quadrature(case):
+    expected = [oracle.kernel_mean(case.k, case.P, x, case.pair.corners) for x in case.x]
+    assert_allclose(case.mean(case.k, case.P, case.x), expected, rtol=1e-9, atol=1e-11)
+
+
+def test_double_means_integrate_the_kernel_mean(case):
+    for Q in (None,) * case.pair.has_double + case.pair.others:
+        expected = case.integral_of_mean(case.k, case.P, Q or case.P)
+        assert_allclose(kd.double_mean(case.k, case.P, Q), expected, rtol=1e-9, atol=1e-11)
+
+
+def test_first_and_second_derivatives_match_differences(case):
+    """Reverse mode in every parameter, and forward mode over it."""
+    direction, other = np.random.default_rng(1).uniform(-1, 1, (2, len(case.origin)))
+    curve = jax.jit(lambda u, v: jax.jvp(jax.value_and_grad(case.total), (u,), (v,)))
+    (_, gradient), (slope, curvature) = curve(case.origin, direction)
+    assert np.isfinite(gradient).all()
+    assert_allclose(slope, gradient @ direction, rtol=1e-9, atol=1e-12)
+
+    def difference(v, output, h=1e-5):
+        ahead, behind = (curve(case.origin + s * h * v, v)[0][output] for s in (1, -1))
+        return (ahead - behind) / (2 * h)
+
+    size = np.abs(gradient).max()
+    differences = [difference(v, 0) for v in np.eye(len(case.origin))]
+    assert_allclose(gradient, differences, rtol=1e-6, atol=1e-7 * size + 1e-9)
+    assert_allclose(curvature @ other, difference(direction, 1) @ other, 1e-5, 1e-6 * size + 1e-9)
+
+
+def test_float32_with_stacked_parameters_and_strict_promotion(case):
+    steps = np.random.default_rng(2).uniform(-0.1, 0.1, (3, len(case.origin)))
+    models = [case.model(case.origin + step * np.isclose(case.origin, 0)) for step in steps]
+    stacked = jax.tree.map(lambda *leaves: np.float32(leaves), *models)
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        means, doubles = jax.jit(jax.vmap(lambda model: embeddings(case.pair, model)))(stacked)
+    assert {value.dtype for value in (means, *doubles)} == {np.dtype("float32")}
+    for i, (k, P, others, x) in enumerate(models):
+        assert_allclose(means[i], case.mean(k, P, np.asarray(x)), rtol=1e-4, atol=2e-6)
+        for value, Q in zip(doubles, (None,) * case.pair.has_double + others, strict=True):
+            assert_allclose(value[i], kd.double_mean(k, P, Q), rtol=1e-4, atol=2e-6)
+
+
+@given(seed=st.integers(0, 2**32), spread=st.floats(0, 3))
+def test_embeddings_form_a_positive_semi_definite_matrix(case, seed, spread):
+    """The Gram matrix of the points and P together, which makes every MMD² non-negative."""
+    rng = np.random.default_rng(seed)
+    k, P, _, _ = case.model(case.origin + spread * rng.uniform(-1, 1, len(case.origin)))
+    x = case.points(rng)
+    matrix = np.asarray(kd.gram(k, x))
+    if case.pair.has_double:
+        column = case.mean(k, P, x)
+        top = np.concatenate([matrix, column[:, None]], axis=1)
+        matrix = np.concatenate([top, np.concatenate([column, [kd.double_mean(k, P)]])[None]])
+    if matrix.ndim == 4:
+        matrix = np.block([list(row) for row in matrix])
+    size = np.abs(matrix).max()
+    assert_allclose(matrix, matrix.T, atol=1e-13 * size)
+    assert np.linalg.eigvalsh(matrix).min() >= -1e-11 * size
