@@ -1,6 +1,14 @@
+import os
+
 import jax
 from hypothesis import HealthCheck, settings
 
+# The suite's time is nearly all compilation, which these flags cut to a third.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters",
+)
 jax.config.update("jax_enable_x64", True)
 
 settings.register_profile(

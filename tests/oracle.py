@@ -70,7 +70,7 @@ def _(P: M.Lebesgue, breaks):
 def _(P: M.Gaussian, breaks):
     if P.cov is None:
         return independent(each_coordinate(stats.norm, P.mean, P.std), breaks)
-    z, weights = independent([stats.norm()] * P.dim, np.zeros((0, P.dim)))
+    z, weights = independent([stats.norm()] * P.event_size, np.zeros((0, P.event_size)))
     return np.asarray(P.mean) + z @ np.linalg.cholesky(P.cov).T, weights
 
 
@@ -92,5 +92,5 @@ def landmarks(P):
     if isinstance(P, M.Uniform | M.Lebesgue):
         return np.array([P.lower, P.upper]).reshape(2, -1)
     if isinstance(P, M.Empirical):
-        return np.asarray(P.points).reshape(-1, P.dim)
-    return np.zeros((1, P.dim))
+        return np.asarray(P.points).reshape(-1, P.event_size)
+    return np.zeros((1, P.event_size))

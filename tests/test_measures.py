@@ -36,10 +36,10 @@ def test_log_prob_matches_scipy(P, expected):
 def test_samples_follow_the_measure(P):
     sample = P.sample(KEY, 40_000)
     assert sample.shape == (40_000, *P.event_shape)
-    nodes, weights = oracle.rule(P, np.zeros((0, P.dim)))
-    frequencies = np.random.default_rng(0).normal(size=(P.dim, 6))
+    nodes, weights = oracle.rule(P, np.zeros((0, P.event_size)))
+    frequencies = np.random.default_rng(0).normal(size=(P.event_size, 6))
     expected = weights @ np.exp(1j * nodes @ frequencies) / weights.sum()
-    observed = np.exp(1j * np.reshape(sample, (-1, P.dim)) @ frequencies).mean(0)
+    observed = np.exp(1j * np.reshape(sample, (-1, P.event_size)) @ frequencies).mean(0)
     assert_allclose(observed, expected, atol=0.02)
 
 

@@ -40,7 +40,7 @@ class Case:
         self.total = jax.jit(lambda u: self.weighted_sum(self.build(u)))
 
     def points(self, rng):
-        nodes, weights = oracle.rule(self.P, np.zeros((0, self.P.dim)))
+        nodes, weights = oracle.rule(self.P, np.zeros((0, self.P.event_size)))
         x = nodes[rng.choice(len(nodes), POINTS, p=abs(weights) / abs(weights).sum())]
         return x if getattr(self.pair, "on_support", False) else x + rng.normal(0, 0.6, x.shape)
 
@@ -53,12 +53,12 @@ class Case:
 
     def mean(self, k, P, points):
         """K_P in batches of one shape, which compile once."""
-        padded = np.resize(points, (-(-len(points) // BATCH), BATCH, P.dim))
+        padded = np.resize(points, (-(-len(points) // BATCH), BATCH, P.event_size))
         return np.concatenate([kd.kernel_mean(k, P, batch) for batch in padded])[: len(points)]
 
     def integral_of_mean(self, k, P, Q):
         breaks = oracle.landmarks(P)[:, None] + np.array(self.pair.corners)[:, None]
-        nodes, weights = oracle.rule(Q, breaks.reshape(-1, P.dim))
+        nodes, weights = oracle.rule(Q, breaks.reshape(-1, P.event_size))
         return np.tensordot(weights, self.mean(k, P, nodes), 1)
 
 
@@ -91,7 +91,7 @@ def test_every_registered_formula_is_in_the_list(monkeypatch):
                 monkeypatch.setitem(table, key, watched(key, rule))
     jax.clear_caches()
     for pair in PAIRS:
-        model = (pair.kernel, pair.measure, pair.others, np.ones((2, pair.measure.dim)))
+        model = (pair.kernel, pair.measure, pair.others, np.ones((2, pair.measure.event_size)))
         jax.eval_shape(lambda model, pair=pair: embeddings(pair, model), model)
     assert not unused
 

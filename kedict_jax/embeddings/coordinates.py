@@ -19,7 +19,7 @@ def box_ends(P: Box) -> tuple[Array, Array]:
 def independent_normals(k: Kernel, P: Gaussian) -> tuple[Array, Array]:
     """The means and standard deviations of a Gaussian that must be uncorrelated for `k`."""
     if P.cov is None:
-        return jnp.ravel(P.mean), jnp.broadcast_to(P.std, (P.dim,))
+        return jnp.ravel(P.mean), jnp.broadcast_to(P.std, (P.event_size,))
     reason = "A correlated Gaussian is not a product: give std=, or a diagonal cov."
     std = jnp.sqrt(jnp.diagonal(P.cov))
     return jnp.ravel(P.mean), require(

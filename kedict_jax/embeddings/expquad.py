@@ -27,7 +27,7 @@ from kedict_jax.numerics.profiles import Bell
 def axis_lengthscales(k: ExpQuad, P: Measure) -> Array:
     """One lengthscale for each coordinate, where the formula for P needs a product kernel."""
     if k.matrix is None:
-        return jnp.broadcast_to(k.lengthscale, (P.dim,))
+        return jnp.broadcast_to(k.lengthscale, (P.event_size,))
     message = refusal(k, P, reason="Its matrix is not diagonal: give a lengthscale.")
     return require(is_diagonal(k.matrix), jnp.sqrt(jnp.diagonal(k.matrix)), NoClosedForm, message)
 

@@ -27,9 +27,9 @@ def kernel_mean(k: Kernel, P: Measure | ArrayLike, x: ArrayLike) -> Array:
 
 @compiled
 def _kernel_mean(k: Kernel, P: Measure, x: Array) -> Array:
-    check_kernel(k, P.dim)
+    check_kernel(k, P.event_size)
     batch = batch_shape(x.shape, P.event_shape, "x")
-    values = registry.mean(k, P, x.reshape(-1, P.dim))
+    values = registry.mean(k, P, x.reshape(-1, P.event_size))
     return values.reshape(batch + values.shape[1:])
 
 
@@ -50,9 +50,9 @@ def _double_mean(k: Kernel, P: Measure, Q: Measure | None) -> Array:
 
 
 def check_pair(k: Any, P: Measure, Q: Measure) -> None:
-    if P.dim != Q.dim:
+    if P.event_size != Q.event_size:
         raise ValueError(f"the measures' dimensions differ: {_shape(P)}, but {_shape(Q)}")
-    check_kernel(k, P.dim)
+    check_kernel(k, P.event_size)
 
 
 def _shape(P: Measure) -> str:

@@ -16,7 +16,7 @@ class Measure(Pytree):
     """A finite measure on R^d.
 
     A subclass declares its parameters and overrides what it can of `event_shape`, `draw` and
-    `log_prob_at`. These see every point as a vector of length `dim`, a scalar point too.
+    `log_prob_at`. These see every point as a vector of length d, a scalar point too.
     """
 
     @property
@@ -25,7 +25,7 @@ class Measure(Pytree):
         return ()
 
     @property
-    def dim(self) -> int:
+    def event_size(self) -> int:
         """The number of coordinates of a point."""
         return math.prod(self.event_shape)
 
@@ -35,11 +35,11 @@ class Measure(Pytree):
         return 1.0
 
     def draw(self, key: Array, n: int) -> Array:
-        """n independent points, as an (n, dim) array."""
+        """n independent points, as an (n, d) array."""
         raise NotImplementedError(f"{type(self).__name__} cannot be sampled")
 
     def log_prob_at(self, x: Array) -> Array:
-        """The log density at one point of shape (dim,)."""
+        """The log density at one point of shape (d,)."""
         raise NotImplementedError(f"{type(self).__name__} has no density")
 
     def sample(self, key: Array, n: int | Sequence[int] = ()) -> Array:
@@ -60,4 +60,4 @@ def _sample(measure: Measure, key: Array, shape: Shape) -> Array:
 @compiled
 def _log_prob(measure: Measure, x: Array) -> Array:
     batch = batch_shape(x.shape, measure.event_shape, "x")
-    return jax.vmap(measure.log_prob_at)(x.reshape(-1, measure.dim)).reshape(batch)
+    return jax.vmap(measure.log_prob_at)(x.reshape(-1, measure.event_size)).reshape(batch)

@@ -26,7 +26,7 @@ class Box(Measure):
         return self.lower.shape
 
     def draw(self, key: Array, n: int) -> Array:
-        u = jax.random.uniform(key, (n, self.dim), self.lower.dtype)
+        u = jax.random.uniform(key, (n, self.event_size), self.lower.dtype)
         return self.lower.reshape(1, -1) + u * (self.upper - self.lower).reshape(1, -1)
 
     def _log_indicator(self, x: Array) -> Array:

@@ -46,11 +46,11 @@ class Gaussian(Measure):
     def covariance(self) -> Array:
         """The (d, d) covariance matrix, whichever way the spread was given."""
         if self.cov is None:
-            return jnp.diag(jnp.broadcast_to(self.std**2, (self.dim,)))
+            return jnp.diag(jnp.broadcast_to(self.std**2, (self.event_size,)))
         return self.cov
 
     def draw(self, key: Array, n: int) -> Array:
-        z = jax.random.normal(key, (n, self.dim), self.mean.dtype)
+        z = jax.random.normal(key, (n, self.event_size), self.mean.dtype)
         if self.cov is None:
             return self.mean.reshape(1, -1) + z * self.std.reshape(1, -1)
         return self.mean.reshape(1, -1) + matmul(z, jnp.linalg.cholesky(self.cov).T)
@@ -62,4 +62,4 @@ class Gaussian(Measure):
         else:
             whiten = whitener(self.cov)
             z, log_scale = matmul(whiten, x - self.mean), log_diagonal_sum(whiten)
-        return log_scale - (jnp.sum(z * z) + self.dim * math.log(2 * math.pi)) / 2
+        return log_scale - (jnp.sum(z * z) + self.event_size * math.log(2 * math.pi)) / 2
