@@ -4,12 +4,12 @@
 `breaks`, an (m, d) array.
 """
 
-import itertools
 from functools import singledispatch
 
 import numpy as np
-from definitions import definition
+from definitions import corners, definition
 from scipy import special, stats
+from scipy.linalg import null_space
 
 from kedict_jax import measures as M
 
@@ -35,9 +35,9 @@ def density_rule(law, breaks, n):
 
 
 def tensor(rules):
-    index = np.array(list(itertools.product(*(range(len(w)) for _, w in rules))))
-    nodes = np.hstack([x[i] for (x, _), i in zip(rules, index.T, strict=True)])
-    return nodes, np.prod([w[i] for (_, w), i in zip(rules, index.T, strict=True)], axis=0)
+    index = np.indices([len(w) for _, w in rules]).reshape(len(rules), -1)
+    nodes = np.hstack([x[i] for (x, _), i in zip(rules, index, strict=True)])
+    return nodes, np.prod([w[i] for (_, w), i in zip(rules, index, strict=True)], axis=0)
 
 
 def independent(laws, breaks):
@@ -80,10 +80,23 @@ def _(P: M.Empirical, breaks):
     return nodes, np.full(len(nodes), 1 / len(nodes)) if P.weights is None else np.array(P.weights)
 
 
-def kernel_mean(k, P, x, corners=(0.0,)):
-    """K_P at one point; `corners` are the values of y − x at which K is not smooth."""
+@rule.register
+def _(P: M.UniformSphere, breaks):
+    """Polar coordinates about the first break, on the circle or on S²."""
+    pole = breaks[0] if len(breaks) and breaks[0].any() else np.ones(P.event_size)
+    polar, weights = panels(np.array([0, 0.5, 1.5, np.pi]), 64)
+    around = np.linspace(0, 2 * np.pi, 2 if P.dim == 1 else 24, endpoint=False)
+    ring = np.array([np.cos(around), np.sin(around)])[: P.dim].T @ null_space(pole[None]).T
+    nodes = np.cos(polar)[:, None, None] * pole / np.linalg.norm(pole)
+    nodes = nodes + np.sin(polar)[:, None, None] * ring
+    weights = np.repeat(weights * np.sin(polar) ** (P.dim - 1), len(around))
+    return nodes.reshape(-1, P.event_size), weights / weights.sum()
+
+
+def kernel_mean(k, P, x):
+    """K_P at one point."""
     x = np.atleast_1d(np.asarray(x, float))
-    nodes, weights = rule(P, np.vstack([x + np.array(corners)[:, None], 0 * x]))
+    nodes, weights = rule(P, corners(k, x))
     return np.tensordot(weights, definition(k, x, nodes), 1)
 
 

@@ -14,7 +14,7 @@ class Pair:
     kernel: K.Kernel
     measure: M.Measure
     others: tuple = ()
-    corners: tuple = (0.0,)  # the values of y − x at which the kernel is not smooth
+    on_support: bool = False  # whether points must stay where the measure is
     has_double: bool = True
 
 
@@ -24,6 +24,8 @@ BOX, OTHER_BOX = M.Uniform([0.0, -1.0], [1.0, 0.5]), M.Uniform([0.4, -2.0], [1.7
 DIAGONAL = M.Gaussian([0.3, -0.2], std=[0.5, 0.9])
 CORRELATED = M.Gaussian([0.1, 0.4], cov=[[0.6, 0.25], [0.25, 0.5]])
 SAMPLE = M.Empirical([[0.1, 0.2], [0.9, -0.4], [-0.3, 0.6]], [0.5, 0.7, -0.2])
+CIRCLE, SPHERE = M.UniformSphere(1), M.UniformSphere(2)
+SERIES = K.PowerSeries([1.0, 0.5, 0.3, 0.2], [[0, 0], [1, 2], [3, 1], [0, 4]])
 
 PAIRS = [
     Pair("expquad-interval", K.ExpQuad(0.7), INTERVAL, (OTHER_INTERVAL, NORMAL)),
@@ -33,4 +35,27 @@ PAIRS = [
     Pair("expquad-correlated", K.ExpQuad([0.7, 1.2]), CORRELATED, (DIAGONAL,)),
     Pair("expquad-matrix", K.ExpQuad(matrix=[[1.0, -0.3], [-0.3, 0.8]]), DIAGONAL, (CORRELATED,)),
     Pair("expquad-empirical", K.ExpQuad(0.8), SAMPLE, (M.Empirical([[0.0, 1.0], [0.5, 0.5]]),)),
+    Pair("matern-interval", K.Matern(2.5, 0.7), INTERVAL, (NORMAL,)),
+    Pair("matern-normal", K.Matern(1.5, 0.7), NORMAL, (OTHER_NORMAL,)),
+    Pair("wendland-interval", K.Wendland(2, 0.9), INTERVAL, (NORMAL,)),
+    Pair("wendland-normal", K.Wendland(0, 1.3), NORMAL),
+    Pair("brownian", K.Brownian(), OTHER_INTERVAL, (INTERVAL,)),
+    Pair("brownian-at-one", K.Brownian(anchor=1), M.Uniform(0.1, 0.8)),
+    Pair("fractional", K.FractionalBrownian(0.7), INTERVAL, (OTHER_INTERVAL,)),
+    Pair("series-box", SERIES, BOX, (OTHER_BOX, DIAGONAL)),
+    Pair("series-correlated", SERIES, CORRELATED),
+    Pair("polynomial-box", K.Polynomial(3, 0.6), BOX, (DIAGONAL, CORRELATED)),
+    Pair("polynomial-correlated", K.Polynomial(5, 0.6), CORRELATED, (DIAGONAL,)),
+    Pair("linear-box", K.Linear(), BOX, (CORRELATED,)),
+    Pair("linear-normal", K.Linear(), NORMAL),
+    Pair("expquad-circle", K.ExpQuad(0.6), CIRCLE, (M.Gaussian([0.3, 0.5], std=0.4),)),
+    Pair("expquad-sphere", K.ExpQuad(0.15), SPHERE),
+    Pair("sphere-smooth", K.SphereSmooth(), SPHERE),
+    Pair("sphere-sobolev", K.SphereSobolev(), SPHERE, on_support=True),
+    Pair("on-circle", K.OnCircle(K.PeriodicSobolev(1)), CIRCLE),
+    Pair("periodic-box", K.PeriodicSobolev(2, [0.9, 0.3]), BOX, (OTHER_BOX,)),
+    Pair("unanchored", K.UnanchoredSobolev(3, 2.0), INTERVAL),
+    Pair("fourier-interval", K.FourierSeries([0.6, 0.1, 0.3]), INTERVAL, (NORMAL,)),
+    Pair("fourier-normal", K.FourierSeries([0.6, 0.1]), M.Gaussian(0.3, std=0.2)),
+    Pair("walsh", K.Walsh(2.5, 0.8), M.Uniform(0.21, 0.86), (M.Uniform(0.4, 0.93),), True),
 ]

@@ -1,5 +1,6 @@
 """Embeddings of 1-D stationary kernels by mpmath quadrature of k(t) against the law of x − y."""
 
+import functools
 import itertools
 
 import mpmath as mp
@@ -7,6 +8,26 @@ import mpmath as mp
 
 def expquad(t):
     return mp.exp(-t * t / 2)
+
+
+def matern(nu):
+    """The paper's sum, with its factorials."""
+    p, f = int(nu), mp.factorial
+
+    @functools.cache
+    def coefficients():
+        return [f(p) / f(2 * p) * f(p + i) / f(i) / f(p - i) * 2 ** (p - i) for i in range(p + 1)]
+
+    def profile(t):
+        u = mp.sqrt(2 * nu) * t
+        return mp.exp(-u) * mp.polyval(coefficients(), u)
+
+    return profile
+
+
+def wendland(order):
+    factor = {0: [1], 2: [3, 1], 4: [8, 5, 1]}[order]
+    return lambda t: max(1 - t, 0) ** (order + 1) * mp.polyval(factor, t)
 
 
 def normal_mass(lo, hi):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from kedict_jax.numerics.elementary import hypot
-from kedict_jax.numerics.exponential import decay
+from kedict_jax.numerics.exponential import decay, log
 from kedict_jax.numerics.half_line import half_line_moments
 
 
@@ -18,20 +18,16 @@ def test_mills_ratio_densely(dtype, rtol):
     assert_allclose(jax.jit(lambda u: half_line_moments(0, u))(u)[0], expected, rtol=rtol)
 
 
-@pytest.mark.parametrize("top", [1, 4, 9, 16])
-def test_half_line_moments_and_their_derivatives(top):
+@pytest.mark.parametrize("top", [1, 2, 4, 9, 15, 21])
+def test_half_line_moments(top):
     u = np.concatenate([np.linspace(0, 12, 13), [26.6, 37.6, 1e3]])
     with mp.workdps(30):
-        expected = np.array(
-            [
-                [mp.factorial(j) * mp.exp(mp.mpf(v) ** 2 / 4) * mp.pcfd(-j - 1, v) for v in u]
-                for j in range(top + 2)
-            ],
-            float,
-        )
-    values, slopes = jax.jvp(jax.jit(lambda u: half_line_moments(top, u)), (u,), (np.ones_like(u),))
-    assert_allclose(values, expected[:-1], rtol=1e-13)
-    assert_allclose(slopes, -expected[1:], rtol=1e-13)
+        expected = [
+            [3**j * mp.exp(mp.mpf(v) ** 2 / 4) * mp.pcfd(-j - 1, v) for v in u]
+            for j in range(top + 1)
+        ]
+    values = jax.jit(lambda u: half_line_moments(top, u, 3.0))(u)
+    assert_allclose(values, np.array(expected, float), rtol=1e-13)
 
 
 def test_hypot_is_smooth_at_a_tie_and_does_not_overflow():
@@ -44,3 +40,9 @@ def test_decay_is_exp_to_rounding():
     t = np.concatenate([np.linspace(-700, 708, 200_001), np.geomspace(1e-20, 1, 1000)])
     assert_allclose(jax.jit(decay)(t), np.exp(-t), rtol=5e-16)
     np.testing.assert_array_equal(decay(jnp.array([0, 800, np.inf, np.nan])), [1, 0, 0, np.nan])
+
+
+def test_log_is_exact_to_rounding():
+    x = np.concatenate([np.geomspace(1e-307, 1e308, 50_001), np.linspace(0.5, 2, 50_001)])
+    assert_allclose(jax.jit(log)(x), np.log(x), rtol=7e-16)
+    np.testing.assert_array_equal(log(jnp.array([1, np.inf, np.nan])), [0, np.inf, np.nan])

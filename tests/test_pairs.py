@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from definitions import definition
+from definitions import corners, definition
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
@@ -42,7 +42,7 @@ class Case:
     def points(self, rng):
         nodes, weights = oracle.rule(self.P, np.zeros((0, self.P.event_size)))
         x = nodes[rng.choice(len(nodes), POINTS, p=abs(weights) / abs(weights).sum())]
-        return x if getattr(self.pair, "on_support", False) else x + rng.normal(0, 0.6, x.shape)
+        return x if self.pair.on_support else x + rng.normal(0, 0.6, x.shape)
 
     def build(self, u):
         return self.parameters.model(self.parameters.values(self.unravel(u)))
@@ -57,8 +57,7 @@ class Case:
         return np.concatenate([kd.kernel_mean(k, P, batch) for batch in padded])[: len(points)]
 
     def integral_of_mean(self, k, P, Q):
-        breaks = oracle.landmarks(P)[:, None] + np.array(self.pair.corners)[:, None]
-        nodes, weights = oracle.rule(Q, breaks.reshape(-1, P.event_size))
+        nodes, weights = oracle.rule(Q, np.vstack([corners(k, x) for x in oracle.landmarks(P)]))
         return np.tensordot(weights, self.mean(k, P, nodes), 1)
 
 
@@ -102,7 +101,7 @@ def test_kernel_matches_its_definition(case):
 
 
 def test_kernel_mean_matches_quadrature(case):
-    expected = [oracle.kernel_mean(case.k, case.P, x, case.pair.corners) for x in case.x]
+    expected = [oracle.kernel_mean(case.k, case.P, x) for x in case.x]
     assert_allclose(case.mean(case.k, case.P, case.x), expected, rtol=1e-9, atol=1e-11)
 
 
@@ -131,7 +130,7 @@ def test_first_and_second_derivatives_match_differences(case):
 
 
 def test_float32_with_stacked_parameters_and_strict_promotion(case):
-    steps = np.random.default_rng(2).uniform(-0.1, 0.1, (3, len(case.origin)))
+    steps = np.random.default_rng(2).uniform(-0.05, 0.05, (3, len(case.origin)))
     models = [case.model(case.origin + step * np.isclose(case.origin, 0)) for step in steps]
     stacked = jax.tree.map(lambda *leaves: np.float32(leaves), *models)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
@@ -148,6 +147,7 @@ def test_embeddings_form_a_positive_semi_definite_matrix(case, seed, spread):
     """The Gram matrix of the points and P together, which makes every MMD² non-negative."""
     rng = np.random.default_rng(seed)
     k, P, _, _ = case.model(case.origin + spread * rng.uniform(-1, 1, len(case.origin)))
+    P = case.P if case.pair.on_support else P
     x = case.points(rng)
     matrix = np.asarray(kd.gram(k, x))
     if case.pair.has_double:

@@ -1,5 +1,7 @@
 """1-D stationary kernels where an optimiser goes: extreme lengthscales, tails and ties."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -14,6 +16,10 @@ from kedict_jax import measures as M
 
 FAMILIES = {
     "expquad": (K.ExpQuad, oracle.expquad),
+    "matern0.5": (partial(K.Matern, 0.5), oracle.matern(0.5)),
+    "matern15.5": (partial(K.Matern, 15.5), oracle.matern(15.5)),
+    "wendland0": (partial(K.Wendland, 0), oracle.wendland(0)),
+    "wendland4": (partial(K.Wendland, 4), oracle.wendland(4)),
 }
 
 # Lengthscale, P's parameters and the second argument's; binary fractions, exact in float32.
@@ -131,3 +137,25 @@ def test_distant_and_missing_points(family):
         for P in (M.Uniform(0.0, 1.0), M.Gaussian(0.0, std=1.0)):
             values = kd.kernel_mean(FAMILIES[family][0](lengthscale), P, x)
             np.testing.assert_array_equal(values, [0, 0, 0, 0, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("k", "curvature"),
+    [(K.Matern(1.5, 2.0), 3), (K.Matern(2.5, 2.0), 5 / 3), (K.Wendland(2, 2.0), 12)],
+)
+def test_derivatives_where_the_points_coincide(k, curvature):
+    x = np.full(1 if isinstance(k, K.Wendland) else 3, 0.4)
+    assert_allclose(jax.grad(k)(x, x), 0)
+    assert_allclose(jax.hessian(k)(x, x), -curvature / 4 * np.eye(len(x)))
+
+
+def test_orders_and_dimensions_that_are_refused():
+    for nu in (2, 16.5, -0.5, "1.5", np.inf):
+        with pytest.raises(ValueError, match="half-integer"):
+            K.Matern(nu)
+    with pytest.raises(ValueError, match="order"):
+        K.Wendland(1)
+    with pytest.raises(ValueError, match="Separable"):
+        kd.gram(K.Wendland(2), np.zeros((3, 2)))
+    with pytest.raises(kd.NoClosedForm, match="Separable"):
+        kd.double_mean(K.Matern(1.5), M.Uniform([0, 0], [1, 1]))

@@ -22,6 +22,7 @@ Failure = tuple[type[Exception], str]
 _possible_failures: contextvars.ContextVar[list[Failure] | None] = contextvars.ContextVar(
     "possible_failures", default=None
 )
+_working_type: contextvars.ContextVar[Any] = contextvars.ContextVar("working_type", default=float)
 
 
 @jax.tree_util.register_static
@@ -49,6 +50,11 @@ def restore_constants(tree: T) -> T:
 def float_type(tree: Any) -> np.dtype:
     """The dtype that the floats of a tree promote to."""
     return jnp.result_type(float, *filter(is_float_array, jax.tree.leaves(tree)))
+
+
+def working_type() -> np.dtype:
+    """The dtype of the public call in progress, for a result that depends on no parameter."""
+    return jnp.result_type(_working_type.get())
 
 
 def map_floats(function: Callable[[Array], Array], tree: T) -> T:
@@ -89,11 +95,12 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         dtype = float_type(inputs)
         args, kwargs = restore_constants(map_floats(lambda x: jnp.asarray(x, dtype), inputs))
         failures: list[Failure] = []
-        token = _possible_failures.set(failures)
+        token, type_token = _possible_failures.set(failures), _working_type.set(dtype)
         try:
             result = function(*args, **kwargs)
         finally:
             _possible_failures.reset(token)
+            _working_type.reset(type_token)
         result = nan_unless(is_valid((args, kwargs)), result)
         return hide_constants(result), Constant(tuple(dict.fromkeys(failures)))
 

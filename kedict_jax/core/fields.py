@@ -26,6 +26,11 @@ def nonnegative(default: Any = MISSING, *, kw_only: bool = False) -> Any:
     return parameter(kinds.NonNegative(), default, kw_only=kw_only)
 
 
+def between(low: float, high: float, default: Any = MISSING, *, kw_only: bool = False) -> Any:
+    """An array of numbers strictly between two limits."""
+    return parameter(kinds.Between(low, high), default, kw_only=kw_only)
+
+
 def positive_definite(default: Any = MISSING, *, kw_only: bool = False) -> Any:
     """A symmetric positive definite matrix; a scalar is read as 1 x 1."""
     return parameter(kinds.PositiveDefinite(), default, kw_only=kw_only)

@@ -113,6 +113,29 @@ class NonNegative(Positive):
 
 
 @dataclass(frozen=True)
+class Between(Kind):
+    """Strictly between two numbers, either of which may be infinite."""
+
+    low: float
+    high: float
+
+    @property
+    def rule(self) -> str:  # type: ignore[override]
+        return f"must lie strictly between {self.low:g} and {self.high:g}"
+
+    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+        return (value > self.low) & (value < self.high)
+
+    def move(self, start: Array, u: Array, context: Move) -> Array:
+        if self.high == np.inf:
+            return start + u if self.low == -np.inf else self.low + (start - self.low) * jnp.exp(u)
+        if self.low == -np.inf:
+            return self.high - (self.high - start) * jnp.exp(-u)
+        share = jax.nn.sigmoid(jnp.log((start - self.low) / (self.high - start)) + u)
+        return self.low + (self.high - self.low) * share
+
+
+@dataclass(frozen=True)
 class LowerEnd(Kind):
     upper: str
 

@@ -1,5 +1,23 @@
 """The dictionary. Importing a file of formulas registers them."""
 
-from kedict_jax.embeddings import empirical, expquad, measure_rules
+from kedict_jax.embeddings import (
+    brownian,
+    empirical,
+    expquad,
+    measure_rules,
+    periodic,
+    polynomial,
+    sphere,
+    stationary,
+)
 
-__all__ = ["empirical", "expquad", "measure_rules"]
+__all__ = [
+    "brownian",
+    "empirical",
+    "expquad",
+    "measure_rules",
+    "periodic",
+    "polynomial",
+    "sphere",
+    "stationary",
+]

@@ -16,6 +16,16 @@ def box_ends(P: Box) -> tuple[Array, Array]:
     return jnp.ravel(P.lower), jnp.ravel(P.upper)
 
 
+def interval(P: Box) -> tuple[Array, Array]:
+    """The ends of a box on the line, as scalars."""
+    return P.lower.reshape(()), P.upper.reshape(())
+
+
+def normal(P: Gaussian) -> tuple[Array, Array]:
+    """The mean and standard deviation of a Gaussian on the line, as scalars."""
+    return P.mean.reshape(()), (P.std if P.cov is None else jnp.sqrt(P.cov)).reshape(())
+
+
 def independent_normals(k: Kernel, P: Gaussian) -> tuple[Array, Array]:
     """The means and standard deviations of a Gaussian that must be uncorrelated for `k`."""
     if P.cov is None:

@@ -5,7 +5,7 @@ The most specific kernel class wins, then the most specific measure classes. A r
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -67,6 +67,16 @@ def register_double_mean(
         return formula
 
     return register
+
+
+def register_family(
+    K: type[Kernel], measures: Sequence[type[Measure]], single: Rule, pair: Rule
+) -> None:
+    """One batch rule for K_P under each of `measures`, and one for K_PQ between any two."""
+    for P in measures:
+        _store(MEANS, (K, P), single)
+    for P, Q in itertools.combinations_with_replacement(measures, 2):
+        _store(DOUBLE_MEANS, (K, P, Q), pair)
 
 
 def mean(k: Kernel, P: Measure, points: Array) -> Array:

@@ -54,6 +54,26 @@ def check_per_coordinate(kernel: Kernel, name: str, shape: Shape) -> None:
         )
 
 
+def check_dimension(kernel: Kernel, dim: int, shape: Shape, advice: str = "") -> None:
+    if shape != (dim,):
+        raise ValueError(
+            f"{type(kernel).__name__} takes points of shape {(dim,)}, got shape {shape}{advice}"
+        )
+
+
+def check_scalar(kernel: Kernel, *names: str) -> None:
+    for name in names:
+        if (shape := getattr(kernel, name).shape) != ():
+            raise ValueError(f"{type(kernel).__name__}: {name} must be a scalar, got shape {shape}")
+
+
+class OnLine(Kernel):
+    """A kernel of scalar points."""
+
+    def check_points(self, shape: Shape) -> None:
+        check_dimension(self, 1, shape, f": use Separable({type(self).__name__}(...))")
+
+
 @compiled
 def _at_pair(kernel: Kernel, x: Array, y: Array) -> Array:
     if x.ndim > 1 or y.ndim > 1 or x.size != y.size or x.size == 0:

@@ -1,16 +1,22 @@
 """Kernels that depend on the scaled distance between two points."""
 
+import numbers
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.arrays import Shape, as_float, common_shape
-from kedict_jax.core.fields import positive, positive_definite
+from kedict_jax.core.arrays import Shape, as_float, common_shape, is_traced
+from kedict_jax.core.fields import positive, positive_definite, static
 from kedict_jax.kernels.base import Kernel, check_per_coordinate
 from kedict_jax.numerics.elementary import squared_distance
 from kedict_jax.numerics.exponential import decay
 from kedict_jax.numerics.linalg import matmul, whitener
+from kedict_jax.numerics.matern import MaternProfile
+from kedict_jax.numerics.profiles import Profile, of_square
+from kedict_jax.numerics.wendland import FACTORS, WendlandProfile
+
+MAX_NU = 15.5
 
 
 class Radial(Kernel):
@@ -76,3 +82,73 @@ class ExpQuad(Radial):
 
     def _of_squared_radius(self, q: Array) -> Array:
         return decay(0.5 * q)
+
+
+class Profiled(Radial):
+    """A radial kernel whose embeddings on the line all follow from its profile."""
+
+    @property
+    def _profile(self) -> Profile:
+        raise NotImplementedError
+
+    def _of_squared_radius(self, q: Array) -> Array:
+        return of_square(self._profile, q, 0)
+
+
+def _setting(value: Any) -> float | None:
+    """A concrete number as a float, and anything else as None."""
+    if getattr(value, "shape", None) == () and not is_traced(value):
+        value = value.item()
+    return float(value) if isinstance(value, numbers.Real) else None
+
+
+class Matern(Profiled):
+    """The Matérn kernel 2^(1−ν) u^ν K_ν(u) / Γ(ν), in u = √(2ν) ‖(x − y) / ℓ‖.
+
+    `nu` is static: one of 0.5, 1.5, ..., 15.5.
+    """
+
+    nu: float = static()
+    lengthscale: Array = positive(1.0)
+
+    def validate(self) -> dict[str, Any]:
+        super().validate()
+        nu = _setting(self.nu)
+        if nu is None or nu % 1 != 0.5 or not 0 < nu <= MAX_NU:
+            raise ValueError(
+                f"Matern: nu must be a concrete half-integer from 0.5 to {MAX_NU}, got "
+                f"{self.nu!r}; ExpQuad is the limit of large nu"
+            )
+        return {"nu": nu}
+
+    @property
+    def _profile(self) -> Profile:
+        return MaternProfile(int(self.nu))
+
+
+class Wendland(Profiled):
+    """A kernel on the line that is zero from t = |x − y| / ℓ = 1 on.
+
+    Orders 0, 2 and 4 are 1 − t, (1 − t)³ (3t + 1) and (1 − t)⁵ (8t² + 5t + 1).
+    """
+
+    order: int = static()
+    lengthscale: Array = positive(1.0)
+
+    def validate(self) -> dict[str, Any]:
+        super().validate()
+        if _setting(self.order) not in FACTORS:
+            raise ValueError(f"Wendland: order must be a concrete 0, 2 or 4, got {self.order!r}")
+        return {"order": int(self.order)}
+
+    def check_points(self, shape: Shape) -> None:
+        if shape != (1,):
+            raise ValueError(
+                f"Wendland is positive definite in one dimension, but the points have shape "
+                f"{shape}: use Separable(Wendland(...))"
+            )
+        super().check_points(shape)
+
+    @property
+    def _profile(self) -> Profile:
+        return WendlandProfile(self.order)

@@ -1,5 +1,6 @@
 """Elementary functions whose JAX versions are slow or have wrong derivatives at ties."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -37,13 +38,27 @@ def not_negative(value: Array) -> Array:
     return value - jax.lax.stop_gradient(jnp.minimum(value, 0))
 
 
-def sum_over_coordinates(term: Callable[..., Array], *vectors: Array) -> Array:
-    """Σ_i term(a_i, b_i, ...) along the last axis; a scalar stands for every coordinate."""
+def _reduce_coordinates(
+    combine: Callable[..., Array],
+    reduce: Callable[..., Array],
+    term: Callable[..., Array],
+    *vectors: Array,
+) -> Array:
     dim = max(v.shape[-1] for v in vectors if v.ndim)
     if dim > UNROLL_LIMIT:
-        return jnp.sum(term(*vectors), axis=-1)
-    first, *rest = (term(*(v[..., i] if v.ndim else v for v in vectors)) for i in range(dim))
-    return sum(rest, first)
+        return reduce(term(*vectors), axis=-1)
+    terms = (term(*(v[..., i] if v.ndim else v for v in vectors)) for i in range(dim))
+    return functools.reduce(combine, terms)
+
+
+def sum_over_coordinates(term: Callable[..., Array], *vectors: Array) -> Array:
+    """Σ_i term(a_i, b_i, ...) along the last axis; a scalar stands for every coordinate."""
+    return _reduce_coordinates(jnp.add, jnp.sum, term, *vectors)
+
+
+def multiply_over_coordinates(term: Callable[..., Array], *vectors: Array) -> Array:
+    """Like `sum_over_coordinates`, for the product."""
+    return _reduce_coordinates(jnp.multiply, jnp.prod, term, *vectors)
 
 
 def squared_distance(x: Array, y: Array, scale: Array) -> Array:

@@ -1,7 +1,7 @@
-"""exp(−t), the inner loop of nearly every formula.
+"""exp(−t) and log x, the inner loops of nearly every formula.
 
 XLA's float64 `exp` divides two polynomials and guards both ends of its range. With one
-polynomial and one guard this is about twice as fast on the CPU, within two units of rounding.
+polynomial and one guard `decay` is about twice as fast on the CPU, within two units of rounding.
 """
 
 import functools
@@ -18,6 +18,9 @@ from kedict_jax.numerics.polynomials import horner
 _LOG2_HEAD = 0.6931471803691238  # ends in 21 zero bits, so its multiples are exact
 _LOG2_REST = 1.9082149292705877e-10
 _UNDERFLOW = 709.0
+_SQRT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
+_MAGIC = 1.5 * 2.0**52  # its low bits hold a small integer exactly
+_MAGIC_BITS = int(np.float64(_MAGIC).view(np.int64))
 
 
 @functools.cache
@@ -48,3 +51,25 @@ def _decay64(t: Array) -> Array:
 def _decay_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     value = decay(*primals)
     return value, -value * tangents[0]
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """log x for a finite x > 0. XLA's float64 `log` calls libm one element at a time."""
+    return _log64(x) if x.dtype == jnp.float64 else jnp.log(x)
+
+
+@jax.jit
+def _log64(x: Array) -> Array:
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    n = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (n << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    exponent = jax.lax.bitcast_convert_type(n + _MAGIC_BITS, jnp.float64)
+    exponent = jnp.where(x < jnp.inf, exponent, x) - _MAGIC
+    return exponent * math.log(2) + s * horner((2 / (2 * j + 1) for j in range(10)), s * s)
+
+
+@log.defjvp
+def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log(*primals), tangents[0] / primals[0]

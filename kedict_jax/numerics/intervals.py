@@ -46,13 +46,18 @@ def _wide_mean(profile: Profile, lo: Array, hi: Array) -> Array:
     return integral / jnp.fmax(hi - lo, narrow_limit(lo.dtype) / 2)
 
 
-def _any_mean(profile: Profile, lo: Array, hi: Array) -> Array:
+def _whole_periods(profile: Profile, t: Array) -> Array | float:
+    return jnp.round(t) if profile.periodic else 0.0
+
+
+def _any_mean(profile: Profile, lo: Array, hi: Array, loop: bool = True) -> Array:
     width = hi - lo
     knots = jnp.array(list(profile.knots), lo.dtype)
-    mean = short_mean(lambda t: tail(profile, magnitude(t), 0), lo, width, knots, loop=True)
+    start = lo - _whole_periods(profile, lo + width / 2)
+    mean = short_mean(lambda t: tail(profile, magnitude(t), 0), start, width, knots, loop=loop)
     for knot, slope_jump in profile.knots.items():
         if slope_jump:
-            mean += corner_term(lo, width, knot, slope_jump)
+            mean += corner_term(start, width, knot, slope_jump)
     return jnp.where(width < narrow_limit(lo.dtype), mean, _wide_mean(profile, lo, hi))
 
 
@@ -77,12 +82,15 @@ def two_interval_mean(
         return integral * (unit / (b - a)) * (unit / (d - c))
 
     def by_rule() -> Array:
-        knots = lengthscale * jnp.array(list(profile.knots), a.dtype)
-        breaks = jnp.sort(jax.lax.stop_gradient(jnp.concatenate([c - a + knots, d - a + knots])))
+        knots = jnp.array(list(profile.knots), a.dtype)
+        ends = (c - a) / lengthscale, (d - a) / lengthscale
+        middle = (b - a) / (2 * lengthscale)
+        near = [knots + (end - _whole_periods(profile, end - middle)) for end in ends]
+        breaks = jnp.sort(jax.lax.stop_gradient(jnp.concatenate(near)))
         return short_mean(
-            lambda x: box_mean(profile, x[..., None], c - a, d - a, lengthscale),
+            lambda x: _any_mean(profile, ends[0] - x, ends[1] - x, loop=False),
             jnp.zeros_like(a),
-            b - a,
+            2 * middle,
             breaks,
         )
 

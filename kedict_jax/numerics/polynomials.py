@@ -1,10 +1,11 @@
 """Evaluating polynomials whose coefficients are known when tracing."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from numpy.polynomial import hermite_e
 
 
 def horner(coefficients: Iterable[Any], x: Array) -> Array:
@@ -21,3 +22,24 @@ def _chain(terms: list[Any], x: Array) -> Array:
     for c in reversed(terms[:-1]):
         total = total * x + c
     return total
+
+
+def hermite(degree: int, x: Array) -> Array:
+    """The probabilists' Hermite polynomial."""
+    return horner(hermite_e.herme2poly([0] * degree + [1]), x)
+
+
+def laurent(coefficients: Mapping[int, Any], r: Array) -> Array:
+    """Σ c_j r^j for r ≥ 0, with the negative powers dropped where they would overflow.
+
+    In a derivative of a radial kernel they are multiplied by higher powers of x − y.
+    """
+    powers = [j for j, c in coefficients.items() if c] or [0]
+    value = horner((coefficients.get(j, 0) for j in range(max(powers) + 1)), r)
+    if min(powers) >= 0:
+        return value
+    floor = float(jnp.finfo(r.dtype).tiny) ** (1 / (2 - min(powers)))
+    inverse = jnp.where(r > floor, 1 / r, 0)
+    return value + inverse * horner(
+        (coefficients.get(-j, 0) for j in range(1, 1 - min(powers))), inverse
+    )

@@ -3,52 +3,60 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import Protocol
 
 import jax
+import jax.numpy as jnp
 from jax import Array
-from numpy.polynomial import hermite_e
 
 from kedict_jax.numerics.elementary import at_most
 from kedict_jax.numerics.exponential import decay
 from kedict_jax.numerics.half_line import half_line_moments
-from kedict_jax.numerics.polynomials import horner
+from kedict_jax.numerics.polynomials import hermite
 
 # Past this many standard deviations a Gaussian underflows in float64.
 GAUSSIAN_REACH = 40.0
 
 
-class Profile(Protocol):
-    def __hash__(self) -> int: ...
+class Profile:
+    """Subclasses are frozen dataclasses, so that equal profiles share their compiled code."""
+
+    periodic = False  # if so, with period 1 and mean 0
 
     @property
     def knots(self) -> dict[float, float]:
         """Where k is not analytic, in order, and the jump of its slope there."""
+        return {}
 
     @property
     def area(self) -> float:
         """∫k over the real line."""
+        return 0.0
 
     def tail(self, t: Array, times: int) -> Array:
         """k integrated `times` times from t ≥ 0 to infinity; −1 gives −k′, and so on."""
+        raise NotImplementedError
+
+    def radial(self, r: Array, order: int) -> Array:
+        """The derivative of k(r) in r², without the terms that are infinite at r = 0."""
+        raise NotImplementedError
+
+    def smoothed_tails(self, t: Array, std: Array, orders: range) -> list[Array]:
+        """For each order ≤ 1, that tail continued over the line and convolved with N(0, std²)."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
-class Bell:
+class Bell(Profile):
     """exp(−t²/2)."""
 
     area = math.sqrt(2 * math.pi)
-
-    @property
-    def knots(self) -> dict[float, float]:
-        return {}
 
     def tail(self, t: Array, times: int) -> Array:
         t = at_most(t, GAUSSIAN_REACH)
         bell = decay(0.5 * t * t)
         if times > 0:
             return bell * half_line_moments(times - 1, t)[-1]
-        return bell * horner(hermite_e.herme2poly([0] * -times + [1]), t)
+        return bell * hermite(-times, t)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 2))
@@ -67,3 +75,17 @@ def _tail_jvp(
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _traced_once(profile: Profile, t: Array, times: int) -> Array:
     return profile.tail(t, times)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 2))
+def of_square(profile: Profile, q: Array, order: int) -> Array:
+    """k(√q) or a derivative in q. Through q = ‖x − y‖², derivatives are right at x = y."""
+    return profile.radial(jnp.sqrt(q), order)
+
+
+@of_square.defjvp
+def _of_square_jvp(
+    profile: Profile, order: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    slope = of_square(profile, *primals, order + 1)
+    return of_square(profile, *primals, order), slope * tangents[0]

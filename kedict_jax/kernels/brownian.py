@@ -1,0 +1,63 @@
+"""Covariances of Brownian motions on the whole line."""
+
+import math
+import numbers
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.fields import between, static
+from kedict_jax.kernels.base import OnLine, check_scalar
+from kedict_jax.numerics.powers import Exponent, power
+
+
+class Motion(OnLine):
+    """(|x|^e + |y|^e − |x − y|^e) / 2, with x and y measured from a static `anchor`."""
+
+    anchor: float = static(0.0, kw_only=True)
+
+    @property
+    def _exponent(self) -> Exponent:
+        raise NotImplementedError
+
+    def validate(self) -> dict[str, Any]:
+        if not (isinstance(self.anchor, numbers.Real) and math.isfinite(self.anchor)):
+            raise ValueError(f"anchor must be a concrete finite number, got {self.anchor!r}")
+        return {"anchor": float(self.anchor)}
+
+
+class Brownian(Motion):
+    """min(x, y) for x, y ≥ 0, mirrored for negative points, and 0 for points of opposite sign.
+
+    `Brownian(anchor=1)` is zero at 1 instead: min(1 − x, 1 − y) on [0, 1].
+    """
+
+    @property
+    def _exponent(self) -> Exponent:
+        return 1
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        s, t = x[0] - self.anchor, y[0] - self.anchor
+        nearer = jnp.where(s < 0, -jnp.maximum(s, t), jnp.minimum(s, t))
+        return jnp.where(nearer < 0, 0, nearer)
+
+
+class FractionalBrownian(Motion):
+    """(|x|^2H + |y|^2H − |x − y|^2H) / 2, for a Hurst index H between 0 and 1."""
+
+    hurst: Array = between(0, 1)
+
+    @property
+    def _exponent(self) -> Exponent:
+        return 2 * self.hurst
+
+    def validate(self) -> dict[str, Any]:
+        check_scalar(self, "hurst")
+        return super().validate()
+
+    def features(self, x: Array) -> tuple[Array, Array]:
+        return x[0], power(x[0] - self.anchor, self._exponent)
+
+    def evaluate(self, x: tuple[Array, Array], y: tuple[Array, Array]) -> Array:
+        return (x[1] + y[1] - power(x[0] - y[0], self._exponent)) / 2

@@ -1,0 +1,68 @@
+"""Kernels that are polynomials in both points."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.arrays import Shape, as_count, is_traced, to_numpy
+from kedict_jax.core.fields import nonnegative, static
+from kedict_jax.kernels.base import Kernel, check_dimension, check_scalar
+from kedict_jax.numerics.elementary import sum_over_coordinates
+from kedict_jax.numerics.moments import Exponents, pick_products, powers
+
+
+class PowerSeries(Kernel):
+    """Σ_α c_α x^α y^α, for m coefficients c ≥ 0.
+
+    `exponents` is static: m multi-indices as an (m, d) array of integers, or (m,) on the line.
+    """
+
+    coefficients: Array = nonnegative()
+    exponents: Exponents = static()
+
+    def validate(self) -> dict[str, Any]:
+        if is_traced(self.exponents):
+            raise ValueError("PowerSeries: exponents must be concrete")
+        table = to_numpy(self.exponents, "exponents")
+        if table.ndim not in (1, 2) or not table.size or self.coefficients.shape != table.shape[:1]:
+            raise ValueError(
+                f"PowerSeries: coefficients has shape {self.coefficients.shape} and exponents has "
+                f"shape {table.shape}: expected (m,), and (m,) or (m, d)"
+            )
+        rows = table.reshape(len(table), -1).tolist()
+        return {"exponents": tuple(tuple(as_count(e, "exponents", 0) for e in r) for r in rows)}
+
+    @property
+    def _top(self) -> int:
+        return max(map(max, self.exponents))
+
+    def check_points(self, shape: Shape) -> None:
+        check_dimension(self, len(self.exponents[0]), shape)
+
+    def features(self, x: Array) -> Array:
+        return pick_products(powers(x, self._top), self.exponents)
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        return sum_over_coordinates(lambda c, a, b: c * (a * b), self.coefficients, x, y)
+
+
+class Polynomial(Kernel):
+    """(x·y + offset)^degree, for a static whole `degree` and offset ≥ 0."""
+
+    degree: int = static()
+    offset: Array = nonnegative(1.0)
+
+    def validate(self) -> dict[str, Any]:
+        check_scalar(self, "offset")
+        return {"degree": as_count(self.degree, "Polynomial: degree", least=0)}
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        return (sum_over_coordinates(jnp.multiply, x, y) + self.offset) ** self.degree
+
+
+class Linear(Kernel):
+    """x·y."""
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        return sum_over_coordinates(jnp.multiply, x, y)

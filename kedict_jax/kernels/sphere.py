@@ -1,0 +1,57 @@
+"""Kernels for points on a circle or a sphere."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.arrays import Shape
+from kedict_jax.core.compiled import require
+from kedict_jax.kernels.base import Kernel, check_dimension, check_kernel
+from kedict_jax.kernels.periodic import FourierSeries, PeriodicSobolev
+from kedict_jax.numerics.elementary import root
+from kedict_jax.numerics.exponential import decay
+from kedict_jax.numerics.periodic import TAU
+
+
+class OnSphere(Kernel):
+    def check_points(self, shape: Shape) -> None:
+        check_dimension(self, 3, shape)
+
+
+class SphereSobolev(OnSphere):
+    """2 − ‖x − y‖, whose space on S² is the Sobolev space of order 3/2."""
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        return 2 - root(jnp.sum((x - y) ** 2))
+
+
+class SphereSmooth(OnSphere):
+    """48 exp(−12 ‖x − y‖²), whose mean on S² is 1 − e^(−48)."""
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        return 48 * decay(12 * jnp.sum((x - y) ** 2))
+
+
+class OnCircle(Kernel):
+    """A kernel of period 1, applied to the angle of a point in the plane as a share of a turn."""
+
+    kernel: Kernel
+
+    def validate(self) -> None:
+        if not isinstance(self.kernel, PeriodicSobolev | FourierSeries):
+            raise TypeError(f"OnCircle takes PeriodicSobolev or FourierSeries, got {self.kernel!r}")
+
+    def check_points(self, shape: Shape) -> None:
+        check_dimension(self, 2, shape)
+        check_kernel(self.kernel, 1)
+
+    def _turns(self, x: Array) -> Array:
+        turns = jnp.arctan2(x[1:], x[:1]) / TAU
+        return require(jnp.any(x != 0), turns, ValueError, "OnCircle: the origin has no angle.")
+
+    def features(self, x: Array) -> Any:
+        return self.kernel.features(self._turns(x))
+
+    def evaluate(self, x: Any, y: Any) -> Array:
+        return self.kernel.evaluate(x, y)
