@@ -5,6 +5,7 @@ from functools import partial
 import emukit_peer
 import jax.numpy as jnp
 import numpy as np
+import numpy_peer as plain
 from timing import RACE_COLUMNS, header, machine, race, row
 
 import kedict_jax as kd
@@ -22,6 +23,33 @@ def cases():
     yield "ExpQuad, box, d = 4", K.ExpQuad(0.5), box, x, "Emukit", peer, 6
     peer = emukit_peer.expquad_gaussian(4, 0.5).qK
     yield "ExpQuad, Gaussian, d = 4", K.ExpQuad(0.5), normal, x, "Emukit", peer, 6
+
+    line, unit, standard = x[:, :1].copy(), M.Uniform(0.0, 1.0), M.Gaussian(0.0, std=1.0)
+    peer = emukit_peer.matern_box(2.5, 1, 0.5).qK
+    yield "Matérn 5/2, interval", K.Matern(2.5, 0.5), unit, line, "Emukit", peer, 8
+    peer = emukit_peer.brownian_interval().qK
+    yield "Brownian, interval", K.Brownian(), unit, line, "Emukit", peer, 8
+
+    t, sphere = line[:, 0], x[:, :3].copy()
+    shell, coefficients = M.UniformSphere(2), 1 / np.arange(1, 9) ** 2
+    for work, k, P, points, peer in [
+        ("Matérn 3/2, Gaussian", K.Matern(1.5, 0.5), standard, t, plain.matern_gaussian),
+        ("Wendland 2, interval", K.Wendland(2, 0.5), unit, t, plain.wendland_interval),
+        ("Wendland 0, Gaussian", K.Wendland(0, 0.5), standard, t, plain.wendland_gaussian),
+        ("fractional Brownian", K.FractionalBrownian(0.3), unit, t, plain.fractional),
+        ("Polynomial 3, Gaussian, d = 4", K.Polynomial(3), normal, x, plain.cubic_gaussian),
+        ("PowerSeries, box, d = 4", K.PowerSeries(*plain.SERIES), box, x, plain.series_box),
+        ("ExpQuad, S²", K.ExpQuad(0.5), shell, sphere, plain.expquad_sphere),
+        ("PeriodicSobolev 2, interval", K.PeriodicSobolev(2), M.Uniform(0, 0.7), t, plain.periodic),
+        (
+            "FourierSeries, interval",
+            K.FourierSeries(coefficients),
+            M.Uniform(0, 0.7),
+            t,
+            plain.fourier,
+        ),
+    ]:
+        yield work, k, P, points, "NumPy", peer, 8
 
 
 if __name__ == "__main__":

@@ -19,3 +19,14 @@ def expquad_box(dim, lengthscale):
 def expquad_gaussian(dim, lengthscale):
     kernel = wrappers.RBFGPy(GPy.kern.RBF(dim, lengthscale=lengthscale))
     return kernels.QuadratureRBFGaussianMeasure(kernel, GaussianMeasure(np.zeros(dim), 1.0))
+
+
+def matern_box(nu, dim, lengthscale):
+    name = f"ProductMatern{int(2 * nu)}2"
+    kernel = getattr(wrappers, f"{name}GPy")(lengthscales=np.full(dim, lengthscale))
+    return getattr(kernels, f"Quadrature{name}LebesgueMeasure")(kernel, unit_box(dim))
+
+
+def brownian_interval():
+    kernel = wrappers.BrownianGPy(GPy.kern.Brownian())
+    return kernels.QuadratureBrownianLebesgueMeasure(kernel, unit_box(1))

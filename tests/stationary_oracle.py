@@ -20,14 +20,14 @@ def matern(nu):
 
     def profile(t):
         u = mp.sqrt(2 * nu) * t
-        return mp.exp(-u) * mp.polyval(coefficients(), u)
+        return mp.exp(-u) * sum(c * u ** (p - i) for i, c in enumerate(coefficients()))
 
     return profile
 
 
 def wendland(order):
-    factor = {0: [1], 2: [3, 1], 4: [8, 5, 1]}[order]
-    return lambda t: max(1 - t, 0) ** (order + 1) * mp.polyval(factor, t)
+    b, c = {0: (0, 0), 2: (3, 0), 4: (5, 8)}[order]
+    return lambda t: max(1 - t, 0) ** (order + 1) * (1 + b * t + c * t * t)
 
 
 def normal_mass(lo, hi):
@@ -76,9 +76,10 @@ def embedding(profile, form, theta):
 
 
 def along(profile, form, theta, direction):
-    """The value, and its first and second derivatives in a direction, at 32 digits."""
-    with mp.workdps(32):
-        h = mp.mpf("1e-10")
+    """The value, and its first and second derivatives in a direction."""
+    digits = 48 if form == "uniform-point" else 32  # at a tie the error is of the order of the step
+    with mp.workdps(digits):
+        h = mp.mpf(10) ** (-digits // 3)
         moved = [
             [mp.mpf(t) + s * h * mp.mpf(v) for t, v in zip(theta, direction, strict=True)]
             for s in (-1, 0, 1)

@@ -14,9 +14,9 @@ from kedict_jax import measures as M
 
 
 def with_gradient(function, theta):
-    """An mpmath function's value and gradient."""
-    with mp.workdps(80):
-        theta, h = mp.matrix([float(t) for t in theta]), mp.mpf("1e-30")
+    """An mpmath function's value and gradient. The step suits a point of Hölder exponent 0.04."""
+    with mp.workdps(500):
+        theta, h = mp.matrix([float(t) for t in theta]), mp.mpf("1e-400")
         steps = (h * mp.eye(len(theta))[:, i] for i in range(len(theta)))
         slopes = [(function(*(theta + s)) - function(*(theta - s))) / (2 * h) for s in steps]
         return np.array([function(*theta), *slopes], float)
@@ -33,7 +33,7 @@ def assert_matches(ours, exact, rows, scales, rtol):
 
 
 def integrated_power(t, e, times):
-    """An antiderivative of |t|^e; at 80 digits its differences need no care."""
+    """An antiderivative of |t|^e; at 500 digits its differences need no care."""
     return mp.sign(t) ** times * abs(t) ** (e + times) / mp.rf(e + 1, times)
 
 

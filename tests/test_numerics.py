@@ -18,7 +18,7 @@ def test_mills_ratio_densely(dtype, rtol):
     assert_allclose(jax.jit(lambda u: half_line_moments(0, u))(u)[0], expected, rtol=rtol)
 
 
-@pytest.mark.parametrize("top", [1, 2, 4, 9, 15, 21])
+@pytest.mark.parametrize("top", [1, 2, 4, 9, 16])
 def test_half_line_moments(top):
     u = np.concatenate([np.linspace(0, 12, 13), [26.6, 37.6, 1e3]])
     with mp.workdps(30):

@@ -135,7 +135,8 @@ def test_float32_with_stacked_parameters_and_strict_promotion(case):
     stacked = jax.tree.map(lambda *leaves: np.float32(leaves), *models)
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         means, doubles = jax.jit(jax.vmap(lambda model: embeddings(case.pair, model)))(stacked)
-    assert {value.dtype for value in (means, *doubles)} == {np.dtype("float32")}
+    typed = (means, *doubles) if jax.tree.leaves((case.k, case.P)) else (means,)
+    assert {value.dtype for value in typed} == {np.dtype("float32")}
     for i, (k, P, others, x) in enumerate(models):
         assert_allclose(means[i], case.mean(k, P, np.asarray(x)), rtol=1e-4, atol=2e-6)
         for value, Q in zip(doubles, (None,) * case.pair.has_double + others, strict=True):

@@ -26,7 +26,7 @@ def brownian_uniform_mean(k: Brownian, P: Uniform, points: Array) -> Array:
     split = jnp.where(held < low, low, held)
     mixed = ((split - low) * (split + low) / 2 + held * (high - split)) / (b - a)
     # Narrow intervals would lose the digits of their derivatives in the general form.
-    whole = jnp.where(x > high, (low + high) / 2, jnp.where(x < low, x, mixed))
+    whole = jnp.where(x >= high, (low + high) / 2, x - (split - low) ** 2 / (2 * (b - a)))
     return jnp.where(low > 0, whole, mixed)
 
 
@@ -34,5 +34,6 @@ def brownian_uniform_mean(k: Brownian, P: Uniform, points: Array) -> Array:
 @register_double_mean(FractionalBrownian, Uniform, Uniform)
 def uniform_uniform(k: Motion, P: Uniform, Q: Uniform) -> Array:
     a, b, c, d = (v - k.anchor for v in (*interval(P), *interval(Q)))
-    variances = power_mean(a, b, b - a, k._exponent) + power_mean(c, d, d - c, k._exponent)
+    lower, upper = jnp.stack([a, c]), jnp.stack([b, d])
+    variances = jnp.sum(power_mean(lower, upper, upper - lower, k._exponent))
     return (variances - distance_power_mean(a, b, c, d, k._exponent)) / 2

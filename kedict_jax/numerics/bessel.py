@@ -39,20 +39,26 @@ def _stirling_rest(nu: float) -> float:
     return math.lgamma(nu + 1) - nu * math.log(nu or 1) + nu
 
 
+def _series_limit(nu: float) -> float:
+    return 1 if nu == 0.5 else max(_SWITCH**2 - nu**2, 1)
+
+
 def is_central(nu: float, kappa_squared: Array) -> Array:
     """Whether `sphere_series` applies; elsewhere `damped_sphere_mean` does."""
-    return kappa_squared < max(_SWITCH**2 - nu**2, 1)
+    return kappa_squared < _series_limit(nu)
 
 
 def sphere_series(nu: float, kappa_squared: Array) -> Array:
     """The mean as a function of κ², and so smooth at 0."""
-    limit = max(_SWITCH**2 - nu**2, 1)
+    limit = _series_limit(nu)
     ratios = [1] + [limit / (4 * k * (nu + k)) for k in range(1, 60)]
     return horner(_trimmed(np.cumprod(ratios), kappa_squared.dtype), kappa_squared / limit)
 
 
 def damped_sphere_mean(nu: float, kappa: Array) -> Array:
     """e^(−κ) times the mean."""
+    if nu == 0.5:
+        return (1 - decay(2 * kappa)) / (2 * kappa)
     radius = kappa * jnp.sqrt(1 + (nu / kappa) ** 2)
     series = horner(_trimmed(_debye(nu), kappa.dtype), max(nu, _SWITCH) / radius)
     exponent = 2 * nu * kappa / (radius + kappa + nu) - _stirling_rest(nu)

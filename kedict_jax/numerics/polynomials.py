@@ -1,8 +1,10 @@
 """Evaluating polynomials whose coefficients are known when tracing."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from numpy.polynomial import hermite_e
@@ -11,6 +13,26 @@ from numpy.polynomial import hermite_e
 def horner(coefficients: Iterable[Any], x: Array) -> Array:
     """Σ c_j x^j, lowest power first. Unrolled, so that XLA fuses and vectorises it."""
     terms = [c if isinstance(c, Array) else float(c) for c in coefficients] or [0.0]
+    if len(terms) <= 2 or any(isinstance(c, Array) for c in terms):
+        return _unrolled(terms, x)
+    return _constant(tuple(terms), x)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _constant(terms: tuple[Any, ...], x: Array) -> Array:
+    return _unrolled(list(terms), x)
+
+
+@_constant.defjvp
+def _constant_jvp(
+    terms: tuple[float, ...], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    """A derivative through each step of the chain can take XLA minutes to compile."""
+    slope = horner([j * c for j, c in enumerate(terms)][1:], *primals)
+    return _constant(terms, *primals), slope * tangents[0]
+
+
+def _unrolled(terms: list[Any], x: Array) -> Array:
     if len(terms) > 8:  # two half-length chains keep the processor's pipeline full
         square = x * x
         return _chain(terms[::2], square) + x * _chain(terms[1::2], square)
