@@ -1,13 +1,15 @@
 """Closed-form kernel mean embeddings in JAX."""
 
-from kedict_jax import core, kernels, measures
+from kedict_jax import core, kernels, measures, transforms
+from kedict_jax.compat import get_embedding
 from kedict_jax.core.errors import NoClosedForm
-from kedict_jax.discrepancy import mmd, mmd2, worst_case_error
+from kedict_jax.discrepancy import ksd2, mmd, mmd2, worst_case_error
 from kedict_jax.embeddings.means import double_mean, kernel_mean
 from kedict_jax.embeddings.registry import register_double_mean, register_mean
 from kedict_jax.embeddings.table import dictionary
 from kedict_jax.fitting import FitResult, fit
 from kedict_jax.kernels.base import gram
+from kedict_jax.measures.numerical import discretize, reweight
 
 __version__ = "0.1.0"
 
@@ -16,15 +18,20 @@ __all__ = [
     "NoClosedForm",
     "core",
     "dictionary",
+    "discretize",
     "double_mean",
     "fit",
+    "get_embedding",
     "gram",
     "kernel_mean",
     "kernels",
+    "ksd2",
     "measures",
     "mmd",
     "mmd2",
     "register_double_mean",
     "register_mean",
+    "reweight",
+    "transforms",
     "worst_case_error",
 ]

@@ -9,8 +9,9 @@ from kedict_jax.core.compiled import compiled, require
 from kedict_jax.embeddings.means import check_pair
 from kedict_jax.embeddings.registry import double
 from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.stein import as_target, with_scores
 from kedict_jax.measures.base import Measure
-from kedict_jax.measures.empirical import Empirical, as_measure
+from kedict_jax.measures.empirical import Empirical, as_empirical, as_measure
 from kedict_jax.numerics.elementary import not_negative, root
 
 
@@ -82,3 +83,24 @@ def _worst_case_error(k: Kernel, P: Measure, rule: Empirical) -> Array:
     if rule.weights is None:
         rule = Empirical(rule.points, P.mass * rule.atoms()[1])
     return _mmd(k, P, rule)
+
+
+def ksd2(
+    base: Kernel, target: Measure | ArrayLike, sample: Measure | ArrayLike, unbiased: bool = False
+) -> Array:
+    """The squared kernel Stein discrepancy of a sample from `target`.
+
+    `target` is a measure with a density, or the array of its scores ∇ log p at the sample's points.
+
+    >>> print(f"{ksd2(kernels.IMQ(1.0), measures.Gaussian(0, std=1), [-1.0, 0.0, 1.0]):.4f}")
+    0.1134
+    """
+    points = as_empirical(sample, "sample")
+    return _ksd2(base, as_target(target), points, bool(unbiased))
+
+
+@compiled
+def _ksd2(base: Kernel, target: Measure | Array, sample: Empirical, unbiased: bool) -> Array:
+    k, points = with_scores(base, target, sample.points)
+    value = _self_term(k, Empirical(points, sample.weights), unbiased)
+    return value if unbiased else not_negative(value)

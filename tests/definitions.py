@@ -9,6 +9,7 @@ import mpmath
 import numpy as np
 from scipy import special
 
+import kedict_jax as kd
 from kedict_jax import kernels as K
 
 
@@ -139,3 +140,97 @@ def _(k: K.Walsh, x, y):
 def _(k: K.Walsh, x):
     cells = 2.0 ** np.arange(1, 30)[:, None]
     return np.vstack([np.floor(x * cells) / cells, np.floor(x * cells + 1) / cells])
+
+
+@definition.register
+def _(k: K.IMQ, x, y):
+    return (1 + radius(k, x, y) ** 2) ** -float(k.beta)
+
+
+@definition.register
+def _(k: K.Constant, x, y):
+    return float(k.value) + 0 * (x - y)[..., 0]
+
+
+@definition.register
+def _(k: K.Scaled, x, y):
+    return float(k.amplitude) * definition(k.kernel, x, y)
+
+
+@definition.register
+def _(k: K.Sum, x, y):
+    return sum(definition(term, x, y) for term in k.terms)
+
+
+@definition.register
+def _(k: K.Times, x, y):
+    return definition(k.first, x, y) * definition(k.second, x, y)
+
+
+@definition.register
+def _(k: K.Coregional, x, y):
+    return np.multiply.outer(definition(k.kernel, x, y), np.asarray(k.B))
+
+
+def factors(k, dim):
+    """A product kernel's factors, each with its slice of the coordinates."""
+    if isinstance(k, K.TensorProduct):
+        edges = np.cumsum([0, *k.dims])
+        return list(zip(k.kernels, map(slice, edges, edges[1:]), strict=False))
+    if np.ndim(getattr(k.kernel, "lengthscale", 1)):
+        kernels = [k.kernel.replace(lengthscale=value) for value in k.kernel.lengthscale]
+    else:
+        kernels = [k.kernel] * dim
+    return [(kernel, slice(i, i + 1)) for i, kernel in enumerate(kernels)]
+
+
+@definition.register
+def _(k: K.Separable | K.TensorProduct, x, y):
+    return np.prod([definition(f, x[..., s], y[..., s]) for f, s in factors(k, x.shape[-1])], 0)
+
+
+@singledispatch
+def apply(transform, x):
+    return getattr(np, transform.func.__name__)(x)
+
+
+@apply.register
+def _(transform: kd.transforms.Affine, x):
+    return np.asarray(transform.shift) + np.asarray(transform.scale) * x
+
+
+@apply.register
+def _(transform: kd.transforms.Cdf, x):
+    return special.ndtr((x - np.asarray(transform.measure.mean)) / float(transform.measure.std))
+
+
+@definition.register
+def _(k: K.Warped, x, y):
+    return definition(k.kernel, apply(k.transform, x), apply(k.transform, y))
+
+
+@definition.register
+def _(k: K.Stein, x, y):
+    """For an ExpQuad base and a Gaussian target, each with one scalar scale."""
+    precision, gap = float(k.base.lengthscale) ** -2, x - y
+    s, t = ((np.asarray(k.target.mean) - v) / float(k.target.std) ** 2 for v in (x, y))
+    terms = s * t + precision * (gap * (s - t) + 1 - precision * gap**2)
+    return definition(k.base, x, y) * terms.sum(axis=-1)
+
+
+@corners.register
+def _(k: K.Scaled | K.Coregional, x):
+    return corners(k.kernel, x)
+
+
+@corners.register
+def _(k: K.Sum | K.Times, x):
+    parts = k.terms if isinstance(k, K.Sum) else (k.first, k.second)
+    return np.vstack([corners(part, x) for part in parts])
+
+
+@corners.register
+def _(k: K.Separable | K.TensorProduct, x):
+    blocks = [corners(f, x[s]) for f, s in factors(k, len(x))]
+    rows = max(map(len, blocks))
+    return np.hstack([np.resize(block, (rows, block.shape[1])) for block in blocks])

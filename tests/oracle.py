@@ -7,7 +7,7 @@
 from functools import singledispatch
 
 import numpy as np
-from definitions import corners, definition
+from definitions import apply, corners, definition
 from scipy import special, stats
 from scipy.linalg import null_space
 
@@ -93,6 +93,31 @@ def _(P: M.UniformSphere, breaks):
     return nodes.reshape(-1, P.event_size), weights / weights.sum()
 
 
+@rule.register
+def _(P: M.LogNormal, breaks):
+    nodes, weights = rule(M.Gaussian(P.mean, std=P.std), np.log(np.maximum(breaks, 1e-300)))
+    return np.exp(nodes), weights
+
+
+@rule.register
+def _(P: M.Mixture, breaks):
+    nodes, weights = zip(*(rule(part, breaks) for part in P.components), strict=True)
+    return np.vstack(nodes), np.concatenate(list(map(np.multiply, weights, np.array(P.weights))))
+
+
+@rule.register
+def _(P: M.Product, breaks):
+    edges = np.cumsum([part.event_size for part in P.components])[:-1]
+    return tensor(list(map(rule, P.components, np.split(breaks, edges, axis=1))))
+
+
+@rule.register
+def _(P: M.Pushforward, breaks):
+    """For integrands that are smooth everywhere."""
+    nodes, weights = rule(P.base, breaks[:0])
+    return apply(P.transform, nodes), weights
+
+
 def kernel_mean(k, P, x):
     """K_P at one point."""
     x = np.atleast_1d(np.asarray(x, float))
@@ -106,4 +131,9 @@ def landmarks(P):
         return np.array([P.lower, P.upper]).reshape(2, -1)
     if isinstance(P, M.Empirical):
         return np.asarray(P.points).reshape(-1, P.event_size)
+    if isinstance(P, M.Mixture):
+        return np.vstack([landmarks(part) for part in P.components])
+    if isinstance(P, M.Product):
+        blocks = [landmarks(part) for part in P.components]
+        return np.hstack([np.resize(b, (max(map(len, blocks)), b.shape[1])) for b in blocks])
     return np.zeros((1, P.event_size))

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
+
+import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
 
@@ -16,6 +19,7 @@ class Pair:
     others: tuple = ()
     on_support: bool = False  # whether points must stay where the measure is
     has_double: bool = True
+    tie: object = None  # rebuilds a kernel that holds the measure, from (kernel, measure)
 
 
 INTERVAL, NORMAL = M.Uniform(0.2, 1.9), M.Gaussian(0.3, std=0.8)
@@ -58,4 +62,23 @@ PAIRS = [
     Pair("fourier-interval", K.FourierSeries([0.6, 0.1, 0.3]), INTERVAL, (NORMAL,)),
     Pair("fourier-normal", K.FourierSeries([0.6, 0.1]), M.Gaussian(0.3, std=0.2)),
     Pair("walsh", K.Walsh(2.5, 0.8), M.Uniform(0.21, 0.86), (M.Uniform(0.4, 0.93),), True),
+    Pair("sum", 2.0 * K.ExpQuad(0.7) + K.Linear() + 0.4, NORMAL, (M.Empirical([0.2, 1.0]),)),
+    Pair("times", (K.ExpQuad([0.9, 2]) + 0.5) * K.ExpQuad(matrix=CORRELATED.cov), DIAGONAL),
+    Pair("coregional", K.Coregional(K.ExpQuad(0.7), [[1.0, 0.4], [0.4, 0.5]]), NORMAL),
+    Pair("mixture", K.ExpQuad(0.7), M.Mixture([NORMAL, M.Empirical([1.0, 2.0]), OTHER_NORMAL])),
+    Pair("separable", K.Separable(K.Matern(1.5, [0.7, 1.4])), DIAGONAL),
+    Pair("tensor", K.TensorProduct([K.ExpQuad(0.8), K.Polynomial(2)]), DIAGONAL),
+    Pair("product", K.ExpQuad([0.8, 1.1]), M.Product([NORMAL, M.Empirical([0.0, 0.6])])),
+    Pair(
+        "lognormal", K.Warped(K.ExpQuad(0.7), jnp.log), M.LogNormal(0.1, std=0.4), on_support=True
+    ),
+    Pair("cancelled", K.Warped(K.ExpQuad(), jnp.arcsinh), M.Pushforward(NORMAL, jnp.sinh)),
+    Pair("affine", K.ExpQuad(0.7), M.Pushforward(NORMAL, kd.transforms.Affine(0.3, 1.5))),
+    Pair(
+        "cdf",
+        K.Warped(K.Polynomial(2), kd.transforms.Cdf(NORMAL)),
+        NORMAL,
+        tie=lambda k, P: k.replace(transform=kd.transforms.Cdf(P)),
+    ),
+    Pair("stein", K.Stein(K.ExpQuad(0.9), NORMAL), NORMAL, tie=lambda k, P: k.replace(target=P)),
 ]

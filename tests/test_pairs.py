@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from pairs import PAIRS
 
 import kedict_jax as kd
+from kedict_jax import kernels as K
 from kedict_jax.core.parameters import Parameters
 from kedict_jax.embeddings import registry
 
@@ -45,7 +46,8 @@ class Case:
         return x if self.pair.on_support else x + rng.normal(0, 0.6, x.shape)
 
     def build(self, u):
-        return self.parameters.model(self.parameters.values(self.unravel(u)))
+        k, P, others, x = self.parameters.model(self.parameters.values(self.unravel(u)))
+        return self.pair.tie(k, P) if self.pair.tie else k, P, others, x
 
     def weighted_sum(self, model):
         values = ravel_pytree(embeddings(self.pair, model))[0]
@@ -148,7 +150,7 @@ def test_embeddings_form_a_positive_semi_definite_matrix(case, seed, spread):
     """The Gram matrix of the points and P together, which makes every MMD² non-negative."""
     rng = np.random.default_rng(seed)
     k, P, _, _ = case.model(case.origin + spread * rng.uniform(-1, 1, len(case.origin)))
-    P = case.P if case.pair.on_support else P
+    P = case.P if isinstance(k, K.Walsh) else P  # its intervals must stay inside [0, 1]
     x = case.points(rng)
     matrix = np.asarray(kd.gram(k, x))
     if case.pair.has_double:

@@ -1,6 +1,25 @@
 """What a new kernel or measure is built from: the base class and the kinds of field."""
 
-from kedict_jax.core.fields import between, nonnegative, positive, positive_definite, real, static
+from kedict_jax.core.fields import (
+    between,
+    nonnegative,
+    positive,
+    positive_definite,
+    positive_semi_definite,
+    real,
+    simplex,
+    static,
+)
 from kedict_jax.core.pytree import Pytree
 
-__all__ = ["Pytree", "between", "nonnegative", "positive", "positive_definite", "real", "static"]
+__all__ = [
+    "Pytree",
+    "between",
+    "nonnegative",
+    "positive",
+    "positive_definite",
+    "positive_semi_definite",
+    "real",
+    "simplex",
+    "static",
+]

@@ -22,7 +22,7 @@ def is_float_array(value: Any) -> bool:
 
 
 @jax.jit
-def _weakly_typed(values: Array) -> Array:
+def weakly_typed(values: Array) -> Array:
     # An indexed update keeps the weak type of its target; JAX has no public cast for this.
     blank = jnp.broadcast_to(0.0, values.shape)
     return blank.at[...].set(values.astype(blank.dtype))
@@ -60,7 +60,7 @@ def as_float(value: Any, name: str) -> Array:
     # Concrete values stay concrete inside jit, so that they can still be checked.
     with jax.ensure_compile_time_eval():
         if not is_float_array(array) or _holds_python_numbers(value):
-            return _weakly_typed(array if isinstance(array, Array) else array.astype(float))
+            return weakly_typed(array if isinstance(array, Array) else array.astype(float))
         return jnp.asarray(array if array.dtype.itemsize >= 4 else array.astype(np.float32))
 
 

@@ -2,7 +2,8 @@
 
 import contextvars
 import functools
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
@@ -118,3 +119,17 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         return restore_constants(result)
 
     return call
+
+
+def signature(tree: Any) -> Hashable:
+    """All that is static about a tree: its structure, settings and shapes."""
+    leaves, structure = jax.tree.flatten(hide_constants(tree))
+    return structure, tuple(map(np.shape, leaves))
+
+
+def equal_trees(a: Any, b: Any) -> Array | bool:
+    """False if the trees differ statically, and otherwise whether their numbers agree."""
+    if signature(a) != signature(b):
+        return False
+    pairs = zip(*(jax.tree.leaves(hide_constants(tree)) for tree in (a, b)), strict=True)
+    return functools.reduce(operator.and_, (jnp.all(x == y) for x, y in pairs), True)

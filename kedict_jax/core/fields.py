@@ -36,6 +36,16 @@ def positive_definite(default: Any = MISSING, *, kw_only: bool = False) -> Any:
     return parameter(kinds.PositiveDefinite(), default, kw_only=kw_only)
 
 
+def positive_semi_definite(default: Any = MISSING, *, kw_only: bool = False) -> Any:
+    """A symmetric matrix with no negative eigenvalue."""
+    return parameter(kinds.PositiveSemiDefinite(), default, kw_only=kw_only)
+
+
+def simplex(default: Any = MISSING, *, kw_only: bool = False) -> Any:
+    """A vector of weights that are not negative and sum to one."""
+    return parameter(kinds.Simplex(), default, kw_only=kw_only)
+
+
 def static(default: Any = MISSING, *, kw_only: bool = False) -> Any:
     """A hashable setting that is no leaf: a new value compiles anew."""
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})

@@ -112,6 +112,17 @@ class NonNegative(Positive):
         return xp.isfinite(value) & (value >= 0)
 
 
+class Simplex(NonNegative):
+    rule = "must not be negative and must sum to one"
+
+    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+        return xp.all(value >= 0) & xp.all(xp.abs(xp.sum(value, axis=-1) - 1) <= SLACK)
+
+    def move(self, start: Array, u: Array, context: Move) -> Array:
+        tilted = start * jnp.exp(u - jax.lax.stop_gradient(jnp.max(u, axis=-1, keepdims=True)))
+        return tilted / jnp.sum(tilted, axis=-1, keepdims=True)
+
+
 @dataclass(frozen=True)
 class Between(Kind):
     """Strictly between two numbers, either of which may be infinite."""
@@ -184,7 +195,11 @@ def _stretch(root: Array, u: Array) -> Array:
     return jnp.matmul(factor, factor.mT, precision="highest")
 
 
-class PositiveDefinite(Kind):
+class Square(Kind):
+    """A square matrix; a scalar is read as 1 x 1."""
+
+
+class PositiveDefinite(Square):
     rule = "must be symmetric and positive definite"
 
     def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
@@ -192,3 +207,23 @@ class PositiveDefinite(Kind):
 
     def move(self, start: Array, u: Array, context: Move) -> Array:
         return _stretch(jnp.linalg.cholesky(start), u)
+
+
+class PositiveSemiDefinite(Square):
+    """An optimiser keeps at most the rank of the start."""
+
+    rule = "must be symmetric and positive semi-definite"
+
+    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+        identity = xp.eye(value.shape[-1], dtype=value.dtype).reshape(
+            (1,) * (value.ndim - 2) + value.shape[-2:]
+        )
+        lifted = value + identity * (SLACK * xp.abs(value) + 1e-30)
+        return _is_symmetric(value, xp) & _has_cholesky(lifted, xp)
+
+    def move(self, start: Array, u: Array, context: Move) -> Array:
+        size = jnp.sqrt(jnp.diagonal(start, axis1=-2, axis2=-1))[..., None]
+        size = jnp.where(size > 0, size, 1)
+        values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(start / (size * size.mT)))
+        factor = size * (vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :] + u)
+        return jnp.matmul(factor, factor.mT, precision="highest")

@@ -2,7 +2,7 @@
 
 import fnmatch
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -12,17 +12,7 @@ from jax import Array
 
 from kedict_jax.core.arrays import as_float
 from kedict_jax.core.kinds import Kind, Move, Real
-from kedict_jax.core.pytree import Pytree
-
-KeyPath = tuple[Any, ...]
-
-
-def _owners(tree: Any, prefix: KeyPath = ()) -> Iterator[tuple[KeyPath, Pytree]]:
-    for path, node in jax.tree.leaves_with_path(tree, is_leaf=lambda x: isinstance(x, Pytree)):
-        if isinstance(node, Pytree):
-            yield prefix + path, node
-            for key, child in node._flatten_with_keys()[0]:
-                yield from _owners(child, (*prefix, *path, key))
+from kedict_jax.core.pytree import KeyPath, owners
 
 
 def _is_numeric(leaf: Any) -> bool:
@@ -47,7 +37,7 @@ class Parameters:
     def __init__(self, model: Any, fixed: str | Iterable[str] = ()) -> None:
         pairs, self._structure = jax.tree.flatten_with_path(model)
         self._leaves: dict[KeyPath, Any] = dict(pairs)
-        self._owners = dict(_owners(model))
+        self._owners = dict(owners(model))
         self._names = {path: _dotted(path) for path, leaf in pairs if _is_numeric(leaf)}
         self._free = dict.fromkeys(self._names, True)
         for pattern in [fixed] if isinstance(fixed, str) else fixed:

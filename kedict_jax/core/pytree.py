@@ -1,8 +1,9 @@
 """The frozen dataclass behind every kernel, measure and result."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
-from typing import Any, ClassVar, Self
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,10 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_float, is_traced
-from kedict_jax.core.kinds import Kind, PositiveDefinite
+from kedict_jax.core.kinds import Kind, Square
+
+KeyPath = tuple[Any, ...]
+T = TypeVar("T")
 
 
 class Pytree:
@@ -21,6 +25,9 @@ class Pytree:
     `jax.tree_util.register_dataclass` reruns the checks, and can confuse classes with equal fields.
     """
 
+    # Fields that hold a scalar, or one value for each coordinate.
+    _per_coordinate: ClassVar[tuple[str, ...]] = ()
+    _stacks_members: ClassVar[bool] = False
     _kinds: ClassVar[dict[str, Kind]]
     _dynamic: ClassVar[tuple[str, ...]]
     _static: ClassVar[tuple[str, ...]]
@@ -46,7 +53,7 @@ class Pytree:
         given = [n for n in self._kinds if fields[n] is not None or defaults[n] is not None]
         for name in given:
             fields[name] = as_float(fields[name], name)
-            if isinstance(self._kinds[name], PositiveDefinite):
+            if isinstance(self._kinds[name], Square):
                 fields[name] = _as_square(fields[name], name)
         with jax.ensure_compile_time_eval():
             fields.update(self.validate() or {})
@@ -102,15 +109,44 @@ def brief(value: Any) -> str:
         return f"[{', '.join(items)}]"
     if isinstance(value, float):
         return f"{value:.6g}"
+    if isinstance(value, functools.partial):
+        return brief(value.func)
     return getattr(value, "__name__", None) or repr(value)
 
 
-def nodes(tree: Any) -> Iterator[Pytree]:
-    """Every `Pytree` inside a tree, parents first."""
-    for node in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Pytree)):
+def owners(tree: Any, prefix: KeyPath = ()) -> Iterator[tuple[KeyPath, Pytree]]:
+    """Every `Pytree` inside a tree with its path, parents first."""
+    for path, node in jax.tree.leaves_with_path(tree, is_leaf=lambda x: isinstance(x, Pytree)):
         if isinstance(node, Pytree):
-            yield node
-            yield from nodes(node._flatten()[0])
+            yield prefix + path, node
+            for key, child in node._flatten_with_keys()[0]:
+                yield from owners(child, (*prefix, *path, key))
+
+
+def nodes(tree: Any) -> Iterator[Pytree]:
+    return (node for _, node in owners(tree))
+
+
+def map_per_coordinate(function: Callable[[Array], Array], tree: T) -> T:
+    """Apply `function` to each parameter that has one value for each coordinate."""
+    stacks = [path for path, node in owners(tree) if node._stacks_members]
+    paths = {
+        (*path, jax.tree_util.GetAttrKey(name))
+        for path, node in owners(tree)
+        for name in node._per_coordinate
+        if not any(path[: len(stack)] == stack for stack in stacks)
+    }
+    return jax.tree.map_with_path(
+        lambda path, leaf: function(leaf) if path in paths and jnp.ndim(leaf) == 1 else leaf, tree
+    )
+
+
+def as_callable(function: Any, name: str) -> Any:
+    """A callable pytree: a plain function becomes one that has no leaves."""
+    if not callable(function):
+        raise TypeError(f"{name} must be callable, got {function!r:.80}")
+    is_plain = jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if is_plain else function
 
 
 def is_valid(tree: Any) -> Array | bool:

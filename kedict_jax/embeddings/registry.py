@@ -22,7 +22,7 @@ R = TypeVar("R", bound=Rule)
 MEANS: dict[tuple[type, ...], Rule] = {}
 DOUBLE_MEANS: dict[tuple[type, ...], Rule] = {}
 
-NUMERICAL_ROUTE = "For a numerical answer, replace the measure by Empirical(P.sample(key, n))."
+NUMERICAL_ROUTE = "For a numerical answer, replace the measure by discretize(P, n)."
 
 
 def _store(table: dict[tuple[type, ...], Rule], key: tuple[type, ...], rule: Rule) -> None:

@@ -1,14 +1,21 @@
 """Kernels: their parameters, and their value at one pair of points."""
 
+from kedict_jax.kernels.algebra import Constant, Coregional, Scaled, Sum, Times
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.brownian import Brownian, FractionalBrownian
 from kedict_jax.kernels.periodic import FourierSeries, PeriodicSobolev, UnanchoredSobolev, Walsh
 from kedict_jax.kernels.polynomial import Linear, Polynomial, PowerSeries
-from kedict_jax.kernels.radial import ExpQuad, Matern, Wendland
+from kedict_jax.kernels.radial import IMQ, ExpQuad, Matern, Wendland
 from kedict_jax.kernels.sphere import OnCircle, SphereSmooth, SphereSobolev
+from kedict_jax.kernels.stein import Scored, Stein
+from kedict_jax.kernels.tensor import Separable, TensorProduct
+from kedict_jax.kernels.warped import Warped
 
 __all__ = [
+    "IMQ",
     "Brownian",
+    "Constant",
+    "Coregional",
     "ExpQuad",
     "FourierSeries",
     "FractionalBrownian",
@@ -19,9 +26,17 @@ __all__ = [
     "PeriodicSobolev",
     "Polynomial",
     "PowerSeries",
+    "Scaled",
+    "Scored",
+    "Separable",
     "SphereSmooth",
     "SphereSobolev",
+    "Stein",
+    "Sum",
+    "TensorProduct",
+    "Times",
     "UnanchoredSobolev",
     "Walsh",
+    "Warped",
     "Wendland",
 ]

@@ -1,6 +1,6 @@
 """What every kernel provides."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,19 @@ class Kernel(Pytree):
     alone can go in `features`, which runs once for each point and not once for each pair.
     """
 
+    _per_coordinate: ClassVar[tuple[str, ...]] = ("lengthscale",)
+    __array_ufunc__ = None  # so that a NumPy number times a kernel comes to __rmul__
+
+    @property
+    def output_shape(self) -> Shape:
+        """The shape of one value: (), or (T, T) for a matrix-valued kernel."""
+        return ()
+
+    @property
+    def is_differentiable(self) -> bool:
+        """Whether ∇x∇y K exists at x = y, as the base of a Stein kernel needs."""
+        return True
+
     def features(self, x: Array) -> Any:
         """What `evaluate` needs to know of the point x, of shape (d,): by default, x."""
         return x
@@ -34,14 +47,49 @@ class Kernel(Pytree):
         """K at every pair from two batches of features."""
         return jax.vmap(jax.vmap(self.evaluate, (None, 0)), (0, None))(rows, columns)
 
+    def _stein(self, x: Array, y: Array, score_x: Array, score_y: Array) -> Array:
+        """The Langevin Stein kernel on this base."""
+
+        def value(a: Array, b: Array) -> Array:
+            return self.evaluate(self.features(a), self.features(b))
+
+        def once(b: Array) -> Array:
+            height, slope = jax.value_and_grad(value)(x, b)
+            return slope + height * score_x
+
+        return jnp.trace(jax.jacfwd(once)(y)) + jnp.sum(once(y) * score_y)
+
+    def __add__(self, other: "Kernel | ArrayLike") -> "Kernel":
+        return _algebra().add(self, other)
+
+    def __radd__(self, other: ArrayLike) -> "Kernel":
+        return self if type(other) is int and other == 0 else _algebra().add(other, self)
+
+    def __mul__(self, other: "Kernel | ArrayLike") -> "Kernel":
+        return _algebra().multiply(self, other)
+
+    __rmul__ = __mul__
+
     def __call__(self, x: ArrayLike, y: ArrayLike) -> Array:
         """K at one pair of points, each a scalar or a vector."""
         return _at_pair(self, as_float(x, "x"), as_float(y, "y"))
 
 
-def check_kernel(kernel: Any, dim: int) -> None:
+def _algebra() -> Any:
+    from kedict_jax.kernels import algebra  # its classes derive from Kernel
+
+    return algebra
+
+
+def check_is_kernel(kernel: Any, scalar_for: str = "") -> None:
     if not isinstance(kernel, Kernel):
         raise TypeError(f"expected a kernel, such as kernels.ExpQuad(1.0), got {kernel!r:.80}")
+    if scalar_for and kernel.output_shape:
+        raise ValueError(f"{scalar_for} needs a scalar-valued kernel, got {kernel!r:.80}")
+
+
+def check_kernel(kernel: Any, dim: int) -> None:
+    check_is_kernel(kernel)
     kernel.check_points((dim,))
 
 
@@ -65,6 +113,30 @@ def check_scalar(kernel: Kernel, *names: str) -> None:
     for name in names:
         if (shape := getattr(kernel, name).shape) != ():
             raise ValueError(f"{type(kernel).__name__}: {name} must be a scalar, got shape {shape}")
+
+
+class Wrapper(Kernel):
+    """A kernel that is built on one other, and by default takes the same points."""
+
+    kernel: Kernel
+
+    def validate(self) -> dict[str, Any] | None:
+        check_is_kernel(self.kernel)
+        return None
+
+    @property
+    def output_shape(self) -> Shape:
+        return self.kernel.output_shape
+
+    @property
+    def is_differentiable(self) -> bool:
+        return self.kernel.is_differentiable
+
+    def check_points(self, shape: Shape) -> None:
+        self.kernel.check_points(shape)
+
+    def features(self, x: Array) -> Any:
+        return self.kernel.features(x)
 
 
 class OnLine(Kernel):

@@ -17,6 +17,8 @@ class Motion(OnLine):
 
     anchor: float = static(0.0, kw_only=True)
 
+    is_differentiable = False
+
     @property
     def _exponent(self) -> Exponent:
         raise NotImplementedError

@@ -19,6 +19,8 @@ from kedict_jax.numerics.profiles import tail
 class WeightedProduct(Kernel):
     """Π_i (1 + γ_i η(x_i, y_i)). Subclasses declare the `weights` γ and define η."""
 
+    _per_coordinate = ("weights",)
+
     def _deviation(self, x: Array, y: Array) -> Array:
         raise NotImplementedError
 
@@ -46,6 +48,10 @@ class Sobolev(WeightedProduct):
     def validate(self) -> dict[str, Any]:
         super().validate()
         return {"r": as_count(self.r, f"{type(self).__name__}: r")}
+
+    @property
+    def is_differentiable(self) -> bool:
+        return self.r > 1
 
     @property
     def _periodic_share(self) -> float:
@@ -104,6 +110,8 @@ class Walsh(WeightedProduct):
 
     alpha: Array = between(1, math.inf, 2.0)
     weights: Array = nonnegative(1.0)
+
+    is_differentiable = False
 
     def validate(self) -> None:
         super().validate()

@@ -3,14 +3,15 @@
 import numbers
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_float, common_shape, is_traced
 from kedict_jax.core.fields import positive, positive_definite, static
-from kedict_jax.kernels.base import Kernel, check_per_coordinate
-from kedict_jax.numerics.elementary import squared_distance
-from kedict_jax.numerics.exponential import decay
+from kedict_jax.kernels.base import Kernel, check_per_coordinate, check_scalar
+from kedict_jax.numerics.elementary import squared_distance, sum_over_coordinates
+from kedict_jax.numerics.exponential import decay, log
 from kedict_jax.numerics.linalg import matmul, whitener
 from kedict_jax.numerics.matern import MaternProfile
 from kedict_jax.numerics.profiles import Profile, of_square
@@ -41,6 +42,27 @@ class Radial(Kernel):
 
     def evaluate(self, x: Array, y: Array) -> Array:
         return self._of_squared_radius(self._squared_radius(x, y))
+
+    def _stein(self, x: Array, y: Array, score_x: Array, score_y: Array) -> Array:
+        if self._scale is None:
+            return super()._stein(x, y, score_x, score_y)
+        precision = self._scale**-2
+        q = self._squared_radius(x, y)
+        value, slope, curvature = self._with_derivatives(q)
+        aligned = sum_over_coordinates(jnp.multiply, score_x, score_y)
+        drift = sum_over_coordinates(
+            lambda a, b, s, t, p: (a - b) * p * (t - s), x, y, score_x, score_y, precision
+        )
+        bend = squared_distance(x, y, self._scale**2) if precision.ndim else q * precision
+        trace = jnp.sum(jnp.broadcast_to(precision, x.shape))
+        return value * aligned + 2 * slope * (drift - trace) - 4 * curvature * bend
+
+    def _with_derivatives(self, q: Array) -> tuple[Array, Array, Array]:
+        def with_slope(q: Array) -> tuple[Array, Array]:
+            return jax.jvp(self._of_squared_radius, (q,), (jnp.ones_like(q),))
+
+        (value, slope), (_, curvature) = jax.jvp(with_slope, (q,), (jnp.ones_like(q),))
+        return value, slope, curvature
 
 
 class ExpQuad(Radial):
@@ -84,12 +106,35 @@ class ExpQuad(Radial):
         return decay(0.5 * q)
 
 
+class IMQ(Radial):
+    """The inverse multiquadric, or rational quadratic, kernel (1 + ‖(x − y) / ℓ‖²)^(−beta)."""
+
+    lengthscale: Array = positive(1.0)
+    beta: Array = positive(0.5)
+
+    def validate(self) -> None:
+        super().validate()
+        check_scalar(self, "beta")
+
+    def _of_squared_radius(self, q: Array) -> Array:
+        return decay(self.beta * log(1 + q))
+
+    def _with_derivatives(self, q: Array) -> tuple[Array, Array, Array]:
+        value, inverse = self._of_squared_radius(q), 1 / (1 + q)
+        slope = -self.beta * value * inverse
+        return value, slope, -(self.beta + 1) * slope * inverse
+
+
 class Profiled(Radial):
     """A radial kernel whose embeddings on the line all follow from its profile."""
 
     @property
     def _profile(self) -> Profile:
         raise NotImplementedError
+
+    @property
+    def is_differentiable(self) -> bool:
+        return not any(self._profile.knots.values())
 
     def _of_squared_radius(self, q: Array) -> Array:
         return of_square(self._profile, q, 0)

@@ -22,6 +22,8 @@ class OnSphere(Kernel):
 class SphereSobolev(OnSphere):
     """2 − ‖x − y‖, whose space on S² is the Sobolev space of order 3/2."""
 
+    is_differentiable = False
+
     def evaluate(self, x: Array, y: Array) -> Array:
         return 2 - root(jnp.sum((x - y) ** 2))
 
@@ -37,6 +39,8 @@ class OnCircle(Kernel):
     """A kernel of period 1, applied to the angle of a point in the plane as a share of a turn."""
 
     kernel: Kernel
+
+    is_differentiable = False  # at the origin
 
     def validate(self) -> None:
         if not isinstance(self.kernel, PeriodicSobolev | FourierSeries):

@@ -4,20 +4,28 @@ import math
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from kedict_jax.core.arrays import Shape, as_count, as_float, batch_shape
-from kedict_jax.core.compiled import compiled
+from kedict_jax.core.compiled import compiled, working_type
 from kedict_jax.core.pytree import Pytree
+from kedict_jax.numerics.cube import random_cube
+from kedict_jax.numerics.gauss import legendre_rule, tensor_rule
 
 
 class Measure(Pytree):
     """A finite measure on R^d.
 
-    A subclass declares its parameters and overrides what it can of `event_shape`, `draw` and
-    `log_prob_at`. These see every point as a vector of length d, a scalar point too.
+    A subclass declares its parameters and overrides what it can of `event_shape`, `log_prob_at`,
+    `cdf_at`, `quantile_at` and `draw`. These see every point as a vector, a scalar point too.
     """
+
+    @property
+    def has_full_support(self) -> bool:
+        """Whether the density is continuous and positive on all of R^d, as a Stein kernel needs."""
+        return True
 
     @property
     def event_shape(self) -> Shape:
@@ -34,9 +42,31 @@ class Measure(Pytree):
         """The total mass, which is 1 for a distribution."""
         return 1.0
 
+    def cdf_at(self, x: Array) -> Array:
+        """The map that makes the normalised measure uniform on the unit cube, at one point."""
+        raise NotImplementedError(f"{type(self).__name__} has no distribution function")
+
+    def quantile_at(self, u: Array) -> Array:
+        """The inverse of `cdf_at`."""
+        raise NotImplementedError(f"{type(self).__name__} has no quantile function")
+
+    @property
+    def _cube_size(self) -> int:
+        return self.event_size
+
+    def _from_cube(self, u: Array) -> tuple[Array, Array | float]:
+        """The point for a uniform u, and a weight 1 that carries the derivative of any choice."""
+        return self.quantile_at(u), 1.0
+
+    def _gauss_rule(self, n: int) -> tuple[Array, Array]:
+        """Points and weights for the normalised measure, with n nodes on each coordinate."""
+        u, weights = tensor_rule(*legendre_rule(n, working_type()), self._cube_size)
+        points, shares = jax.vmap(self._from_cube)(u)
+        return points, weights * jnp.asarray(shares, weights.dtype)
+
     def draw(self, key: Array, n: int) -> Array:
         """n independent points, as an (n, d) array."""
-        raise NotImplementedError(f"{type(self).__name__} cannot be sampled")
+        return jax.vmap(self._from_cube)(random_cube(key, n, self._cube_size, working_type()))[0]
 
     def log_prob_at(self, x: Array) -> Array:
         """The log density at one point of shape (d,)."""

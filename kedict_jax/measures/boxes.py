@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,6 +15,9 @@ class Box(Measure):
     lower: Array = parameter(LowerEnd("upper"))
     upper: Array = parameter(UpperEnd("lower"))
 
+    _per_coordinate = ("lower", "upper")
+    has_full_support = False
+
     def validate(self) -> dict[str, Any]:
         ends = {"lower": self.lower, "upper": self.upper}
         shape = common_shape(**ends)
@@ -25,9 +27,11 @@ class Box(Measure):
     def event_shape(self) -> Shape:
         return self.lower.shape
 
-    def draw(self, key: Array, n: int) -> Array:
-        u = jax.random.uniform(key, (n, self.event_size), self.lower.dtype)
-        return self.lower.reshape(1, -1) + u * (self.upper - self.lower).reshape(1, -1)
+    def cdf_at(self, x: Array) -> Array:
+        return jnp.clip((x - self.lower) / (self.upper - self.lower), 0, 1)
+
+    def quantile_at(self, u: Array) -> Array:
+        return self.lower + u * (self.upper - self.lower)
 
     def _log_indicator(self, x: Array) -> Array:
         outside = jnp.any((x < self.lower) | (x > self.upper))

@@ -10,6 +10,7 @@ from kedict_jax.core.arrays import Shape, as_point_set
 from kedict_jax.core.compiled import require
 from kedict_jax.core.fields import real
 from kedict_jax.measures.base import Measure
+from kedict_jax.numerics.cube import choose
 
 
 class Empirical(Measure):
@@ -21,6 +22,9 @@ class Empirical(Measure):
 
     points: Array = real()
     weights: Array = real(None)
+
+    has_full_support = False
+    _cube_size = 1
 
     def validate(self) -> None:
         if self.points.ndim not in (1, 2) or self.points.size == 0:
@@ -49,18 +53,41 @@ class Empirical(Measure):
             return points, jnp.full_like(points, 1 / len(points), shape=len(points))
         return points, self.weights
 
-    def draw(self, key: Array, n: int) -> Array:
+    def _from_cube(self, u: Array) -> tuple[Array, Array]:
         points, weights = self.atoms()
-        if self.weights is None:
-            return jax.random.choice(key, points, (n,))
-        return require(
-            jnp.all(weights >= 0) & (self.mass > 0),
-            jax.random.choice(key, points, (n,), p=weights / self.mass),
+        index, share = choose(u[0], weights)
+        point = require(
+            self.weights is None or jnp.all(weights >= 0) & (self.mass > 0),
+            points[index],
             ValueError,
             "Empirical: to be sampled, weights must not be negative or all zero.",
         )
+        return point, share
+
+    def _gauss_rule(self, n: int) -> tuple[Array, Array]:
+        points, weights = self.atoms()
+        return points, weights / self.mass
+
+    def draw(self, key: Array, n: int) -> Array:
+        if self.weights is None:  # exact for more points than a float32 can count
+            return jax.random.choice(key, self.atoms()[0], (n,))
+        return super().draw(key, n)
 
 
 def as_measure(value: Any) -> Measure:
     """A raw array of points stands for its empirical measure."""
     return value if isinstance(value, Measure) else Empirical(value)
+
+
+def as_empirical(value: Any, name: str) -> Empirical:
+    """Data as a point set, with errors that call it by `name`."""
+    if isinstance(value, Empirical):
+        return value
+    if isinstance(value, Measure):
+        raise TypeError(f"{name} must be an array of points or an Empirical, got {value!r:.80}")
+    try:
+        return Empirical(value)
+    except ValueError as error:
+        raise ValueError(
+            str(error).removeprefix("Empirical: ").replace("points", name, 1)
+        ) from None

@@ -5,36 +5,38 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.special
 from jax import Array
 
 from kedict_jax.core.arrays import Shape, common_shape
 from kedict_jax.core.fields import parameter, positive, positive_definite
 from kedict_jax.core.kinds import Location
 from kedict_jax.measures.base import Measure
+from kedict_jax.numerics.gauss import tensor_rule
 from kedict_jax.numerics.linalg import log_diagonal_sum, matmul, whitener
 
 
-class Gaussian(Measure):
-    """The normal distribution, given by `std` (a scalar, or one for each coordinate) or `cov`.
-
-    >>> Gaussian([0, 1], std=2)
-    Gaussian(mean=[0, 1], std=2)
-    """
+class Normal(Measure):
+    """The parameters and the density of a normal law, for the measures that are built on one."""
 
     mean: Array = parameter(Location("std", "cov"))
     std: Array = positive(None, kw_only=True)
     cov: Array = positive_definite(None, kw_only=True)
 
+    _per_coordinate = ("mean", "std")
+
     def validate(self) -> dict[str, Any]:
         if (self.std is None) == (self.cov is None):
-            raise ValueError("Gaussian: give exactly one of std= and cov=")
+            raise ValueError(f"{type(self).__name__}: give exactly one of std= and cov=")
         if self.cov is None:
             shape = common_shape(mean=self.mean, std=self.std)
         elif self.mean.shape in ((), self.cov.shape[:1]):
             shape = self.mean.shape if len(self.cov) == 1 else self.cov.shape[:1]
         else:
             raise ValueError(
-                f"Gaussian: mean has shape {self.mean.shape}, but cov has shape {self.cov.shape}"
+                f"{type(self).__name__}: mean has shape {self.mean.shape}, but cov has shape "
+                f"{self.cov.shape}"
             )
         return {"mean": jnp.broadcast_to(self.mean, shape)}
 
@@ -49,17 +51,59 @@ class Gaussian(Measure):
             return jnp.diag(jnp.broadcast_to(self.std**2, (self.event_size,)))
         return self.cov
 
+    def _from_standard(self, z: Array) -> Array:
+        spread = z * self.std if self.cov is None else matmul(jnp.linalg.cholesky(self.cov), z)
+        return self.mean + spread
+
+    def _to_standard(self, x: Array) -> Array:
+        offset = x - self.mean
+        return offset / self.std if self.cov is None else matmul(whitener(self.cov), offset)
+
+    def cdf_at(self, x: Array) -> Array:
+        return jax.scipy.special.ndtr(self._to_standard(x))
+
+    def quantile_at(self, u: Array) -> Array:
+        return self._from_standard(jax.scipy.special.ndtri(u))
+
+    def _gauss_rule(self, n: int) -> tuple[Array, Array]:
+        nodes, weights = scipy.special.roots_hermitenorm(n)
+        nodes, weights = np.array([nodes, weights / weights.sum()], self.mean.dtype)
+        z, weights = tensor_rule(nodes, weights, self.event_size)
+        return jax.vmap(self._from_standard)(z), weights
+
     def draw(self, key: Array, n: int) -> Array:
         z = jax.random.normal(key, (n, self.event_size), self.mean.dtype)
-        if self.cov is None:
-            return self.mean.reshape(1, -1) + z * self.std.reshape(1, -1)
-        return self.mean.reshape(1, -1) + matmul(z, jnp.linalg.cholesky(self.cov).T)
+        return jax.vmap(self._from_standard)(z)
 
     def log_prob_at(self, x: Array) -> Array:
+        z = self._to_standard(x)
         if self.cov is None:
-            z = (x - self.mean) / self.std
             log_scale = -jnp.sum(jnp.broadcast_to(jnp.log(self.std), z.shape))
         else:
-            whiten = whitener(self.cov)
-            z, log_scale = matmul(whiten, x - self.mean), log_diagonal_sum(whiten)
+            log_scale = log_diagonal_sum(whitener(self.cov))
         return log_scale - (jnp.sum(z * z) + self.event_size * math.log(2 * math.pi)) / 2
+
+
+class Gaussian(Normal):
+    """The normal distribution, given by `std` (a scalar, or one for each coordinate) or `cov`.
+
+    >>> Gaussian([0, 1], std=2)
+    Gaussian(mean=[0, 1], std=2)
+    """
+
+
+class LogNormal(Normal):
+    """The law of exp(Y) for Y ~ Gaussian(mean, std=...) or Gaussian(mean, cov=...)."""
+
+    has_full_support = False
+
+    def _from_standard(self, z: Array) -> Array:
+        return jnp.exp(super()._from_standard(z))
+
+    def _to_standard(self, x: Array) -> Array:
+        return super()._to_standard(jnp.log(jnp.maximum(x, 0)))
+
+    def log_prob_at(self, x: Array) -> Array:
+        inside = jnp.where(x <= 0, 1, x)
+        density = super().log_prob_at(inside) - jnp.sum(jnp.log(inside))
+        return jnp.where(jnp.any(x <= 0), -jnp.inf, density)

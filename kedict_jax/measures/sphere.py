@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_count
-from kedict_jax.core.compiled import working_type
 from kedict_jax.core.fields import static
 from kedict_jax.measures.base import Measure
 
@@ -17,6 +16,8 @@ class UniformSphere(Measure):
 
     dim: int = static()
 
+    has_full_support = False
+
     def validate(self) -> dict[str, Any]:
         return {"dim": as_count(self.dim, "UniformSphere: dim")}
 
@@ -24,6 +25,20 @@ class UniformSphere(Measure):
     def event_shape(self) -> Shape:
         return (self.dim + 1,)
 
-    def draw(self, key: Array, n: int) -> Array:
-        z = jax.random.normal(key, (n, self.event_size), working_type())
-        return z / jnp.linalg.norm(z, axis=1, keepdims=True)
+    def _from_cube(self, u: Array) -> tuple[Array, float]:
+        if self.dim > 2:
+            z = jax.scipy.special.ndtri(u)
+            return z / jnp.linalg.norm(z), 1.0
+        ring = jnp.stack([jnp.cos(2 * jnp.pi * u[0]), jnp.sin(2 * jnp.pi * u[0])])
+        if self.dim == 1:
+            return ring, 1.0
+        return jnp.append(2 * jnp.sqrt(u[1] * (1 - u[1])) * ring, 2 * u[1] - 1), 1.0
+
+    @property
+    def _cube_size(self) -> int:
+        return self.dim + (self.dim > 2)
+
+    def _gauss_rule(self, n: int) -> tuple[Array, Array]:
+        if self.dim > 2:
+            raise ValueError("UniformSphere has a Gauss rule up to dim 2: use method='sobol'")
+        return super()._gauss_rule(n)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array
 
 _NODES = 8
@@ -14,8 +15,16 @@ _NODES = 8
 @functools.cache
 def legendre_rule(n: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """Nodes in [0, 1] and weights that sum to one."""
-    nodes, weights = np.polynomial.legendre.leggauss(n)
+    nodes, weights = (
+        np.polynomial.legendre.leggauss(n) if n < 100 else scipy.special.roots_legendre(n)
+    )
     return ((nodes + 1) / 2).astype(dtype), (weights / weights.sum()).astype(dtype)
+
+
+def tensor_rule(nodes: np.ndarray, weights: np.ndarray, dim: int) -> tuple[Array, Array]:
+    """The rule on each of `dim` coordinates, as (n^dim, dim) nodes and their weights."""
+    index = jnp.indices((len(nodes),) * dim).reshape(dim, -1).T
+    return jnp.asarray(nodes)[index], jnp.prod(jnp.asarray(weights)[index], axis=1)
 
 
 def short_mean(

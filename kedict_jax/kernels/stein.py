@@ -1,0 +1,96 @@
+"""Kernels whose mean under a target is zero by construction."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.arrays import Shape, as_float, as_point_set
+from kedict_jax.core.compiled import nan_unless
+from kedict_jax.core.kinds import Real
+from kedict_jax.kernels.base import Kernel, check_dimension, check_is_kernel, check_kernel
+from kedict_jax.measures.base import Measure
+
+
+class Langevin(Kernel):
+    """∇x·∇y K + s(x)·∇y K + s(y)·∇x K + s(x)·s(y) K, where a point's features are (x, s(x))."""
+
+    base: Kernel
+
+    def validate(self) -> None:
+        check_is_kernel(self.base, scalar_for="a Stein kernel")
+        if not self.base.is_differentiable:
+            raise ValueError(
+                f"a Stein kernel needs a differentiable base, got {self.base!r:.80}: use IMQ, "
+                "ExpQuad, Matern with nu >= 1.5 or Wendland of order 2 or 4"
+            )
+
+    def evaluate(self, x: tuple[Array, Array], y: tuple[Array, Array]) -> Array:
+        return self.base._stein(x[0], y[0], x[1], y[1])
+
+
+class Stein(Langevin):
+    """The Langevin Stein kernel of `base` for `target`, whose scores come from `jax.grad`.
+
+    Its mean under the target is 0, and that of `Stein(...) + C` is C.
+    """
+
+    target: Measure
+
+    def validate(self) -> None:
+        super().validate()
+        if not isinstance(self.target, Measure):
+            raise TypeError(
+                f"Stein: target must be a measure, got {self.target!r:.80}; wrap a log density in "
+                "measures.Unnormalized, and use Scored for scores that you hold"
+            )
+        if not self.target.has_full_support:
+            raise ValueError(
+                f"Stein: the identity fails on a bounded support, and {type(self.target).__name__} "
+                "is not known to have a density on the whole space. Transform it to R^d and use "
+                "Unnormalized, or use a kernel with a closed form under it"
+            )
+
+    def check_points(self, shape: Shape) -> None:
+        check_dimension(self, self.target.event_size, shape)
+        self.base.check_points(shape)
+
+    def features(self, x: Array) -> tuple[Array, Array]:
+        density, score = jax.value_and_grad(self.target.log_prob_at)(x)
+        return x, nan_unless(jnp.isfinite(density), score)
+
+
+class Scored(Langevin):
+    """The Stein kernel for precomputed scores: a point is x and ∇ log p(x), concatenated."""
+
+    def check_points(self, shape: Shape) -> None:
+        if shape[0] % 2:
+            raise ValueError(f"Scored takes a point and its score side by side, got shape {shape}")
+        self.base.check_points((shape[0] // 2,))
+
+    def features(self, x: Array) -> tuple[Array, Array]:
+        return x[: len(x) // 2], x[len(x) // 2 :]
+
+
+def as_target(target: Any) -> Measure | Array:
+    """A measure, or a checked array of scores."""
+    if isinstance(target, Measure):
+        return target
+    if callable(target):
+        raise TypeError("target must be a measure or scores: wrap it in measures.Unnormalized")
+    scores = as_float(target, "scores")
+    Real().check("scores", scores, {})
+    return scores
+
+
+def with_scores(base: Kernel, target: Measure | Array, x: Array) -> tuple[Scored, Array]:
+    """The kernel `Scored(base)`, and the points x beside their scores."""
+    points = as_point_set(x, "x")
+    if isinstance(target, Measure):
+        check_kernel(k := Stein(base, target), points.shape[1])
+        scores = jax.vmap(k.features)(points)[1]
+    elif (scores := as_point_set(target, "scores")).shape != points.shape:
+        raise ValueError(f"scores has shape {target.shape}, but the points have shape {x.shape}")
+    check_kernel(base, points.shape[1])
+    return Scored(base), jnp.hstack([points, scores])

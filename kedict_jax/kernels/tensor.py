@@ -1,0 +1,97 @@
+"""Products of kernels over blocks of coordinates."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.arrays import Shape, as_count
+from kedict_jax.core.fields import static
+from kedict_jax.core.pytree import map_per_coordinate
+from kedict_jax.core.stacks import Members, as_members, block_indices, examples, grouped
+from kedict_jax.kernels.base import Kernel, Wrapper, check_dimension, check_is_kernel
+
+# Up to this many factors, a product written out term by term beats a reduction on the CPU.
+_UNROLL_LIMIT = 8
+
+
+class Separable(Wrapper):
+    """Π_i K(x_i, y_i), for a kernel on the line. Its lengthscale may have a value for each i."""
+
+    def validate(self) -> None:
+        check_is_kernel(self.kernel, scalar_for="Separable")
+
+    def _at(self, i: Array | int) -> Kernel:
+        return map_per_coordinate(lambda leaf: leaf[i], self.kernel)
+
+    def check_points(self, shape: Shape) -> None:
+        def check(leaf: Array) -> Array:
+            if leaf.shape != shape:
+                raise ValueError(
+                    f"Separable: a parameter such as the lengthscale has shape {leaf.shape}, but "
+                    f"the points have shape {shape}"
+                )
+            return leaf[0]
+
+        map_per_coordinate(check, self.kernel).check_points((1,))
+
+    def features(self, x: Array) -> Any:
+        if len(x) <= _UNROLL_LIMIT:
+            return tuple(self._at(i).features(x[i : i + 1]) for i in range(len(x)))
+        return [jax.vmap(lambda i, v: self._at(i).features(v))(jnp.arange(len(x)), x[:, None])]
+
+    def evaluate(self, x: Any, y: Any) -> Array:
+        def factor(i: Any, a: Any, b: Any) -> Array:
+            return self._at(i).evaluate(a, b)
+
+        if isinstance(x, tuple):
+            return functools.reduce(jnp.multiply, map(factor, range(len(x)), x, y))
+        dim = len(jax.tree.leaves(x)[0])
+        return jnp.prod(jax.vmap(factor)(jnp.arange(dim), x[0], y[0]))
+
+
+class TensorProduct(Kernel):
+    """Π_j K_j on consecutive blocks of coordinates, whose sizes are `dims` (by default all 1)."""
+
+    kernels: Members
+    dims: tuple[int, ...] = static(None)
+
+    def validate(self) -> dict[str, Any]:
+        kernels = as_members(self.kernels, Kernel, "TensorProduct: kernels")
+        for kernel in examples(kernels):
+            check_is_kernel(kernel, scalar_for="TensorProduct")
+        dims = (1,) * len(kernels) if self.dims is None else self.dims
+        if not hasattr(dims, "__len__") or len(dims) != len(kernels):
+            raise ValueError(
+                f"TensorProduct: dims must give a block size for each of the {len(kernels)} "
+                f"kernels, got {dims!r:.80}"
+            )
+        return {"kernels": kernels, "dims": tuple(as_count(d, "each of dims") for d in dims)}
+
+    @property
+    def is_differentiable(self) -> bool:
+        return all(kernel.is_differentiable for kernel in examples(self.kernels))
+
+    def _groups(self) -> list[Any]:
+        """Like kernels on blocks of one size."""
+        return [part for g in grouped(self.kernels) for part in g.split(lambda j: self.dims[j])]
+
+    def check_points(self, shape: Shape) -> None:
+        check_dimension(self, sum(self.dims), shape)
+        for group in self._groups():
+            group.member(0).check_points((self.dims[group.places[0]],))
+
+    def features(self, x: Array) -> list[Any]:
+        return [
+            group.map(lambda k, v: k.features(v), x[block_indices(self.dims, group.places)])
+            for group in self._groups()
+        ]
+
+    def evaluate(self, x: list[Any], y: list[Any]) -> Array:
+        factors = (
+            jnp.prod(group.map(lambda k, u, v: k.evaluate(u, v), a, b))
+            for group, a, b in zip(self._groups(), x, y, strict=True)
+        )
+        return functools.reduce(jnp.multiply, factors)

@@ -1,0 +1,40 @@
+"""A kernel on transformed points."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.arrays import Shape
+from kedict_jax.core.compiled import working_type
+from kedict_jax.core.pytree import as_callable
+from kedict_jax.kernels.base import Wrapper
+
+
+class Warped(Wrapper):
+    """K(t(x), t(y)), where `transform` t maps one point of shape (d,).
+
+    t is a function or a callable pytree, whose leaves can be trained. The kernel has closed forms
+    under a measure that t maps to one of the dictionary: `Warped(k, jnp.log)` under `LogNormal`,
+    or `Warped(k, t.inverse)` under `Pushforward(P, t)`.
+    """
+
+    transform: Any
+
+    def validate(self) -> dict[str, Any]:
+        super().validate()
+        return {"transform": as_callable(self.transform, "Warped: transform")}
+
+    def _warp(self, x: Array) -> Array:
+        return jnp.ravel(self.transform(x)).astype(x.dtype)
+
+    def check_points(self, shape: Shape) -> None:
+        point = jax.ShapeDtypeStruct(shape, working_type())
+        self.kernel.check_points(jax.eval_shape(lambda x: self._warp(x), point).shape)
+
+    def features(self, x: Array) -> Any:
+        return self.kernel.features(self._warp(x))
+
+    def evaluate(self, x: Any, y: Any) -> Array:
+        return self.kernel.evaluate(x, y)

@@ -1,0 +1,96 @@
+"""Weighted sums of measures."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.core.arrays import Shape, as_float
+from kedict_jax.core.fields import simplex
+from kedict_jax.core.stacks import Members, as_members, examples, grouped, map_members
+from kedict_jax.measures.base import Measure
+from kedict_jax.numerics.cube import choose
+
+
+class Mixture(Measure):
+    """Σ w_j P_j. The weights sum to one and default to equal shares.
+
+    `components` is a sequence of like or unlike measures, or one measure stacked by `jax.vmap`.
+    """
+
+    components: Members
+    weights: Array = simplex(None)
+
+    def validate(self) -> dict[str, Any]:
+        components = as_members(self.components, Measure, "Mixture: components")
+        shapes = {P.event_shape for P in examples(components)}
+        if len({shape or (1,) for shape in shapes}) > 1:
+            raise ValueError(f"Mixture: the components' points differ in shape: {sorted(shapes)}")
+        n = len(components)
+        weights = as_float([1 / n] * n, "weights") if self.weights is None else self.weights
+        if weights.shape != (n,):
+            raise ValueError(f"Mixture: weights has shape {weights.shape}, but expected {(n,)}")
+        return {"components": components, "weights": weights}
+
+    @property
+    def event_shape(self) -> Shape:
+        return min(P.event_shape for P in examples(self.components))
+
+    @property
+    def has_full_support(self) -> bool:
+        return all(P.has_full_support for P in examples(self.components))
+
+    @property
+    def _masses(self) -> Array:
+        dtype = self.weights.dtype
+        return self.weights * map_members(lambda P: jnp.asarray(P.mass, dtype), self.components)
+
+    @property
+    def mass(self) -> Array | float:
+        if all(isinstance(P.mass, float) and P.mass == 1 for P in examples(self.components)):
+            return 1.0
+        return jnp.sum(self._masses)
+
+    def log_prob_at(self, x: Array) -> Array:
+        densities = map_members(lambda P: P.log_prob_at(x), self.components)
+        used = jnp.where(self.weights > 0, jax.lax.stop_gradient(densities), -jnp.inf)
+        top = jnp.where(jnp.isfinite(jnp.max(used)), jnp.max(used), 0)
+        return top + jnp.log(jnp.sum(self.weights * jnp.exp(jnp.minimum(densities - top, 80))))
+
+    @property
+    def _cube_size(self) -> int:
+        return 1 + max(P._cube_size for P in examples(self.components))
+
+    def _pick(self, u: Array, make: Callable[[Measure], Any]) -> tuple[Any, Array]:
+        """`make` of the component that a uniform u chooses."""
+        index, share = choose(u, self._masses)
+        result = None
+        for group in grouped(self.components):
+            matches = np.array(group.places) == index
+            made = make(group.member(jnp.argmax(matches)))
+            keep = jax.tree_util.Partial(jnp.where, jnp.any(matches))
+            result = made if result is None else jax.tree.map(keep, made, result)
+        return result, share
+
+    def _from_cube(self, u: Array) -> tuple[Array, Array]:
+        (point, inner), share = self._pick(u[0], lambda P: P._from_cube(u[1 : 1 + P._cube_size]))
+        return point, inner * share
+
+    def _gauss_rule(self, n: int) -> tuple[Array, Array]:
+        shares, points, weights = self._masses / self.mass, [], []
+        for group in grouped(self.components):
+            x, w = group.map(lambda P: P._gauss_rule(n))
+            points.append(x.reshape(-1, self.event_size))
+            weights.append(jnp.ravel(w * shares[np.array(group.places), None]))
+        return jnp.concatenate(points), jnp.concatenate(weights)
+
+    def draw(self, key: Array, n: int) -> Array:
+        def one(key: Array) -> Array:
+            first, second = jax.random.split(key)
+            u = 1 - jax.random.uniform(first, dtype=self.weights.dtype)
+            return self._pick(u, lambda P: P.draw(second, 1)[0])[0]
+
+        return jax.vmap(one)(jax.random.split(key, n))

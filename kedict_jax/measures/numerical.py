@@ -1,0 +1,110 @@
+"""Routes for a measure that has no closed form with the kernel at hand."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.arrays import as_count, as_float, is_traced
+from kedict_jax.core.compiled import compiled, working_type
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.empirical import Empirical
+from kedict_jax.measures.mixture import Mixture
+from kedict_jax.measures.pushforward import Pushforward
+from kedict_jax.numerics.cube import random_cube, sobol_cube
+
+Method = Literal["sobol", "gauss", "monte-carlo"]
+
+MAX_GAUSS_NODES = 10_000_000
+
+
+def check_measure(P: Any, name: str = "P") -> None:
+    if not isinstance(P, Measure):
+        raise TypeError(f"{name} must be a measure, such as measures.Uniform(0, 1), got {P!r:.80}")
+
+
+def discretize(P: Measure, n: int, method: Method = "sobol", key: Array | None = None) -> Empirical:
+    """A quadrature rule for P, with P's mass, that is differentiable in P's parameters.
+
+    "sobol" (scrambled) and "monte-carlo" give n points, fixed by `key`. "gauss" gives n nodes on
+    each coordinate, and for a mixture on each component.
+
+    >>> discretize(measures.Uniform([0, 0], [1, 1]), 5, "gauss").points.shape
+    (25, 2)
+    """
+    check_measure(P)
+    if method not in ("sobol", "gauss", "monte-carlo"):
+        raise ValueError(f"method must be 'sobol', 'gauss' or 'monte-carlo', got {method!r}")
+    n = as_count(n, "n")
+    if method == "gauss" and n**P.event_size > MAX_GAUSS_NODES:
+        raise ValueError(
+            f"a Gauss rule with n = {n} in {P.event_size} dimensions has over {MAX_GAUSS_NODES:,} "
+            "nodes: use method='sobol'"
+        )
+    return _discretize(P, n, method, jax.random.key(0) if key is None else key)
+
+
+@compiled
+def _discretize(P: Measure, n: int, method: str, key: Array) -> Empirical:
+    dtype = working_type()
+    if method == "gauss":
+        points, weights = P._gauss_rule(n)
+    else:
+        u = (sobol_cube if method == "sobol" else random_cube)(key, n, P._cube_size, dtype)
+        try:
+            points, shares = jax.vmap(P._from_cube)(u)
+        except NotImplementedError as error:
+            if method == "sobol":
+                raise NotImplementedError(f"{error}; 'monte-carlo' needs samples only") from None
+            points, shares = P.draw(key, n), jnp.ones(n, dtype)
+        weights = jnp.asarray(shares, dtype) / n
+    return Empirical(points.reshape(-1, *P.event_shape), weights * P.mass)
+
+
+def reweight(
+    f: Callable[[Any], Any], P: Measure, Q: Measure, log_values: bool = False
+) -> Callable[[Any], Array]:
+    """The integrand g = f p / q, whose integral under Q is that of f under P.
+
+    g passes its argument, one point or a batch, on to f. The ratio is formed in log space; with
+    `log_values`, f returns the logarithm of the integrand and joins it there.
+    """
+    check_measure(P)
+    check_measure(Q, "Q")
+    if P.event_size != Q.event_size:
+        raise ValueError(f"points of P have shape {P.event_shape}, but those of Q {Q.event_shape}")
+    if not Q.has_full_support and not is_traced((P, Q)) and not _covers(Q, P):
+        raise ValueError("P has mass where Q has none, which the integral under Q would miss")
+
+    def reweighted(x: Any) -> Array:
+        return _reweighted(P.log_prob(x), Q.log_prob(x), as_float(f(x), "f(x)"), bool(log_values))
+
+    return reweighted
+
+
+def _covers(Q: Measure, P: Measure) -> bool:
+    """Judged at Sobol points of P and far in its tails."""
+    if P.has_full_support and not isinstance(Q, Mixture | Pushforward):
+        return False
+    with jax.ensure_compile_time_eval():
+        u = sobol_cube(jax.random.key(0), 256, P._cube_size, working_type())
+        try:
+            points = jax.vmap(P._from_cube)(jnp.vstack([u, jnp.where(u < 0.5, 1e-6, 1 - 1e-6)]))[0]
+        except NotImplementedError:
+            return True
+        return not jnp.any(jnp.isneginf(Q.log_prob(points)))
+
+
+@compiled
+def _reweighted(log_p: Array, log_q: Array, values: Array, log_values: bool) -> Array:
+    if values.shape[: log_p.ndim] != log_p.shape:
+        raise ValueError(f"f gave shape {values.shape} for a batch of shape {log_p.shape}")
+    log_p, log_q = (v.reshape(v.shape + (1,) * (values.ndim - v.ndim)) for v in (log_p, log_q))
+    outside = jnp.isneginf(log_p)  # f need not be defined there
+    log_ratio, values = jnp.where(outside, 0, log_p - log_q), jnp.where(outside, 0, values)
+    if log_values:
+        return jnp.where(outside, 0, jnp.exp(values + log_ratio))
+    half = jnp.exp(log_ratio / 2)
+    return values * half * half

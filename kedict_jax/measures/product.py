@@ -1,0 +1,83 @@
+"""Independent blocks of coordinates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.core.arrays import Shape
+from kedict_jax.core.stacks import Members, as_members, block_indices, examples, grouped, sizes_of
+from kedict_jax.measures.base import Measure
+
+
+class Product(Measure):
+    """Independent `components` side by side: a point holds their coordinates in order."""
+
+    components: Members
+
+    def validate(self) -> dict[str, Any]:
+        return {"components": as_members(self.components, Measure, "Product: components")}
+
+    @property
+    def _sizes(self) -> tuple[int, ...]:
+        return sizes_of(self.components, lambda P: P.event_size)
+
+    @property
+    def event_shape(self) -> Shape:
+        return (sum(self._sizes),)
+
+    @property
+    def has_full_support(self) -> bool:
+        return all(P.has_full_support for P in examples(self.components))
+
+    @property
+    def mass(self) -> Array | float:
+        if all(isinstance(P.mass, float) and P.mass == 1 for P in examples(self.components)):
+            return 1.0
+        masses = [jnp.prod(group.map(lambda P: P.mass)) for group in grouped(self.components)]
+        return jnp.prod(jnp.stack(masses))
+
+    def _each(self, function: Callable[..., Any], x: Array, sizes: tuple[int, ...]) -> list[Any]:
+        """For each group, `function` of its members and their blocks of x."""
+        groups = grouped(self.components)
+        return [group.map(function, x[block_indices(sizes, group.places)]) for group in groups]
+
+    def _join(self, blocks: list[Array]) -> Array:
+        places = [block_indices(self._sizes, g.places).ravel() for g in grouped(self.components)]
+        joined = jnp.concatenate([block.reshape(-1, *block.shape[2:]) for block in blocks])
+        return joined[np.argsort(np.concatenate(places))]
+
+    def log_prob_at(self, x: Array) -> Array:
+        return jnp.sum(jnp.concatenate(self._each(lambda P, v: P.log_prob_at(v), x, self._sizes)))
+
+    def cdf_at(self, x: Array) -> Array:
+        return self._join(self._each(lambda P, v: P.cdf_at(v), x, self._sizes))
+
+    def quantile_at(self, u: Array) -> Array:
+        return self._join(self._each(lambda P, v: P.quantile_at(v), u, self._sizes))
+
+    @property
+    def _cube_size(self) -> int:
+        return sum(sizes_of(self.components, lambda P: P._cube_size))
+
+    def _from_cube(self, u: Array) -> tuple[Array, Array]:
+        sizes = sizes_of(self.components, lambda P: P._cube_size)
+        points, shares = zip(*self._each(lambda P, v: P._from_cube(v), u, sizes), strict=True)
+        return self._join(list(points)), jnp.prod(jnp.concatenate(shares, dtype=u.dtype))
+
+    def _gauss_rule(self, n: int) -> tuple[Array, Array]:
+        points, weights = self.components[0]._gauss_rule(n)
+        for P in self.components[1:]:
+            x, w = P._gauss_rule(n)
+            points = jnp.hstack([jnp.repeat(points, len(x), 0), jnp.tile(x, (len(points), 1))])
+            weights = jnp.outer(weights, w).ravel()
+        return points, weights
+
+    def draw(self, key: Array, n: int) -> Array:
+        keys = jax.random.split(key, len(self.components))
+        groups = grouped(self.components)
+        blocks = [g.map(lambda P, key: P.draw(key, n).T, keys[np.array(g.places)]) for g in groups]
+        return self._join(blocks).T

@@ -1,0 +1,82 @@
+"""The law of a transformed point."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.arrays import Shape
+from kedict_jax.core.compiled import float_type
+from kedict_jax.core.pytree import as_callable
+from kedict_jax.measures.base import Measure
+from kedict_jax.transforms import Affine, inverses, is_function
+
+
+class Pushforward(Measure):
+    """The law of transform(Z) for Z ~ base.
+
+    `transform` maps one point. It is a function or a callable pytree, whose leaves can be trained.
+    A density needs its inverse: see `kedict_jax.transforms`.
+    """
+
+    base: Measure
+    transform: Any
+
+    def validate(self) -> dict[str, Any]:
+        if not isinstance(self.base, Measure):
+            raise TypeError(f"Pushforward: base must be a measure, got {self.base!r:.80}")
+        return {"transform": as_callable(self.transform, "Pushforward: transform")}
+
+    @property
+    def event_shape(self) -> Shape:
+        point = jax.ShapeDtypeStruct(self.base.event_shape, float_type(self))
+        shape = jax.eval_shape(lambda z: self.transform(z), point).shape
+        if len(shape) > 1:
+            raise ValueError(f"Pushforward: transform must give a scalar or a vector, got {shape}")
+        return shape
+
+    @property
+    def mass(self) -> Array | float:
+        return self.base.mass
+
+    @property
+    def has_full_support(self) -> bool:
+        onto = any(is_function(self.transform, f) for f in (jnp.sinh, jnp.arcsinh))
+        return self.base.has_full_support and (onto or isinstance(self.transform, Affine))
+
+    def _push(self, z: Array) -> Array:
+        return jnp.ravel(self.transform(z.reshape(self.base.event_shape))).astype(z.dtype)
+
+    def _pull(self, x: Array) -> Array:
+        if not (known := inverses(self.transform)):
+            raise NotImplementedError(
+                "Pushforward needs the inverse of its transform here: give a transforms.Bijection"
+            )
+        return jnp.ravel(known[0](x.reshape(self.event_shape))).astype(x.dtype)
+
+    def log_prob_at(self, x: Array) -> Array:
+        z = self._pull(x)
+        density = self.base.log_prob_at(z) + jnp.linalg.slogdet(jax.jacfwd(self._pull)(x))[1]
+        return jnp.where(jnp.all(jnp.isfinite(z)) | jnp.any(jnp.isnan(x)), density, -jnp.inf)
+
+    def cdf_at(self, x: Array) -> Array:
+        return self.base.cdf_at(self._pull(x))
+
+    def quantile_at(self, u: Array) -> Array:
+        return self._push(self.base.quantile_at(u))
+
+    @property
+    def _cube_size(self) -> int:
+        return self.base._cube_size
+
+    def _from_cube(self, u: Array) -> tuple[Array, Array | float]:
+        z, share = self.base._from_cube(u)
+        return self._push(z), share
+
+    def _gauss_rule(self, n: int) -> tuple[Array, Array]:
+        z, weights = self.base._gauss_rule(n)
+        return jax.vmap(self._push)(z), weights
+
+    def draw(self, key: Array, n: int) -> Array:
+        return jax.vmap(self._push)(self.base.draw(key, n))
