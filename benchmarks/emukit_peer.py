@@ -5,6 +5,7 @@ import numpy as np
 from emukit.model_wrappers import gpy_quadrature_wrappers as wrappers
 from emukit.quadrature import kernels
 from emukit.quadrature.measures import GaussianMeasure, LebesgueMeasure
+from emukit.quadrature.methods import VanillaBayesianQuadrature
 
 
 def unit_box(dim):
@@ -30,3 +31,13 @@ def matern_box(nu, dim, lengthscale):
 def brownian_interval():
     kernel = wrappers.BrownianGPy(GPy.kern.Brownian())
     return kernels.QuadratureBrownianLebesgueMeasure(kernel, unit_box(1))
+
+
+def fitted_integral(x, y):
+    """Vanilla Bayesian quadrature on the unit cube, with a fitted RBF kernel."""
+    model = GPy.models.GPRegression(x, y[:, None], kernel=GPy.kern.RBF(x.shape[1]))
+    kernel = kernels.QuadratureRBFLebesgueMeasure(wrappers.RBFGPy(model.kern), unit_box(x.shape[1]))
+    process = wrappers.BaseGaussianProcessGPy(kern=kernel, gpy_model=model)
+    method = VanillaBayesianQuadrature(base_gp=process, X=x, Y=y[:, None])
+    method.optimize()
+    return method.integrate()[0]

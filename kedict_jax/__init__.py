@@ -1,6 +1,6 @@
 """Closed-form kernel mean embeddings in JAX."""
 
-from kedict_jax import core, kernels, measures, transforms
+from kedict_jax import bq, core, kernels, measures, transforms
 from kedict_jax.compat import get_embedding
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.discrepancy import ksd2, mmd, mmd2, worst_case_error
@@ -16,6 +16,7 @@ __version__ = "0.1.0"
 __all__ = [
     "FitResult",
     "NoClosedForm",
+    "bq",
     "core",
     "dictionary",
     "discretize",

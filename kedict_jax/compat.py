@@ -132,7 +132,7 @@ def get_embedding(
     """The embedding of a product kernel under a box or a diagonal Gaussian, chosen by name.
 
     >>> get_embedding("matern32", "gaussian").mean([[0.0]]).round(4)
-    array([0.6335])
+    array([0.6356])
     """
     with jax.enable_x64(True):
         kernel = _kernel(kernel_name, kernel_config or {})

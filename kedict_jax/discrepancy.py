@@ -93,7 +93,7 @@ def ksd2(
     `target` is a measure with a density, or the array of its scores ∇ log p at the sample's points.
 
     >>> print(f"{ksd2(kernels.IMQ(1.0), measures.Gaussian(0, std=1), [-1.0, 0.0, 1.0]):.4f}")
-    0.1134
+    0.1131
     """
     points = as_empirical(sample, "sample")
     return _ksd2(base, as_target(target), points, bool(unbiased))

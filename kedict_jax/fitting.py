@@ -1,21 +1,20 @@
 """Fitting any pytree by gradient, within the constraints that its fields declare."""
 
-import functools
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from tqdm.auto import tqdm
 
-from kedict_jax.core.arrays import as_count, is_traced
+from kedict_jax.core.arrays import as_count, default_key, is_traced
 from kedict_jax.core.compiled import float_type
-from kedict_jax.core.parameters import Parameters
+from kedict_jax.core.parameters import Bounds, Fixed, Parameters
+from kedict_jax.core.progress import progress_bar, report_step
 from kedict_jax.core.pytree import Pytree
-from kedict_jax.numerics.minimise import minimise
+from kedict_jax.numerics.minimise import Outcome, minimise, minimise_noisy
 
 
 class FitResult(Pytree):
@@ -32,22 +31,33 @@ class FitResult(Pytree):
     history: Array
 
 
+R = TypeVar("R", bound=FitResult)
+
+
 def fit(
-    loss: Callable[[Any], Array],
+    loss: Callable[..., Array],
     model: Any,
-    fixed: str | Iterable[str] = (),
+    fixed: Fixed = (),
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = 1000,
     progress: bool = False,
     *,
     tol: float | None = None,
+    bounds: Bounds | None = None,
+    restarts: int = 0,
+    stochastic: bool = False,
+    key: Array | None = None,
 ) -> FitResult:
     """Minimise `loss(model)` over the numeric leaves of any pytree, in one compiled loop.
 
     `fixed` holds paths such as "std" or "kernel.lengthscale"; a path covers all below it, and *
-    is a wildcard. `optimizer` is any optax optimiser, by default L-BFGS. `tol` is relative to the
-    largest gradient seen: 1e-6 by default, and 1e-3 in float32. A loss or gradient that is not
-    finite ends the search with the best finite model and `converged` false.
+    is a wildcard. `bounds` maps paths to (low, high), with None for no limit. `optimizer` is any
+    optax optimiser, by default L-BFGS. `tol` is relative to the largest gradient seen: 1e-6 by
+    default, and 1e-3 in float32. A loss or gradient that is not finite ends the search with the
+    best finite model and `converged` false. `restarts` adds searches from random starts.
+
+    With `stochastic`, the loss is `loss(model, key)`. The search then takes all `max_steps`, by
+    default with Adam, and averages the last half.
 
     Each call compiles `loss` anew. To fit many times, call this inside `jax.jit` or `jax.vmap`.
 
@@ -56,44 +66,22 @@ def fit(
     >>> print(f"{result.model.mean:.3f}")
     1.000
     """
-    max_steps = as_count(max_steps, "max_steps", least=0)
+    max_steps, restarts = as_count(max_steps, "max_steps", 0), as_count(restarts, "restarts", 0)
     if tol is not None and not 0 <= tol < 1:
         raise ValueError(f"tol must be in [0, 1), got {tol}")
-    parameters = Parameters(model, fixed)
-    value = jax.eval_shape(lambda free: loss(parameters.model(free)), parameters.start)
+    parameters, key = Parameters(model, fixed, bounds), default_key(key)
+    noise = (key,) * stochastic
+    value = jax.eval_shape(lambda free: loss(parameters.model(free), *noise), parameters.start)
     if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
         raise ValueError(f"loss must return one real number, got {value}")
     parameters.settle_types(value.dtype)
     if not parameters.paths:
-        constant = jnp.asarray(loss(model))
+        constant = jnp.asarray(loss(model, *noise))
         return FitResult(model, constant, jnp.isfinite(constant), jnp.int32(0), constant[None])
-    if tol is None:
-        tol = 1e-6 if value.dtype == float_type(parameters.start) == jnp.float64 else 1e-3
-
-    bar = tqdm(total=max_steps, desc="fit", unit="step") if progress else None
-    search = functools.partial(_search, loss, parameters, optimizer, max_steps, tol, bar)
-    try:
-        free, best, converged, steps, history = jax.jit(search)()
-        if not is_traced(steps):
-            history = jnp.asarray(jax.device_get(history)[: int(steps) + 1])
-            if jnp.isnan(history[0]):
-                loss(model)  # outside jit, the library can say what is wrong
-    finally:
-        if bar is not None:
-            jax.effects_barrier()
-            bar.close()
-    return FitResult(parameters.model(free), best, converged, steps, history)
-
-
-def _search(
-    loss: Callable[[Any], Array],
-    parameters: Parameters,
-    optimizer: optax.GradientTransformation | None,
-    max_steps: int,
-    tol: float,
-    bar: Any,
-) -> tuple[list[Array], Array, Array, Array, Array]:
     dtype = float_type(parameters.start)
+    if tol is None:
+        tol = 1e-6 if value.dtype == dtype == jnp.float64 else 1e-3
+
     origin = [u.astype(dtype) for u in parameters.origin()]
     # L-BFGS compiles faster on one vector; a user's optimiser may rely on the model's structure.
     start, unpack = (
@@ -103,14 +91,38 @@ def _search(
     )
 
     @jax.jit  # traced once for its several uses
-    def objective(u: Any) -> Array:
-        return loss(parameters.model(parameters.values(unpack(u))))
+    def objective(u: Any, *noise: Array) -> Array:
+        return loss(parameters.model(parameters.values(unpack(u))), *noise)
 
-    def show(value: Array) -> None:
-        bar.set_postfix(loss=f"{float(value):.6g}", refresh=False)
-        bar.update()
+    def search(u: Any) -> Outcome:
+        report = report_step if progress else None
+        if stochastic:
+            return minimise_noisy(objective, u, optimizer, max_steps, key, report)
+        return minimise(objective, u, optimizer, max_steps, tol, report)
 
-    report = None if bar is None else functools.partial(jax.debug.callback, show)
-    end, converged = minimise(objective, start, optimizer, max_steps, tol, report)
-    free = parameters.values(unpack(end.best.position))
-    return free, end.best.value, converged, end.steps, end.history
+    @jax.jit
+    def run() -> FitResult:
+        best = _best_of(search, start, restarts, key) if restarts else search(start)
+        return FitResult(parameters.values(unpack(best.position)), *best[1:])
+
+    with progress_bar(progress, max_steps * (restarts + 1)):
+        result = trimmed(run())
+    if not is_traced(result.history) and jnp.isnan(result.history[0]):
+        loss(model, *noise)  # outside jit, the library can say what is wrong
+    return result.replace(model=parameters.model(result.model))
+
+
+def trimmed(result: R) -> R:
+    """The result without the padding of its history, unless that is traced."""
+    if is_traced((result.steps, result.history)):
+        return result
+    history = jax.device_get(result.history)[: int(result.steps) + 1]
+    return result.replace(history=jnp.asarray(history))
+
+
+def _best_of(search: Callable[[Any], Outcome], start: Any, restarts: int, key: Array) -> Outcome:
+    flat, unpack = ravel_pytree(start)
+    shifts = 1.5 * jax.random.normal(key, (restarts + 1, len(flat)), flat.dtype).at[0].set(0)
+    outcomes = jax.lax.map(lambda shift: search(unpack(flat + shift)), shifts)
+    best = jnp.argmin(jnp.where(jnp.isfinite(outcomes.value), outcomes.value, jnp.inf))
+    return jax.tree.map(lambda leaf: leaf[best], outcomes)

@@ -78,8 +78,8 @@ def test_gradients_reach_the_target_and_the_base():
     def loss(a, lengthscale):
         return kd.ksd2(K.IMQ(lengthscale), QUARTIC.replace(params={"a": a}), POINTS)
 
-    steps = 1e-6 * np.eye(2)
-    differences = [(loss(*([1.5, 0.9] + h)) - loss(*([1.5, 0.9] - h))) / 2e-6 for h in steps]
+    theta, steps = np.array([1.5, 0.9]), 1e-6 * np.eye(2)
+    differences = [(loss(*(theta + h)) - loss(*(theta - h))) / 2e-6 for h in steps]
     assert_allclose(jax.grad(loss, (0, 1))(1.5, 0.9), differences, rtol=1e-7)
 
 

@@ -108,3 +108,8 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not whole or value < least:
         raise ValueError(f"{name} must be a concrete integer of at least {least}, got {value!r}")
     return int(value)
+
+
+def default_key(key: Array | int | None) -> Array:
+    """A random key, from a key, a seed or nothing: results repeat unless the caller varies it."""
+    return key if isinstance(key, Array | np.ndarray) else jax.random.key(key or 0)

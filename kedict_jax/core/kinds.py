@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.arrays import is_traced
+from kedict_jax.core.arrays import as_float, is_traced
 
 # Slack on equalities such as symmetry: above float32 rounding, below any real mistake.
 SLACK = 1e-5
@@ -227,3 +227,10 @@ class PositiveSemiDefinite(Square):
         values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(start / (size * size.mT)))
         factor = size * (vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :] + u)
         return jnp.matmul(factor, factor.mT, precision="highest")
+
+
+def as_finite(value: Any, name: str) -> Array:
+    """A float array; a concrete NaN or infinity raises an error that names its row."""
+    array = as_float(value, name)
+    Kind().check(name, array, {})
+    return array

@@ -2,7 +2,7 @@
 
 import fnmatch
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -11,8 +11,15 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_float
-from kedict_jax.core.kinds import Kind, Move, Real
+from kedict_jax.core.kinds import Between, Kind, Location, Move, NonNegative, Positive, Real
 from kedict_jax.core.pytree import KeyPath, owners
+
+Fixed = str | Iterable[str]
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+
+def as_patterns(fixed: Fixed) -> tuple[str, ...]:
+    return (fixed,) if isinstance(fixed, str) else tuple(fixed)
 
 
 def _is_numeric(leaf: Any) -> bool:
@@ -21,7 +28,7 @@ def _is_numeric(leaf: Any) -> bool:
     return type(leaf) in (int, float)
 
 
-def _dotted(path: KeyPath) -> str:
+def dotted(path: KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
@@ -34,17 +41,34 @@ def _matches(name: str, pattern: str) -> bool:
 class Parameters:
     """The numeric leaves of a model that are not fixed, and the map to them from real arrays."""
 
-    def __init__(self, model: Any, fixed: str | Iterable[str] = ()) -> None:
+    def __init__(self, model: Any, fixed: Fixed = (), bounds: Bounds | None = None) -> None:
         pairs, self._structure = jax.tree.flatten_with_path(model)
         self._leaves: dict[KeyPath, Any] = dict(pairs)
         self._owners = dict(owners(model))
-        self._names = {path: _dotted(path) for path, leaf in pairs if _is_numeric(leaf)}
+        self._names = {path: dotted(path) for path, leaf in pairs if _is_numeric(leaf)}
         self._free = dict.fromkeys(self._names, True)
-        for pattern in [fixed] if isinstance(fixed, str) else fixed:
+        for pattern in as_patterns(fixed):
             self._free.update(dict.fromkeys(self._select(pattern, "fixed"), False))
         self.paths = [path for path, free in self._free.items() if free]
         for path in self.paths:
             self._leaves[path] = as_float(self._leaves[path], self._names[path] or "model")
+        self._bounded: dict[KeyPath, Kind] = {}
+        for pattern, (low, high) in (bounds or {}).items():
+            for path in self._select(pattern, "bounds"):
+                if self._free[path]:
+                    self._bound(path, low, high)
+
+    def _bound(self, path: KeyPath, low: float | None, high: float | None) -> None:
+        kind, name = self._kind(path), self._names[path]
+        if type(kind) not in (Real, Location, Positive, NonNegative, Between):
+            raise ValueError(f"bounds: {name} is tied to other numbers and takes no bounds")
+        floor = getattr(kind, "low", 0.0 if isinstance(kind, Positive) else -np.inf)
+        ceiling = getattr(kind, "high", np.inf)
+        self._bounded[path] = Between(
+            floor if low is None else max(floor, float(low)),
+            ceiling if high is None else min(ceiling, float(high)),
+        )
+        self._bounded[path].check(f"bounds: the start of {name}", self._leaves[path], {})
 
     def _select(self, pattern: str, argument: str) -> list[KeyPath]:
         paths = [path for path, name in self._names.items() if _matches(name, str(pattern))]
@@ -55,9 +79,14 @@ class Parameters:
             )
         return paths
 
+    def is_free(self, name: str) -> bool:
+        """Whether the parameter of this name moves without bounds of its own."""
+        return any(self._names[path] == name and path not in self._bounded for path in self.paths)
+
     def _kind(self, path: KeyPath) -> Kind:
         owner = self._owners.get(path[:-1]) if path else None
-        return owner._kinds.get(path[-1].name, Real()) if owner is not None else Real()
+        kind = owner._kinds.get(path[-1].name, Real()) if owner is not None else Real()
+        return self._bounded.get(path, kind)
 
     @property
     def start(self) -> list[Array]:

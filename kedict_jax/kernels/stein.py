@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.arrays import Shape, as_float, as_point_set
+from kedict_jax.core.arrays import Shape, as_point_set
 from kedict_jax.core.compiled import nan_unless
-from kedict_jax.core.kinds import Real
+from kedict_jax.core.kinds import as_finite
 from kedict_jax.kernels.base import Kernel, check_dimension, check_is_kernel, check_kernel
 from kedict_jax.measures.base import Measure
 
@@ -79,9 +79,7 @@ def as_target(target: Any) -> Measure | Array:
         return target
     if callable(target):
         raise TypeError("target must be a measure or scores: wrap it in measures.Unnormalized")
-    scores = as_float(target, "scores")
-    Real().check("scores", scores, {})
-    return scores
+    return as_finite(target, "scores")
 
 
 def with_scores(base: Kernel, target: Measure | Array, x: Array) -> tuple[Scored, Array]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.arrays import as_count, as_float, is_traced
+from kedict_jax.core.arrays import as_count, as_float, default_key, is_traced
 from kedict_jax.core.compiled import compiled, working_type
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
@@ -43,7 +43,7 @@ def discretize(P: Measure, n: int, method: Method = "sobol", key: Array | None =
             f"a Gauss rule with n = {n} in {P.event_size} dimensions has over {MAX_GAUSS_NODES:,} "
             "nodes: use method='sobol'"
         )
-    return _discretize(P, n, method, jax.random.key(0) if key is None else key)
+    return _discretize(P, n, method, default_key(key))
 
 
 @compiled

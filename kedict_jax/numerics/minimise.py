@@ -1,4 +1,4 @@
-"""The library's one optimiser loop, over unconstrained arrays."""
+"""The optimiser loops, over unconstrained arrays."""
 
 import functools
 from collections.abc import Callable
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from kedict_jax.core.compiled import float_type
 
@@ -29,6 +30,14 @@ class Search(NamedTuple):
     settled: Array
 
 
+class Outcome(NamedTuple):
+    position: Any
+    value: Array
+    converged: Array
+    steps: Array
+    history: Array
+
+
 def _largest(tree: Any) -> Array:
     sizes = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(tree)]
     return functools.reduce(jnp.maximum, sizes)
@@ -45,8 +54,8 @@ def minimise(
     max_steps: int,
     tol: float,
     report: Callable[[Array], None] | None = None,
-) -> tuple[Search, Array]:
-    """The final search and whether it converged. No `optimiser` means L-BFGS.
+) -> Outcome:
+    """The best point seen. No `optimiser` means L-BFGS.
 
     It converges when the gradient is below `tol` times the largest one seen and the step is
     negligible too, or when rounding stops all progress with the gradient below √tol times that.
@@ -117,7 +126,43 @@ def minimise(
     zero = jnp.zeros((), jnp.int32)
     start = Search(first, first, rule.init(position), history, zero, zero, slope, slope == 0)
     end = jax.lax.while_loop(goes_on, step, _typed_like_next(step, start))
-    return end, _is_finite(end.current) & (end.settled | (is_stalled(end) & is_flat(end)))
+    converged = _is_finite(end.current) & (end.settled | (is_stalled(end) & is_flat(end)))
+    return Outcome(end.best.position, end.best.value, converged, end.steps, end.history)
+
+
+def minimise_noisy(
+    objective: Callable[[Any, Array], Array],
+    position: Any,
+    optimiser: optax.GradientTransformation | None,
+    steps: int,
+    key: Array,
+    report: Callable[[Array], None] | None = None,
+) -> Outcome:
+    """Stochastic descent, by default with Adam; the result is the mean of the last half's points.
+
+    It has converged if the mean gradient of that half is within four standard errors of zero.
+    """
+    start, unpack = ravel_pytree(position)
+    schedule = optax.cosine_decay_schedule(0.1, max(steps, 1), alpha=0.02)
+    rule = optimiser or optax.adam(schedule, b2=0.99, eps=1e-30)
+
+    def step(carry: Any, index: Array) -> tuple[Any, Array]:
+        u, state, sums, finite = carry
+        value, gradient = jax.value_and_grad(objective)(unpack(u), jax.random.fold_in(key, index))
+        if report is not None:
+            report(value)
+        updates, state = rule.update(gradient, state, unpack(u))
+        slope, update = (ravel_pytree(tree)[0].astype(u.dtype) for tree in (gradient, updates))
+        finite &= _is_finite(Point(update, value, slope))
+        counted = jnp.where(finite & (index >= steps // 2), jnp.stack([u, slope, slope**2]), 0)
+        return (jnp.where(finite, u + update, u), state, sums + counted, finite), value
+
+    first = start, rule.init(position), jnp.zeros((3, len(start)), start.dtype), jnp.array(True)
+    (last, _, sums, finite), history = jax.lax.scan(step, first, jnp.arange(steps + 1))
+    count = steps + 1 - steps // 2
+    level = jnp.all(sums[1] ** 2 <= 16 * sums[2]) & jnp.any(sums[2] > 0)
+    position = unpack(jnp.where(finite, sums[0] / count, last))
+    return Outcome(position, jnp.mean(history[-count:]), finite & level, jnp.int32(steps), history)
 
 
 def _typed_like_next(step: Callable[[Search], Search], start: Search) -> Search:

@@ -1,0 +1,22 @@
+"""Bayesian quadrature."""
+
+from kedict_jax.bq.automatic import expectation, from_data
+from kedict_jax.bq.conditioning import Posterior, posterior
+from kedict_jax.bq.evidence import log_marginal_likelihood
+from kedict_jax.bq.hyperparameters import KernelFit, fit
+from kedict_jax.bq.integration import integrate
+from kedict_jax.bq.nodes import greedy_nodes, optimize_nodes, sobol_nodes
+
+__all__ = [
+    "KernelFit",
+    "Posterior",
+    "expectation",
+    "fit",
+    "from_data",
+    "greedy_nodes",
+    "integrate",
+    "log_marginal_likelihood",
+    "optimize_nodes",
+    "posterior",
+    "sobol_nodes",
+]

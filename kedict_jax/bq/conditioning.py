@@ -1,0 +1,194 @@
+"""The Gaussian posterior of an integral, given values of the integrand."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import scipy.special
+from jax import Array
+from jax.typing import ArrayLike
+
+from kedict_jax.bq.observations import Observations, as_noise, check_points_of, observe
+from kedict_jax.core.arrays import as_float, as_point_set, batch_shape, is_traced
+from kedict_jax.core.compiled import compiled, nan_unless
+from kedict_jax.core.fields import static
+from kedict_jax.core.pytree import Pytree, brief
+from kedict_jax.embeddings.means import double_mean, kernel_mean
+from kedict_jax.kernels.base import Kernel, gram
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.empirical import as_measure
+from kedict_jax.numerics.cholesky import solve_lower, solve_upper, stabilise, tracked
+from kedict_jax.numerics.elementary import root
+from kedict_jax.numerics.linalg import matmul
+
+
+class Process(Pytree):
+    """A Gaussian process and the data that it has seen.
+
+    Its covariance is `scale` (one for each integrand) times K + offset. An `offset` of None is
+    zero, and an infinite one is a constant mean with a flat prior.
+    """
+
+    kernel: Kernel
+    data: Observations
+    factor: Array
+    offset: Any
+    scale: Array
+
+    def functional(self, cross: Array, masses: Array) -> tuple[Array, Array, Array]:
+        """For q linear functionals: their weights, and U and V with covariance prior − UᵀU + VᵀV.
+
+        `cross` (rows, q) is their covariance with the data, and `masses` (T, q) their value for a
+        constant output.
+        """
+        explained = solve_lower(self.factor, cross)
+        if self.offset is None:
+            return solve_upper(self.factor, explained), explained, 0 * masses
+        basis = solve_lower(self.factor, self.data.basis)
+        identity = jnp.eye(basis.shape[1], dtype=basis.dtype)
+        small = jnp.linalg.cholesky(matmul(basis.T, basis) + identity / self.offset)
+        missed = solve_lower(small, masses - matmul(basis.T, explained))
+        corrected = explained + matmul(basis, solve_upper(small, missed))
+        return solve_upper(self.factor, corrected), explained, missed
+
+    def shaped(self, values: Array, batch: tuple[int, ...] = ()) -> Array:
+        """From (functionals, integrands) to the shape that users see."""
+        outputs = (self.data.output_count,) if self.data.output_count else ()
+        return values.reshape(batch + outputs + self.data.integrand_shape)
+
+
+class Posterior(Pytree):
+    """What is known of ∫f dP. Several integrands or outputs give vectors.
+
+    `mean` is `weights` applied to the values. `covariance` is between the outputs of a
+    matrix-valued kernel. `jitter` is the share of its diagonal that was added to the Gram matrix.
+    `dof` is finite where the amplitude was estimated, which makes intervals Student's.
+    `converged` is false only where `integrate` missed its tolerance.
+    """
+
+    mean: Array
+    variance: Array
+    covariance: Array | None
+    weights: Array
+    jitter: Array
+    noise: Array
+    _process: Process
+    dof: float = static(math.inf)
+    converged: bool = static(True)
+
+    @property
+    def std(self) -> Array:
+        return root(self.variance)
+
+    @property
+    def nodes(self) -> Array:
+        return self._process.data.x
+
+    @property
+    def values(self) -> Array:
+        return self._process.data.y
+
+    @property
+    def kernel(self) -> Kernel:
+        """The prior covariance, with the first integrand's amplitude and any finite constant."""
+        k, offset, amplitude = self._process.kernel, self._process.offset, self._process.scale[0]
+        if offset is None:
+            return k
+        has_constant = not is_traced(offset) and jnp.isfinite(offset)
+        return amplitude * k + amplitude * offset if has_constant else amplitude * k
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The central credible interval, for a concrete `level` between 0 and 1."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
+        half_width = float(scipy.special.stdtrit(self.dof, (1 + level) / 2)) * self.std
+        return self.mean - half_width, self.mean + half_width
+
+    def predict(self, x: ArrayLike, return_std: bool = False) -> Any:
+        """The posterior mean of the integrand at x, and on request its standard deviation."""
+        return _predict(self._process, as_float(x, "x"), bool(return_std))
+
+    def __repr__(self) -> str:
+        shown = {"mean": self.mean, "std": self.std, "n": len(self.nodes), "jitter": self.jitter}
+        missed = "" if self.converged else ", converged=False"
+        return f"Posterior({', '.join(f'{n}={brief(v)}' for n, v in shown.items())}{missed})"
+
+
+@compiled
+def _predict(process: Process, x: Array, return_std: bool) -> Any:
+    data, k = process.data, process.kernel
+    dim = as_point_set(data.x, "x").shape[1]
+    batch = batch_shape(x.shape, () if dim == 1 else (dim,), "x")
+    points = x.reshape(-1, dim)
+    cross = data.rows(gram(k, data.x, points))
+    masses = jnp.tile(jnp.eye(cross.shape[-1], dtype=x.dtype), (1, len(points)))
+    weights, explained, missed = process.functional(cross.reshape(len(cross), -1), masses)
+    mean = process.shaped(matmul(weights.T, data.values), batch)
+    if not return_std:
+        return mean
+    prior = jax.vmap(lambda point: jnp.diagonal(jnp.atleast_2d(k(point, point))))(points).ravel()
+    variance = prior - jnp.sum(explained**2, axis=0) + jnp.sum(missed**2, axis=0)
+    return mean, process.shaped(root(jnp.outer(variance, process.scale)), batch)
+
+
+def posterior(
+    k: Kernel,
+    P: Measure,
+    x: ArrayLike,
+    y: ArrayLike,
+    noise: ArrayLike = 0.0,
+    *,
+    outputs: ArrayLike | None = None,
+) -> Posterior:
+    """The posterior of ∫f dP given y = f(x), under a zero-mean prior with covariance `k` as given.
+
+    `y` is (n,), or (n, m) for m integrands on the same nodes. With a matrix-valued kernel it is
+    (n, T), or (n,) with `outputs` naming each row's output. `noise` is the variance of the values.
+
+    >>> post = posterior(kernels.ExpQuad(1.0), measures.Uniform(0, 1), [0, 0.5, 1], [0, 0.25, 1])
+    >>> print(f"{post.mean:.2f}")
+    0.34
+    """
+    data = observe(k, x, y, outputs)
+    return condition(k, as_measure(P), data, as_noise(noise, data))
+
+
+@compiled
+def condition(
+    k: Kernel,
+    P: Measure | None,
+    data: Observations,
+    noise: Array,
+    least_jitter: Array | float = 0.0,
+    offset: Array | float | None = None,
+    scale: Array | None = None,
+) -> Posterior:
+    """A measure of None is a distribution under which the kernel's mean is zero."""
+    matrix, factor, jitter = stabilise(data.covariance(k, noise), least_jitter)
+    identity = jnp.eye(max(data.output_count, 1), dtype=matrix.dtype)
+    if P is None:
+        cross, prior, masses = 0 * data.basis, 0 * identity, identity
+    else:
+        cross = data.rows(kernel_mean(k, P, check_points_of(P, data.x)))
+        prior, masses = jnp.atleast_2d(double_mean(k, P)), P.mass * identity
+    scale = jnp.ones_like(data.values[0]) if scale is None else scale
+    process = Process(k, data, tracked(matrix, factor), offset, scale)
+    weights, explained, missed = process.functional(cross, masses)
+    covariance = prior - matmul(explained.T, explained) + matmul(missed.T, missed)
+    # The subtraction cannot resolve less than this, so claim no more.
+    spread = jnp.diagonal(prior) + matmul(jnp.diagonal(matrix), weights**2)
+    rounding = 4 * float(jnp.finfo(matrix.dtype).eps) * spread
+    variance = jnp.maximum(jnp.diagonal(covariance), rounding)
+    result = Posterior(
+        mean=process.shaped(matmul(weights.T, data.values)),
+        variance=process.shaped(jnp.outer(variance, scale)),
+        covariance=jnp.where(identity > 0, jnp.diag(variance), covariance)
+        if k.output_shape
+        else None,
+        weights=weights if k.output_shape else weights[:, 0],
+        jitter=jitter,
+        noise=noise,
+        _process=process,
+    )
+    return nan_unless(jnp.all(noise >= 0), result)

@@ -1,0 +1,107 @@
+"""From an integrand to its integral, in one call."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from tqdm.auto import tqdm
+
+from kedict_jax.bq.automatic import from_data
+from kedict_jax.bq.conditioning import Posterior
+from kedict_jax.bq.nodes import sobol_nodes
+from kedict_jax.bq.observations import check_size
+from kedict_jax.core.arrays import as_count, as_float, is_traced
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.numerical import check_measure, reweight
+from kedict_jax.measures.unnormalized import Unnormalized
+
+_BUDGET_WITH_TOLERANCE = 1024
+
+
+def _distinct(nodes: Array) -> Any:
+    """The nodes on the host and in order, without the repeats that a discrete measure gives."""
+    if is_traced(nodes):
+        return nodes
+    host = np.array(nodes)
+    return host[np.sort(np.unique(host, axis=0, return_index=True)[1])]
+
+
+def _evaluate(f: Callable[[Any], Any], nodes: Any, vectorized: bool, bar: Any) -> Array:
+    if vectorized or is_traced(nodes):
+        values = as_float((f if vectorized else jax.vmap(f))(nodes.copy()), "f(x)")
+        bar.update(len(nodes))
+    else:
+        found = []
+        for node in nodes:
+            found.append(f(node.copy()))
+            bar.update()
+        values = as_float(found, "f(x)")
+    if values.ndim not in (1, 2) or len(values) != len(nodes):
+        raise ValueError(
+            f"f must give a number or a vector for each of {len(nodes)} nodes, but the values have "
+            f"shape {values.shape}"
+        )
+    if not is_traced(values) and len(bad := np.argwhere(~np.isfinite(values))):
+        raise ValueError(f"f is {values[bad[0, 0]]} at the node {nodes[bad[0, 0]]}")
+    return values.astype(nodes.dtype)
+
+
+def integrate(
+    f: Callable[[Any], Any],
+    P: Measure,
+    n: int | None = None,
+    tol: float | None = None,
+    kernel: Kernel | None = None,
+    key: Array | None = None,
+    *,
+    proposal: Measure | None = None,
+    vectorized: bool = False,
+    progress: bool = False,
+) -> Posterior:
+    """The posterior of ∫f dP from scrambled Sobol nodes, with all fitting done by `from_data`.
+
+    `f` gets one point, as a NumPy value, and may use JAX or plain NumPy. With `vectorized` it gets
+    a batch of points instead. It returns a number, or a vector for several integrands.
+
+    `n` is the budget of evaluations, by default 64 for each dimension. With `tol`, the nodes double
+    until the 95% interval is within ±tol or the budget, by default 1,024, is spent; then a warning
+    is given and `converged` is false. With a `proposal` Q, it integrates f p / q under Q.
+
+    >>> post = integrate(lambda x: x**2, measures.Uniform(0, 1), n=16)
+    >>> print(f"{post.mean:.4f}")
+    0.3333
+    """
+    check_measure(P)
+    if isinstance(P, Unnormalized):
+        raise ValueError("integrate needs a normalised measure: use bq.expectation with a sample")
+    if tol is not None and not tol > 0:
+        raise ValueError(f"tol must be positive, got {tol}")
+    if proposal is not None:
+        f, P = reweight(f, P, proposal), proposal
+    if n is None:
+        n = _BUDGET_WITH_TOLERANCE if tol else min(64 * P.event_size, _BUDGET_WITH_TOLERANCE)
+    check_size(n := as_count(n, "n"))
+    nodes = _distinct(sobol_nodes(P, n, key))
+    count = min(len(nodes), 2 ** (16 * P.event_size).bit_length()) if tol else len(nodes)
+    with tqdm(total=len(nodes), desc="integrate", unit="node", disable=not progress) as bar:
+        values = _evaluate(f, nodes[:count], vectorized, bar)
+        while True:
+            result = from_data(P, nodes[:count], values, kernel)
+            if tol is None:
+                return result
+            half_width = float(jnp.max(result.interval()[1] - result.mean))
+            if half_width <= tol:
+                return result
+            if count == len(nodes):
+                break
+            fresh = nodes[count : 2 * count]
+            values = jnp.concatenate([values, _evaluate(f, fresh, vectorized, bar)])
+            count += len(fresh)
+    message = f"integrate reached ±{half_width:.2g} with {count} nodes, short of tol={tol:g}"
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return result.replace(converged=False)

@@ -1,0 +1,130 @@
+"""Nodes and values, checked and laid out as the rows of one linear system."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.core.arrays import Shape, as_float, as_point_set, is_traced, to_numpy
+from kedict_jax.core.fields import real, static
+from kedict_jax.core.kinds import NonNegative, as_finite
+from kedict_jax.core.pytree import Pytree
+from kedict_jax.kernels.base import Kernel, check_is_kernel, gram
+from kedict_jax.measures.base import Measure
+
+# The Gram matrix of this many rows takes 512 MiB, and a fit holds several arrays of its size.
+MAX_NODES = 8192
+
+
+class Observations(Pytree):
+    """x and y as given. `outputs` says which output of a matrix-valued kernel each row observes."""
+
+    x: Array = real()
+    y: Array = real()
+    outputs: Any
+    output_count: int = static()  # 0 for a scalar-valued kernel
+
+    @property
+    def _observes_all(self) -> bool:
+        return self.output_count > 0 and self.outputs is None
+
+    @property
+    def values(self) -> Array:
+        """One row for each observation, and one column for each integrand."""
+        return self.y.reshape(self.y.size if self._observes_all else len(self.y), -1)
+
+    @property
+    def integrand_shape(self) -> Shape:
+        return () if self._observes_all else self.y.shape[1:]
+
+    @property
+    def basis(self) -> Array:
+        """For each row, the indicator of its output."""
+        if not self.output_count:
+            return jnp.ones((len(self.y), 1), self.y.dtype)
+        identity = jnp.eye(self.output_count, dtype=self.y.dtype)
+        return (
+            jnp.tile(identity, (len(self.y), 1)) if self.outputs is None else identity[self.outputs]
+        )
+
+    def rows(self, blocks: Array) -> Array:
+        """From (n, ..., T, T) or (n, ...) to (rows, ..., T), with T = 1 for a scalar kernel."""
+        if not self.output_count:
+            return blocks[..., None]
+        blocks = jnp.moveaxis(blocks, -2, 1)
+        if self.outputs is None:
+            return blocks.reshape(-1, *blocks.shape[2:])
+        return blocks[jnp.arange(len(blocks)), self.outputs]
+
+    def covariance(self, k: Kernel, noise: Array | float) -> Array:
+        matrix = self.rows(gram(k, self.x))
+        if self.outputs is None:
+            matrix = matrix.reshape(len(matrix), -1)
+        else:
+            matrix = matrix[:, jnp.arange(len(matrix)), self.outputs]
+        return matrix + jnp.diag(jnp.broadcast_to(jnp.ravel(noise), len(matrix)))
+
+    def first_occurrences(self) -> Array:
+        """False for a row that repeats an earlier one, and so adds nothing without noise."""
+        points = jnp.repeat(as_point_set(self.x, "x"), len(self.values) // len(self.x), axis=0)
+        table = jnp.hstack([points, self.values, self.basis])
+        same = jax.vmap(lambda row: jnp.all(table == row[None], axis=1))(table)
+        return jnp.argmax(same, axis=1) == jnp.arange(len(table))
+
+
+def check_size(rows: int) -> None:
+    if rows > MAX_NODES:
+        raise ValueError(
+            f"Bayesian quadrature takes at most {MAX_NODES:,} values, got {rows:,}: its time is "
+            "cubic. Pick a subset with bq.greedy_nodes or select.stein_thin"
+        )
+
+
+def check_points_of(P: Measure, x: Array) -> Array:
+    """The nodes as an (n, d) array."""
+    points = as_point_set(x, "x")
+    if points.shape[1] != P.event_size:
+        raise ValueError(f"x has shape {x.shape}, but a point of P has shape {P.event_shape}")
+    return points
+
+
+def observe(k: Kernel | None, x: Any, y: Any, outputs: Any = None) -> Observations:
+    if k is not None:
+        check_is_kernel(k)
+    x, y = as_finite(x, "x"), as_finite(y, "y")
+    if x.ndim not in (1, 2) or y.ndim not in (1, 2) or len(x) != len(y) or 0 in (x.size, y.size):
+        raise ValueError(
+            f"x has shape {x.shape} and y has shape {y.shape}: expected (n,) or (n, d), and (n,) "
+            "or (n, m), with n > 0"
+        )
+    count = k.output_shape[0] if k is not None and k.output_shape else 0
+    if outputs is not None:
+        outputs = _as_outputs(outputs, count, len(x))
+    elif count and y.shape[1:] != (count,):
+        raise ValueError(
+            f"the kernel has {count} outputs, but y has shape {y.shape}: give outputs="
+        )
+    check_size(y.size if count and outputs is None else len(y))
+    return Observations(x, y, outputs, count)
+
+
+def _as_outputs(outputs: Any, count: int, n: int) -> Array:
+    if not is_traced(outputs):
+        outputs = to_numpy(outputs, "outputs")
+        if not np.isin(outputs, np.arange(count)).all():
+            raise ValueError(f"outputs must be indices below the kernel's {count} matrix outputs")
+    if outputs.shape != (n,):
+        raise ValueError(f"outputs has shape {outputs.shape}, but there are {n} nodes")
+    return jnp.asarray(outputs, jnp.int32)
+
+
+def as_noise(noise: Any, data: Observations) -> Array:
+    """A variance that all rows share, or one for each row."""
+    noise = as_float(noise, "noise")
+    shape = data.y.shape if data._observes_all else data.y.shape[:1]
+    if noise.shape not in ((), shape):
+        raise ValueError(f"noise has shape {noise.shape}: expected () or {shape}")
+    NonNegative().check("noise", noise, {})
+    return noise
