@@ -1,6 +1,6 @@
 """Closed-form kernel mean embeddings in JAX."""
 
-from kedict_jax import bq, core, kernels, measures, transforms
+from kedict_jax import bq, core, estimate, gof, kernels, measures, select, transforms
 from kedict_jax.compat import get_embedding
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.discrepancy import ksd2, mmd, mmd2, worst_case_error
@@ -21,8 +21,10 @@ __all__ = [
     "dictionary",
     "discretize",
     "double_mean",
+    "estimate",
     "fit",
     "get_embedding",
+    "gof",
     "gram",
     "kernel_mean",
     "kernels",
@@ -33,6 +35,7 @@ __all__ = [
     "register_double_mean",
     "register_mean",
     "reweight",
+    "select",
     "transforms",
     "worst_case_error",
 ]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from kedict_jax import fitting
@@ -15,24 +16,23 @@ from kedict_jax.bq.candidates import (
     STEIN,
     Family,
     default_family,
-    in_units,
-    map_lengths,
     measure_spread,
-    spread_of,
 )
 from kedict_jax.bq.conditioning import Posterior, condition
 from kedict_jax.bq.evidence import Evidence, likelihood, search_jitter
 from kedict_jax.bq.hyperparameters import Hyperparameters, Noise, read_noise, size_of, tied_paths
 from kedict_jax.bq.observations import Observations, check_points_of, observe
 from kedict_jax.core.arrays import as_point_set, is_traced
-from kedict_jax.core.compiled import compiled, float_type, map_floats
+from kedict_jax.core.compiled import compiled, map_floats
 from kedict_jax.core.kinds import as_finite
 from kedict_jax.kernels.base import Kernel, check_kernel
+from kedict_jax.kernels.lengths import in_units, lengths, stretched
 from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.kernels.stein import Scored, Stein, as_target, with_scores
 from kedict_jax.kernels.warped import Warped
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import as_measure
+from kedict_jax.numerics.robust import spread_of
 
 # Starts for the lengthscales, in units of the spread, and a weak log-normal prior on them.
 _STARTS = (0.1, 0.3, 1.0, 3.0, 10.0)
@@ -48,14 +48,7 @@ class Estimate(NamedTuple):
 
 
 def _log_lengths(k: Kernel) -> Array:
-    found = [jnp.zeros(0, float_type(k))]
-
-    def note(length: Array) -> Array:
-        found.append(jnp.log(length).ravel())
-        return length
-
-    map_lengths(note, k)
-    return jnp.concatenate(found)
+    return jnp.log(ravel_pytree(lengths(k))[0])
 
 
 @compiled
@@ -85,7 +78,7 @@ def _estimate(
 
     def search(k: Kernel) -> tuple[Array, Hyperparameters]:
         def start(factor: Array) -> Hyperparameters:
-            kernel = map_lengths(lambda length: factor * length, k)
+            kernel = stretched(k, factor)
             if known is None and not fit_noise:
                 return Hyperparameters(kernel)
             height = jnp.mean(jnp.diagonal(data.covariance(kernel, 0.0)))

@@ -21,6 +21,7 @@ from kedict_jax.measures.base import Measure
 from kedict_jax.measures.gaussian import LogNormal, Normal
 from kedict_jax.measures.numerical import discretize
 from kedict_jax.measures.pushforward import Pushforward
+from kedict_jax.numerics.robust import spread_of
 from kedict_jax.transforms import Cdf, inverses
 
 Maker = Callable[[Array], Kernel]
@@ -64,14 +65,6 @@ class Family(Kernel):
         return sum(rest, first)
 
 
-def spread_of(points: Array, weights: Array | None = None) -> Array:
-    """The standard deviation of each coordinate, or 1 where there is none."""
-    weights = jnp.ones_like(points[:, 0]) if weights is None else jnp.abs(weights)
-    centre = jnp.average(points, axis=0, weights=weights)
-    spread = jnp.sqrt(jnp.average((points - centre[None]) ** 2, axis=0, weights=weights))
-    return jnp.where(spread > 0, spread, 1)
-
-
 def measure_spread(P: Measure, x: Array, warp: Any = None) -> Array:
     """The spread of P after the warp, or that of the nodes if P cannot be discretised."""
     try:
@@ -111,31 +104,4 @@ def default_family(P: Measure, x: Array) -> tuple[Family, Any]:
     raise NoClosedForm(
         f"No default kernel has a closed form under {type(P).__name__}. Give a kernel, use "
         "bq.expectation with a sample, or replace the measure by discretize(P, n)."
-    )
-
-
-def map_lengths(function: Callable[[Array], Array], k: Kernel, warped: bool = True) -> Kernel:
-    """Apply `function` to each lengthscale; those inside a warp only if `warped`."""
-    hidden = [] if warped else [path for path, node in owners(k) if isinstance(node, Warped)]
-
-    def visit(path: Any, leaf: Any) -> Any:
-        name = getattr(path[-1], "name", None)
-        if any(path[: len(prefix)] == prefix for prefix in hidden):
-            return leaf
-        if name == "matrix":
-            lengths = jnp.sqrt(jnp.diagonal(leaf))
-            ratio = function(lengths) / lengths
-            return leaf * jnp.outer(ratio, ratio)
-        return function(leaf) if name == "lengthscale" else leaf
-
-    return jax.tree.map_with_path(visit, k)
-
-
-def in_units(k: Kernel, spread: Array) -> Kernel:
-    """The kernel with the spread for its lengthscales."""
-    typical = jnp.exp(jnp.mean(jnp.log(spread)))
-    return map_lengths(
-        lambda old: spread if old.shape == spread.shape else jnp.full(old.shape, typical),
-        k,
-        warped=False,
     )

@@ -125,3 +125,13 @@ class Parameters:
         """The model's structure with these free leaves, and None in place of all others."""
         leaves = dict.fromkeys(self._leaves) | dict(zip(self.paths, values, strict=True))
         return jax.tree.unflatten(self._structure, leaves.values())
+
+    def taken_from(self, other: Any) -> list[Array]:
+        """The free leaves of a model of the same structure."""
+        leaves = dict(jax.tree.leaves_with_path(other))
+        return [leaves[path] for path in self.paths]
+
+    def placed_in(self, other: Any, values: Iterable[Any]) -> Any:
+        """A model of the same structure, with these values for its free leaves."""
+        leaves = dict(jax.tree.leaves_with_path(other)) | dict(zip(self.paths, values, strict=True))
+        return jax.tree.unflatten(self._structure, leaves.values())

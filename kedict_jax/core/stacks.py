@@ -29,10 +29,12 @@ class Group(NamedTuple):
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(member, *arguments at its row)`, stacked."""
-        return jax.vmap(
-            lambda member, *rest: function(restore_constants(member), *rest),
-            axis_size=len(self.places),
-        )(self.stacked, *arguments)
+
+        def one(member: Any, *rest: Any) -> Any:
+            result = function(restore_constants(member), *rest)
+            return hide_constants(result) if isinstance(result, Pytree) else result
+
+        return jax.vmap(one, axis_size=len(self.places))(self.stacked, *arguments)
 
     def split(self, label: Callable[[int], Any]) -> list["Group"]:
         """One group for each label of a place."""
@@ -106,6 +108,12 @@ def examples(members: Members) -> Sequence[Any]:
     return (
         [group.member(0) for group in grouped(members)] if isinstance(members, Stack) else members
     )
+
+
+def regrouped(members: Members, stacked: Sequence[Any]) -> Members:
+    """A sequence stored like `members`, from new contents for each of its groups."""
+    stack = Stack(hide_constants(tuple(stacked)), tuple(g.places for g in grouped(members)))
+    return stack if isinstance(members, Stack) else tuple(stack)
 
 
 def map_members(function: Callable[[Any], Array], members: Members) -> Array:

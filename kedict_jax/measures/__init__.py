@@ -7,6 +7,7 @@ from kedict_jax.measures.gaussian import Gaussian, LogNormal
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.product import Product
 from kedict_jax.measures.pushforward import Pushforward
+from kedict_jax.measures.simulator import Simulator
 from kedict_jax.measures.sphere import UniformSphere
 from kedict_jax.measures.unnormalized import Unnormalized
 
@@ -19,6 +20,7 @@ __all__ = [
     "Mixture",
     "Product",
     "Pushforward",
+    "Simulator",
     "Uniform",
     "UniformSphere",
     "Unnormalized",

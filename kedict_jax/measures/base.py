@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +58,10 @@ class Measure(Pytree):
     def _from_cube(self, u: Array) -> tuple[Array, Array | float]:
         """The point for a uniform u, and a weight 1 that carries the derivative of any choice."""
         return self.quantile_at(u), 1.0
+
+    def _relocated(self, shift: Array, scale: Array) -> Self:
+        """A measure of the same structure near the law of shift + scale X, as a start for a fit."""
+        return self
 
     def _gauss_rule(self, n: int) -> tuple[Array, Array]:
         """Points and weights for the normalised measure, with n nodes on each coordinate."""

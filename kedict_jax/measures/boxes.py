@@ -1,6 +1,6 @@
 """Flat measures on an interval or a box."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,6 +32,10 @@ class Box(Measure):
 
     def quantile_at(self, u: Array) -> Array:
         return self.lower + u * (self.upper - self.lower)
+
+    def _relocated(self, shift: Array, scale: Array) -> Self:
+        lower, upper = ((shift + scale * v).reshape(v.shape) for v in (self.lower, self.upper))
+        return self.replace(lower=lower, upper=upper)
 
     def _log_indicator(self, x: Array) -> Array:
         outside = jnp.any((x < self.lower) | (x > self.upper))

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.arrays import Shape, as_point_set
+from kedict_jax.core.arrays import Shape, as_point_set, is_traced
 from kedict_jax.core.compiled import require
 from kedict_jax.core.fields import real
+from kedict_jax.core.kinds import NonNegative
 from kedict_jax.measures.base import Measure
 from kedict_jax.numerics.cube import choose
 
@@ -91,3 +92,19 @@ def as_empirical(value: Any, name: str) -> Empirical:
         raise ValueError(
             str(error).removeprefix("Empirical: ").replace("points", name, 1)
         ) from None
+
+
+def as_data(value: Any, name: str, weights: Any = None) -> Empirical:
+    """Observations as a distribution: any weights are not negative, and are scaled to sum to 1."""
+    sample = as_empirical(value, name)
+    if weights is not None:
+        if sample.weights is not None:
+            raise ValueError(f"{name} has weights already")
+        sample = Empirical(sample.points, weights)
+    if sample.weights is None:
+        return sample
+    NonNegative().check("weights", sample.weights, {})
+    total = jnp.sum(sample.weights)
+    if not is_traced(total) and total == 0:
+        raise ValueError("weights must not all be zero")
+    return Empirical(sample.points, jnp.where(sample.weights < 0, jnp.nan, sample.weights / total))

@@ -1,7 +1,7 @@
 """The normal distribution."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -90,6 +90,12 @@ class Gaussian(Normal):
     >>> Gaussian([0, 1], std=2)
     Gaussian(mean=[0, 1], std=2)
     """
+
+    def _relocated(self, shift: Array, scale: Array) -> Self:
+        mean = (shift + scale * self.mean).reshape(self.mean.shape)
+        if self.cov is not None:
+            return self.replace(mean=mean, cov=self.cov * jnp.outer(scale, scale))
+        return self.replace(mean=mean, std=self.std * (scale if self.std.ndim else scale.mean()))
 
 
 class LogNormal(Normal):

@@ -1,7 +1,7 @@
 """Weighted sums of measures."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_float
 from kedict_jax.core.fields import simplex
-from kedict_jax.core.stacks import Members, as_members, examples, grouped, map_members
+from kedict_jax.core.stacks import Members, as_members, examples, grouped, map_members, regrouped
 from kedict_jax.measures.base import Measure
 from kedict_jax.numerics.cube import choose
 
@@ -78,6 +78,10 @@ class Mixture(Measure):
     def _from_cube(self, u: Array) -> tuple[Array, Array]:
         (point, inner), share = self._pick(u[0], lambda P: P._from_cube(u[1 : 1 + P._cube_size]))
         return point, inner * share
+
+    def _relocated(self, shift: Array, scale: Array) -> Self:
+        groups = [g.map(lambda P: P._relocated(shift, scale)) for g in grouped(self.components)]
+        return self.replace(components=regrouped(self.components, groups))
 
     def _gauss_rule(self, n: int) -> tuple[Array, Array]:
         shares, points, weights = self._masses / self.mass, [], []

@@ -1,7 +1,7 @@
 """Independent blocks of coordinates."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,15 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import Shape
-from kedict_jax.core.stacks import Members, as_members, block_indices, examples, grouped, sizes_of
+from kedict_jax.core.stacks import (
+    Members,
+    as_members,
+    block_indices,
+    examples,
+    grouped,
+    regrouped,
+    sizes_of,
+)
 from kedict_jax.measures.base import Measure
 
 
@@ -67,6 +75,11 @@ class Product(Measure):
         sizes = sizes_of(self.components, lambda P: P._cube_size)
         points, shares = zip(*self._each(lambda P, v: P._from_cube(v), u, sizes), strict=True)
         return self._join(list(points)), jnp.prod(jnp.concatenate(shares, dtype=u.dtype))
+
+    def _relocated(self, shift: Array, scale: Array) -> Self:
+        both = jnp.stack([shift, scale], axis=1)
+        groups = self._each(lambda P, v: P._relocated(v[:, 0], v[:, 1]), both, self._sizes)
+        return self.replace(components=regrouped(self.components, groups))
 
     def _gauss_rule(self, n: int) -> tuple[Array, Array]:
         points, weights = self.components[0]._gauss_rule(n)

@@ -1,0 +1,8 @@
+"""Minimum-distance estimation, with standard errors."""
+
+from kedict_jax.estimate.conditional import regression
+from kedict_jax.estimate.distribution import minimum_ksd, minimum_mmd
+from kedict_jax.estimate.lengthscale import median_lengthscale
+from kedict_jax.estimate.sandwich import Estimate
+
+__all__ = ["Estimate", "median_lengthscale", "minimum_ksd", "minimum_mmd", "regression"]

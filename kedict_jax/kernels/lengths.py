@@ -1,0 +1,63 @@
+"""Reading and changing all the lengthscales of a kernel, however deeply they are nested."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.pytree import owners
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.radial import Radial
+from kedict_jax.kernels.warped import Warped
+
+
+def map_lengths(function: Callable[[Array], Array], k: Kernel, warped: bool = True) -> Kernel:
+    """Apply `function` to each lengthscale; to those inside a warp only if `warped`."""
+    hidden = [] if warped else [path for path, node in owners(k) if isinstance(node, Warped)]
+
+    def visit(path: Any, leaf: Any) -> Any:
+        name = getattr(path[-1], "name", None)
+        if any(path[: len(prefix)] == prefix for prefix in hidden):
+            return leaf
+        if name == "matrix":
+            diagonal = jnp.sqrt(jnp.diagonal(leaf))
+            ratio = function(diagonal) / diagonal
+            return leaf * jnp.outer(ratio, ratio)
+        return function(leaf) if name == "lengthscale" else leaf
+
+    return jax.tree.map_with_path(visit, k)
+
+
+def lengths(k: Kernel, warped: bool = True) -> list[Array]:
+    found = []
+
+    def note(length: Array) -> Array:
+        found.append(length)
+        return length
+
+    map_lengths(note, k, warped)
+    return found
+
+
+def stretched(k: Kernel, factor: Array) -> Kernel:
+    return map_lengths(lambda length: factor * length, k)
+
+
+def shortest_length(k: Kernel) -> Array | None:
+    """In the points' own units: the one lengthscale, the least of several, or None."""
+    found = lengths(k, warped=False)
+    if len(found) == 1 and isinstance(k, Radial):
+        return found[0]
+    return jnp.min(jnp.concatenate([jnp.ravel(length) for length in found])) if found else None
+
+
+def in_units(k: Kernel, spread: Array) -> Kernel:
+    """The kernel with the spread of each coordinate for its lengthscales."""
+    typical = jnp.exp(jnp.mean(jnp.log(spread)))
+    return map_lengths(
+        lambda old: spread if old.shape == spread.shape else jnp.full(old.shape, typical),
+        k,
+        warped=False,
+    )

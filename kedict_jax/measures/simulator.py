@@ -1,0 +1,37 @@
+"""A distribution known by its sampler."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from kedict_jax.core.arrays import Shape
+from kedict_jax.core.compiled import working_type
+from kedict_jax.core.pytree import as_callable
+from kedict_jax.measures.base import Measure
+
+
+class Simulator(Measure):
+    """The law of `simulate(params, key)`, which returns one point and is smooth in `params`.
+
+    It has no closed forms: use `discretize(P, n, "monte-carlo")`, or `simulations=` in a fit.
+    """
+
+    simulate: Any
+    params: Any
+
+    has_full_support = False
+
+    def validate(self) -> dict[str, Any]:
+        return {"simulate": as_callable(self.simulate, "Simulator: simulate")}
+
+    @property
+    def event_shape(self) -> Shape:
+        shape = jax.eval_shape(lambda: self.simulate(self.params, jax.random.key(0))).shape
+        if len(shape) > 1:
+            raise ValueError(f"Simulator: simulate must give one point, got shape {shape}")
+        return shape
+
+    def draw(self, key: Array, n: int) -> Array:
+        points = jax.vmap(lambda key: self.simulate(self.params, key))(jax.random.split(key, n))
+        return points.reshape(n, self.event_size).astype(working_type())
