@@ -103,7 +103,7 @@ def ksd_test(
 
 @compiled
 def _ksd_test(
-    base: Kernel, target: Measure | Array, data: Array, key: Array, replicates: int, flip: Array
+    base: Kernel, target: Measure | Array, data: Array, key: Array, replicates: int, flip: ArrayLike
 ) -> Result:
     k, points = with_scores(base, target, data)
     flips = jax.random.bernoulli(key, flip, (len(points), replicates))

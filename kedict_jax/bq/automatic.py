@@ -19,7 +19,7 @@ from kedict_jax.bq.candidates import (
     measure_spread,
 )
 from kedict_jax.bq.conditioning import Posterior, condition
-from kedict_jax.bq.evidence import Evidence, likelihood, search_jitter
+from kedict_jax.bq.evidence import Evidence, likelihood, search_jitter, unevenness
 from kedict_jax.bq.hyperparameters import Hyperparameters, Noise, read_noise, size_of, tied_paths
 from kedict_jax.bq.observations import Observations, check_points_of, observe
 from kedict_jax.core.arrays import as_point_set, is_traced
@@ -103,6 +103,8 @@ def _estimate(
     pick = jnp.nanargmin(losses)
     evidence = jax.tree.map(lambda leaf: leaf[pick], evidences)
     amplitudes = evidence.amplitudes if known is None else best.amplitude * jnp.ones_like(values[0])
+    if known is None and not fit_noise:
+        amplitudes *= unevenness(best.covariance(data, 0.0), values, jitters[pick], used)
     # One value says nothing of the variation, except what its own size suggests.
     amplitudes = jnp.where(evidence.rows > 0, amplitudes * unit**2, size_of(centres) ** 2)
     flat = jnp.all(centred == 0, axis=0) & (evidence.rows > 0) & (known is None)

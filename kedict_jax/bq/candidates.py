@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kedict_jax.core.compiled import float_type
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.fields import positive, static
 from kedict_jax.core.pytree import owners
@@ -71,7 +72,8 @@ def measure_spread(P: Measure, x: Array, warp: Any = None) -> Array:
         points, weights = discretize(P, 256).atoms()
     except (NotImplementedError, ValueError):
         points, weights = x, None
-    return spread_of(points if warp is None else jax.vmap(warp)(points), weights)
+    spread = spread_of(points if warp is None else jax.vmap(warp)(points), weights)
+    return spread.astype(float_type((P, x)))
 
 
 def _has_closed_form(k: Kernel, P: Measure) -> bool:

@@ -159,7 +159,7 @@ def condition(
     k: Kernel,
     P: Measure | None,
     data: Observations,
-    noise: Array,
+    noise: Any,
     least_jitter: Array | float = 0.0,
     offset: Array | float | None = None,
     scale: Array | None = None,

@@ -39,6 +39,26 @@ def search_jitter(rows: int, dtype: jnp.dtype) -> float:
     return 1e-10 if dtype == jnp.float64 else 1e-6 * max(rows, 64) ** 0.5
 
 
+def _only(used: Array, matrix: Array, columns: Array) -> tuple[Array, Array]:
+    identity = jnp.eye(len(used), dtype=matrix.dtype)
+    return jnp.where(used[:, None] & used[None], matrix, identity), columns * used[:, None].astype(
+        columns.dtype
+    )
+
+
+def unevenness(matrix: Array, values: Array, least_jitter: Array, used: Array) -> Array:
+    """The kurtosis of the leave-one-out errors over that of a Gaussian, and at least 1.
+
+    It is large where a few places, such as kinks, hold the whole misfit. The amplitude is an
+    average over all nodes, and then understates the error.
+    """
+    matrix, values = _only(used, matrix, values)
+    precision = inverse(*stabilise(matrix, least_jitter)[:2])
+    squares = matmul(precision, values) ** 2 / jnp.diagonal(precision)[:, None]
+    shares = squares / jnp.sum(squares, axis=0, keepdims=True)
+    return jnp.fmax(jnp.sum(used).astype(shares.dtype) * jnp.sum(shares**2, axis=0) / 3, 1)
+
+
 def likelihood(
     matrix: Array,
     values: Array,
@@ -50,10 +70,8 @@ def likelihood(
     columns = values if basis is None else jnp.hstack([values, basis])
     count: Array | int = len(values)
     if used is not None:
-        matrix = jnp.where(
-            used[:, None] & used[None], matrix, jnp.eye(len(used), dtype=matrix.dtype)
-        )
-        columns, count = jnp.where(used[:, None], columns, 0), jnp.sum(used).astype(matrix.dtype)
+        matrix, columns = _only(used, matrix, columns)
+        count = jnp.sum(used).astype(matrix.dtype)
     log_volume, form = gaussian_terms(*stabilise(matrix, least_jitter)[:2], columns)
     m = values.shape[1]
     if basis is None:

@@ -113,7 +113,8 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         result, failures = jitted(hide_constants((args, kwargs)))
         if failures.value:
             _record(failures.value)
-            if not is_traced(result) and _has_nan(result) and not _has_nan((args, kwargs)):
+            main = list(filter(is_float_array, jax.tree.leaves(result)))[:1]  # not a padded history
+            if not is_traced(main) and _has_nan(main) and not _has_nan((args, kwargs)):
                 messages = [message for _, message in failures.value]
                 raise failures.value[0][0](" Or: ".join(messages))
         return restore_constants(result)

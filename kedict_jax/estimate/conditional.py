@@ -120,7 +120,8 @@ def _regression(
     problem = Problem(losses, (x, y), weights, options, key)
     first = plan(model, jnp.array(jnp.inf, y.dtype), jnp.array(True))
     result, widths = run_stages(
-        lambda widths, start: problem.minimise(kernel_at(widths), start),
+        problem,
+        kernel_at,
         first,
         lambda _, stage, found: plan(found, stage.widths, ~stage.counts),
     )

@@ -159,9 +159,7 @@ def _from_afar(
         return Stage(start, widths, widths == 1, pending)
 
     first = Stage(model, jnp.ones_like(widest), jnp.array(True), jnp.array(True))
-    return run_stages(
-        lambda factor, start: problem.minimise(stretched(kernel, factor), start), first, following
-    )[0]
+    return run_stages(problem, lambda factor: stretched(kernel, factor), first, following)[0]
 
 
 def minimum_ksd(

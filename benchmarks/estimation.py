@@ -1,0 +1,79 @@
+"""Minimum-MMD fits and Stein thinning: robustness, time beside peers, and growth with n."""
+
+from functools import partial
+
+import jax
+import numpy as np
+from regmmd import MMDEstimator
+from stein_thinning.thinning import thin
+from timing import RACE_COLUMNS, header, machine, race, row, seconds, show, warm
+
+import kedict_jax as kd
+
+START = kd.measures.Gaussian(0.5, std=1.5)
+ACCURACY = 0.005
+
+
+def robustness(runs=200, n=500):
+    header("outliers", "parameter", "minimum MMD", "maximum likelihood", "median, MAD")
+    fit = jax.vmap(lambda data: kd.estimate.minimum_mmd(START, data, stderr=False).model)
+    for share in (0, 0.1, 0.2):
+        rng = np.random.default_rng(0)
+        data = rng.normal(size=(runs, n)) + 20 * (rng.uniform(size=(runs, n)) < share)
+        model, median = fit(data), np.median(data, axis=1)
+        deviation = 1.4826 * np.median(np.abs(data - median[:, None]), axis=1)
+        errors = {
+            "mean": [model.mean, data.mean(1), median],
+            "std": [model.std - 1, data.std(1) - 1, deviation - 1],
+        }
+        for name, columns in errors.items():
+            row(f"{share:.0%}", name, *(f"{np.sqrt(np.mean(e**2)):.3f}" for e in columns))
+
+
+def sample_based(data, steps, seed):
+    """regmmd's Gaussian kernel is exp(−r²/h²), so h = √2 is lengthscale 1."""
+    solver = {"burnin": steps // 2, "n_step": steps, "stepsize": 1.0, "epsilon": 1e-4}
+    estimator = MMDEstimator("gaussian", bandwidth=2**0.5, solver=solver, random_state=seed)
+    return estimator.fit(data)["estimator"]
+
+
+def fit_race(n=500):
+    """The peer gets the fewest steps at which its median error is within ACCURACY."""
+    data = np.random.default_rng(0).normal(size=n)
+
+    def ours():
+        fit = kd.estimate.minimum_mmd(START, data, kd.kernels.ExpQuad(1.0))
+        return np.array([fit.model.mean, fit.model.std])
+
+    optimum = ours()
+    jax.clear_caches()
+    for steps in 10 * 2 ** np.arange(8):
+        errors = [np.abs(sample_based(data, int(steps), s) - optimum).max() for s in range(3)]
+        if np.median(errors) <= ACCURACY:
+            break
+    peer = partial(sample_based, data, int(steps), 0)
+    work = f"Gaussian fit to ±{ACCURACY}, n = {n}"
+    row(*race(work, ours, f"regmmd, {steps} steps", peer, 20, atol=3 * ACCURACY)[0])
+
+
+def thinning_race():
+    x = np.random.default_rng(0).normal(size=(100_000, 4))
+    ours, peer = partial(kd.select.stein_thin, x, -x, 100), partial(thin, x, -x, 100)
+    row(*race("`stein_thin`, 100 of 100,000 x 4", ours, "stein-thinning", peer, 15, rtol=0)[0])
+
+
+def growth():
+    header("n", "fit with standard errors", "steps", "first call")
+    for n in (100_000, 300_000, 1_000_000):
+        fit = partial(kd.estimate.minimum_mmd, START, np.random.default_rng(0).normal(size=n))
+        first, result = seconds(fit)
+        row(f"{n:,}", show(warm(fit)), result.steps, show(first))
+
+
+if __name__ == "__main__":
+    machine()
+    robustness()
+    header(*RACE_COLUMNS)
+    fit_race()
+    thinning_race()
+    growth()

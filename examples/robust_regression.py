@@ -1,0 +1,44 @@
+"""Murder rate against poverty in the US states of 2009; the District of Columbia lies far out.
+
+The data are statsmodels' `statecrime`, from the Statistical Abstract of the United States.
+"""
+
+import jax
+import numpy as np
+from plotting import plt, save
+from statsmodels.datasets import statecrime
+
+from kedict_jax import estimate, measures
+from kedict_jax.core import Pytree, positive, real
+
+jax.config.update("jax_enable_x64", True)
+
+
+class Line(Pytree):
+    slope: float = real()
+    intercept: float = real()
+    std: float = positive()
+
+    def at(self, x):
+        return measures.Gaussian(self.intercept + self.slope * x, std=self.std)
+
+
+table = statecrime.load_pandas().data
+x, y = table["poverty"], table["murder"]
+fit = estimate.regression(Line.at, Line(0.0, 0.0, 1.0), x, y)
+print(f"minimum MMD {fit.model}\nstandard errors {fit.stderr}")
+
+states = table.index != "District of Columbia"
+lines = {
+    "minimum MMD": [fit.model.slope, fit.model.intercept],
+    "least squares": np.polyfit(x, y, 1),
+    "least squares without DC": np.polyfit(x[states], y[states], 1),
+}
+figure, axes = plt.subplots(figsize=(6, 4))
+axes.plot(x, y, ".", color="0.4")
+ends = np.array([x.min(), x.max()])
+for (name, (slope, intercept)), style in zip(lines.items(), ["-", "-", "--"], strict=True):
+    axes.plot(ends, intercept + slope * ends, style, label=name)
+axes.set(xlabel="poverty (%)", ylabel="murders per 100,000")
+axes.legend(loc="upper left")
+save(figure, "robust_regression")
