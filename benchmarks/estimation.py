@@ -11,7 +11,7 @@ from timing import RACE_COLUMNS, header, machine, race, row, seconds, show, warm
 import kedict_jax as kd
 
 START = kd.measures.Gaussian(0.5, std=1.5)
-ACCURACY = 0.005
+ACCURACY = 0.01  # a fifth of the standard error
 
 
 def robustness(runs=200, n=500):
@@ -47,10 +47,12 @@ def fit_race(n=500):
 
     optimum = ours()
     jax.clear_caches()
-    for steps in 10 * 2 ** np.arange(8):
+    for steps in 10 * 2 ** np.arange(11):
         errors = [np.abs(sample_based(data, int(steps), s) - optimum).max() for s in range(3)]
         if np.median(errors) <= ACCURACY:
             break
+    else:
+        raise RuntimeError(f"regmmd's error is still {np.median(errors):.3f}")
     peer = partial(sample_based, data, int(steps), 0)
     work = f"Gaussian fit to ±{ACCURACY}, n = {n}"
     row(*race(work, ours, f"regmmd, {steps} steps", peer, 20, atol=3 * ACCURACY)[0])

@@ -7,6 +7,7 @@ from kedict_jax.discrepancy import ksd2, mmd, mmd2, worst_case_error
 from kedict_jax.embeddings.means import double_mean, kernel_mean
 from kedict_jax.embeddings.registry import register_double_mean, register_mean
 from kedict_jax.embeddings.table import dictionary
+from kedict_jax.embeddings.weighted import moment_mean, product_mean
 from kedict_jax.fitting import FitResult, fit
 from kedict_jax.kernels.base import gram
 from kedict_jax.measures.numerical import discretize, reweight
@@ -32,6 +33,8 @@ __all__ = [
     "measures",
     "mmd",
     "mmd2",
+    "moment_mean",
+    "product_mean",
     "register_double_mean",
     "register_mean",
     "reweight",

@@ -234,3 +234,45 @@ def _(k: K.Separable | K.TensorProduct, x):
     blocks = [corners(f, x[s]) for f, s in factors(k, len(x))]
     rows = max(map(len, blocks))
     return np.hstack([np.resize(block, (rows, block.shape[1])) for block in blocks])
+
+
+@definition.register
+def _(k: K.ScaleMixture, x, y):
+    return definition(k.kernel, x, y)
+
+
+@definition.register
+def _(k: K.Energy, x, y):
+    return sum(s * np.linalg.norm(v, axis=-1) for s, v in ((1, x), (1, y), (-1, x - y)))
+
+
+@definition.register
+def _(k: K.SpectralMixture, x, y):
+    rows = zip(*map(np.asarray, (k.weights, k.lengthscales, k.frequencies)), strict=True)
+    return sum(
+        w * np.exp(-np.sum(((x - y) / s) ** 2, -1) / 2) * np.cos(np.sum((x - y) * f, -1))
+        for w, s, f in rows
+    )
+
+
+@definition.register
+def _(k: K.ExpSineSquared, x, y):
+    period = 2 * np.pi if k.period is None else float(k.period)
+    return np.exp(-2 * np.sin(np.pi * (x - y)[..., 0] / period) ** 2 / float(k.lengthscale) ** 2)
+
+
+@definition.register
+def _(k: K.Discrepancy, x, y):
+    folds, gap = abs(x - 0.5) + abs(y - 0.5), abs(x - y)
+    factor = {
+        "centered": 1 + (folds - gap) / 2,
+        "wrap-around": 1.5 - gap * (1 - gap),
+        "mixture": 15 / 8 - folds / 4 - 0.75 * gap + gap**2 / 2,
+        "l2-star": 1 - np.maximum(x, y),
+    }
+    return np.prod(factor[k.kind], axis=-1)
+
+
+@corners.register
+def _(k: K.Discrepancy, x):
+    return np.array([x, 0 * x + 0.5])

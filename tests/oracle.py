@@ -25,10 +25,11 @@ def panels(edges, n):
 
 def density_rule(law, breaks, n):
     lower, upper = law.support()
-    levels = np.array([1e-17, 1e-9, 1e-4, 0.05, 0.5])
+    heavy = law.dist.name == "cauchy"
+    levels = np.geomspace(1e-13, 0.5, 20) if heavy else np.array([1e-17, 1e-9, 1e-4, 0.05, 0.5])
     ends = [end for end in (lower, upper) if np.isfinite(end)]
     edges = np.concatenate([law.ppf(levels), law.isf(levels), ends])
-    edges = np.linspace(lower, upper, 4) if law.dist.name == "uniform" else edges
+    edges = np.linspace(lower, upper, 4) if len(ends) == 2 else edges
     edges = np.unique([*edges, *breaks[(breaks > edges.min()) & (breaks < edges.max())]])
     nodes, weights = panels(edges, n)
     return nodes[:, None], weights * law.pdf(nodes)
@@ -118,6 +119,37 @@ def _(P: M.Pushforward, breaks):
     return apply(P.transform, nodes), weights
 
 
+def scipy_law(P):
+    """The SciPy distribution of each coordinate."""
+    if isinstance(P, M.TruncatedGaussian):
+        a, b = ((end - P.mean) / P.std for end in (P.lower, P.upper))
+        return each_coordinate(stats.truncnorm, a, b, P.mean, P.std)
+    family, *parameters = {
+        M.Exponential: lambda: (stats.expon, 0, 1 / P.rate),
+        M.Laplace: lambda: (stats.laplace, P.loc, P.scale),
+        M.Cauchy: lambda: (stats.cauchy, P.loc, P.scale),
+        M.Gamma: lambda: (stats.gamma, P.shape, 0, 1 / P.rate),
+        M.VonMises: lambda: (stats.vonmises_line, P.concentration, P.loc),
+        M.Bernoulli: lambda: (stats.bernoulli, P.p),
+        M.Binomial: lambda: (stats.binom, P.n, P.p),
+        M.Poisson: lambda: (stats.poisson, P.rate),
+        M.Geometric: lambda: (stats.geom, P.p),
+    }[type(P)]()
+    return each_coordinate(family, *parameters)
+
+
+@rule.register
+def _(P: M.Exponential | M.Laplace | M.Cauchy | M.Gamma | M.TruncatedGaussian | M.VonMises, breaks):
+    return independent(scipy_law(P), breaks)
+
+
+@rule.register
+def _(P: M.Bernoulli | M.Binomial | M.Poisson | M.Geometric, breaks):
+    (law,) = scipy_law(P)
+    counts = np.arange(int(law.mean() + 45 * law.std() + 2), dtype=float)
+    return counts[:, None], law.pmf(counts)
+
+
 def kernel_mean(k, P, x):
     """K_P at one point."""
     x = np.atleast_1d(np.asarray(x, float))
@@ -131,6 +163,10 @@ def landmarks(P):
         return np.array([P.lower, P.upper]).reshape(2, -1)
     if isinstance(P, M.Empirical):
         return np.asarray(P.points).reshape(-1, P.event_size)
+    if isinstance(P, M.TruncatedGaussian):
+        return np.array([P.lower, P.upper]).reshape(2, -1)
+    if isinstance(P, M.Laplace):
+        return np.reshape(P.loc, (1, -1))
     if isinstance(P, M.Mixture):
         return np.vstack([landmarks(part) for part in P.components])
     if isinstance(P, M.Product):

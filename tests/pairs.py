@@ -19,6 +19,7 @@ class Pair:
     others: tuple = ()
     on_support: bool = False  # whether points must stay where the measure is
     has_double: bool = True
+    values_only: bool = False  # for formulas whose derivatives another test or entry checks
     tie: object = None  # rebuilds a kernel that holds the measure, from (kernel, measure)
 
 
@@ -30,6 +31,14 @@ CORRELATED = M.Gaussian([0.1, 0.4], cov=[[0.6, 0.25], [0.25, 0.5]])
 SAMPLE = M.Empirical([[0.1, 0.2], [0.9, -0.4], [-0.3, 0.6]], [0.5, 0.7, -0.2])
 CIRCLE, SPHERE = M.UniformSphere(1), M.UniformSphere(2)
 SERIES = K.PowerSeries([1.0, 0.5, 0.3, 0.2], [[0, 0], [1, 2], [3, 1], [0, 4]])
+EXPONENTIAL, LAPLACE, CAUCHY = M.Exponential(1.6), M.Laplace(0.3, 0.6), M.Cauchy(0.2, 0.5)
+TRUNCATED = M.TruncatedGaussian(0.1, 0.9, -0.4, 1.5)
+SPECTRAL = K.SpectralMixture([0.7, 0.4], [[0.9, 1.3], [2.0, 0.8]], [[1.0, -0.5], [0.0, 2.0]])
+
+
+def fix_beta(k, P):
+    return k.replace(beta=jnp.ones_like(k.beta))
+
 
 PAIRS = [
     Pair("expquad-interval", K.ExpQuad(0.7), INTERVAL, (OTHER_INTERVAL, NORMAL)),
@@ -81,4 +90,39 @@ PAIRS = [
         tie=lambda k, P: k.replace(transform=kd.transforms.Cdf(P)),
     ),
     Pair("stein", K.Stein(K.ExpQuad(0.9), NORMAL), NORMAL, tie=lambda k, P: k.replace(target=P)),
+    Pair("expquad-exponential", K.ExpQuad(0.7), EXPONENTIAL, (NORMAL,)),
+    Pair("expquad-laplace", K.ExpQuad(0.7), LAPLACE),
+    Pair("expquad-gamma", K.ExpQuad(0.7), M.Gamma(2.5, 1.7)),
+    Pair("expquad-cauchy", K.ExpQuad(0.7), CAUCHY),
+    Pair("expquad-truncated", K.ExpQuad(0.7), TRUNCATED),
+    Pair("matern-exponential", K.Matern(2.5, 0.7), EXPONENTIAL),
+    Pair("vector-laplace", K.ExpQuad(0.9), M.Laplace([0.1, 0.4], [0.2, 0.3]), values_only=True),
+    *(
+        Pair(f"{name}-{type(P).__name__}-crossed", k, P, others, values_only=True)
+        for name, k in (("expquad", K.ExpQuad(0.7)), ("matern", K.Matern(0.5, 0.7)))
+        for P, others in (
+            (EXPONENTIAL, (INTERVAL, NORMAL, LAPLACE, TRUNCATED)),
+            (LAPLACE, (INTERVAL, NORMAL, LAPLACE.replace(loc=1.0), TRUNCATED)),
+            (TRUNCATED, (INTERVAL, NORMAL)),
+        )
+    ),
+    Pair("cauchy-crossed", K.ExpQuad(0.7), CAUCHY, (INTERVAL, NORMAL), values_only=True),
+    Pair("gamma-crossed", K.ExpQuad(0.7), M.Gamma(2.5, 1.7), (NORMAL,), values_only=True),
+    Pair("bernoulli", K.Energy(), M.Bernoulli(0.3), (NORMAL,)),
+    Pair("poisson", K.ExpQuad(1.3), M.Poisson(3.5, terms=64), (M.Binomial(7, 0.4),)),
+    Pair("geometric", K.Matern(0.5), M.Geometric(0.6), values_only=True),
+    Pair("energy-interval", K.Energy(), OTHER_INTERVAL, (INTERVAL, NORMAL)),
+    Pair("energy-normal", K.Energy(), NORMAL),
+    Pair("imq-interval", K.IMQ(0.7, 0.8), INTERVAL, (OTHER_INTERVAL,)),
+    Pair("imq-normal", K.IMQ(0.7, 1.0), NORMAL, (INTERVAL,), tie=fix_beta),
+    Pair("imq-cauchy", K.IMQ(0.7, 1.0), CAUCHY, (NORMAL, INTERVAL), tie=fix_beta, values_only=True),
+    Pair("scale-mixture", K.ScaleMixture(K.IMQ([0.9, 1.4], 1.7)), DIAGONAL),
+    Pair("spectral", SPECTRAL, CORRELATED, (DIAGONAL,)),
+    Pair("sine-interval", K.ExpSineSquared(0.8, 0.7), INTERVAL, (OTHER_INTERVAL,)),
+    Pair(
+        "sine-angle", K.ExpSineSquared(0.6), M.VonMises(0.4, 2.0), (M.VonMises(2.0, 30.0), INTERVAL)
+    ),
+    Pair(
+        "discrepancy", K.Discrepancy("mixture"), M.Uniform(0.2, 0.8), (M.Uniform(0.3, 0.9),), True
+    ),
 ]

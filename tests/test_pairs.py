@@ -63,13 +63,19 @@ class Case:
         return np.tensordot(weights, self.mean(k, P, nodes), 1)
 
 
-@pytest.fixture(
-    scope="module",
-    params=[pytest.param(p, id=p.name, marks=pytest.mark.xdist_group(p.name)) for p in PAIRS],
-)
+def cases(pairs):
+    return [pytest.param(p, id=p.name, marks=pytest.mark.xdist_group(p.name)) for p in pairs]
+
+
+@pytest.fixture(scope="module", params=cases(PAIRS))
 def case(request):
     yield Case(request.param)
     jax.clear_caches()
+
+
+@pytest.fixture(params=cases(p for p in PAIRS if not p.values_only))
+def smooth_case(request):
+    return Case(request.param)
 
 
 def test_every_registered_formula_is_in_the_list(monkeypatch):
@@ -113,8 +119,9 @@ def test_double_means_integrate_the_kernel_mean(case):
         assert_allclose(kd.double_mean(case.k, case.P, Q), expected, rtol=1e-9, atol=1e-11)
 
 
-def test_first_and_second_derivatives_match_differences(case):
+def test_first_and_second_derivatives_match_differences(smooth_case):
     """Reverse mode in every parameter, and forward mode over it."""
+    case = smooth_case
     direction, other = np.random.default_rng(1).uniform(-1, 1, (2, len(case.origin)))
     curve = jax.jit(lambda u, v: jax.jvp(jax.value_and_grad(case.total), (u,), (v,)))
     (_, gradient), (slope, curvature) = curve(case.origin, direction)
@@ -150,7 +157,9 @@ def test_embeddings_form_a_positive_semi_definite_matrix(case, seed, spread):
     """The Gram matrix of the points and P together, which makes every MMD² non-negative."""
     rng = np.random.default_rng(seed)
     k, P, _, _ = case.model(case.origin + spread * rng.uniform(-1, 1, len(case.origin)))
-    P = case.P if isinstance(k, K.Walsh) else P  # its intervals must stay inside [0, 1]
+    P = (
+        case.P if isinstance(k, K.Walsh | K.Discrepancy) else P
+    )  # its intervals must stay inside [0, 1]
     x = case.points(rng)
     matrix = np.asarray(kd.gram(k, x))
     if case.pair.has_double:

@@ -6,10 +6,12 @@ from kedict_jax.bq.evidence import log_marginal_likelihood
 from kedict_jax.bq.hyperparameters import KernelFit, fit
 from kedict_jax.bq.integration import integrate
 from kedict_jax.bq.nodes import greedy_nodes, optimize_nodes, sobol_nodes
+from kedict_jax.bq.square_root import SquareRootPosterior, wsabi
 
 __all__ = [
     "KernelFit",
     "Posterior",
+    "SquareRootPosterior",
     "expectation",
     "fit",
     "from_data",
@@ -19,4 +21,5 @@ __all__ = [
     "optimize_nodes",
     "posterior",
     "sobol_nodes",
+    "wsabi",
 ]

@@ -35,6 +35,7 @@ def _separable_matern(nu: float, lengthscale: Array) -> Kernel:
 PRODUCTS: tuple[Maker, ...] = (
     ExpQuad,
     *(functools.partial(_separable_matern, nu) for nu in (0.5, 1.5, 2.5, 4.5)),
+    lambda s: Separable(IMQ(s, jnp.ones((), s.dtype))),
 )
 STEIN: tuple[Maker, ...] = (lambda s: Scored(ExpQuad(s)), lambda s: Scored(IMQ(s)))
 
@@ -78,7 +79,7 @@ def measure_spread(P: Measure, x: Array, warp: Any = None) -> Array:
 
 def _has_closed_form(k: Kernel, P: Measure) -> bool:
     try:
-        jax.eval_shape(lambda: double_mean(k, P))
+        jax.eval_shape(double_mean, k, P)
     except NotImplementedError:
         return False
     return True
@@ -97,12 +98,15 @@ def default_family(P: Measure, x: Array) -> tuple[Family, Any]:
             ((P.event_size,), PRODUCTS[: 1 if correlated else None]),
             ((), PRODUCTS[:1]),
         ):
-            trials = [make(jnp.ones(shape, x.dtype)) for make in makers[:2]]
-            works = [_has_closed_form(k if warp is None else Warped(k, warp), P) for k in trials]
-            if works[0]:
+            trials = {make: make(jnp.ones(shape, x.dtype)) for make in makers}
+            usable = tuple(
+                make
+                for make, k in trials.items()
+                if _has_closed_form(k if warp is None else Warped(k, warp), P)
+            )
+            if usable:
                 spread = measure_spread(P, x, warp)
-                spread = spread if shape else jnp.mean(spread)
-                return Family(jnp.int32(0), spread, makers if all(works) else makers[:1]), warp
+                return Family(jnp.int32(0), spread if shape else jnp.mean(spread), usable), warp
     raise NoClosedForm(
         f"No default kernel has a closed form under {type(P).__name__}. Give a kernel, use "
         "bq.expectation with a sample, or replace the measure by discretize(P, n)."

@@ -58,28 +58,39 @@ class Process(Pytree):
         return values.reshape(batch + outputs + self.data.integrand_shape)
 
 
-class Posterior(Pytree):
+class Belief(Pytree):
+    """A mean and a variance. `dof` is finite where the amplitude was estimated."""
+
+    mean: Array
+    variance: Array
+    dof: float = static(math.inf, kw_only=True)
+
+    @property
+    def std(self) -> Array:
+        return root(self.variance)
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The central credible interval, for a concrete `level` between 0 and 1."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
+        half_width = float(scipy.special.stdtrit(self.dof, (1 + level) / 2)) * self.std
+        return self.mean - half_width, self.mean + half_width
+
+
+class Posterior(Belief):
     """What is known of ∫f dP. Several integrands or outputs give vectors.
 
     `mean` is `weights` applied to the values. `covariance` is between the outputs of a
     matrix-valued kernel. `jitter` is the share of its diagonal that was added to the Gram matrix.
-    `dof` is finite where the amplitude was estimated, which makes intervals Student's.
     `converged` is false only where `integrate` missed its tolerance.
     """
 
-    mean: Array
-    variance: Array
     covariance: Array | None
     weights: Array
     jitter: Array
     noise: Array
     _process: Process
-    dof: float = static(math.inf)
     converged: bool = static(True)
-
-    @property
-    def std(self) -> Array:
-        return root(self.variance)
 
     @property
     def nodes(self) -> Array:
@@ -97,13 +108,6 @@ class Posterior(Pytree):
             return k
         has_constant = not is_traced(offset) and jnp.isfinite(offset)
         return amplitude * k + amplitude * offset if has_constant else amplitude * k
-
-    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """The central credible interval, for a concrete `level` between 0 and 1."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
-        half_width = float(scipy.special.stdtrit(self.dof, (1 + level) / 2)) * self.std
-        return self.mean - half_width, self.mean + half_width
 
     def predict(self, x: ArrayLike, return_std: bool = False) -> Any:
         """The posterior mean of the integrand at x, and on request its standard deviation."""

@@ -112,6 +112,23 @@ class NonNegative(Positive):
         return xp.isfinite(value) & (value >= 0)
 
 
+@dataclass(frozen=True)
+class Probability(Kind):
+    """An entry that starts at 0 or 1 stays there."""
+
+    allows_zero: bool = True
+
+    @property
+    def rule(self) -> str:  # type: ignore[override]
+        return f"must lie in {'[' if self.allows_zero else '('}0, 1]"
+
+    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+        return (value >= 0 if self.allows_zero else value > 0) & (value <= 1)
+
+    def move(self, start: Array, u: Array, context: Move) -> Array:
+        return jax.nn.sigmoid(jax.scipy.special.logit(start) + u)
+
+
 class Simplex(NonNegative):
     rule = "must not be negative and must sum to one"
 

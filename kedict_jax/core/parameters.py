@@ -11,7 +11,16 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_float
-from kedict_jax.core.kinds import Between, Kind, Location, Move, NonNegative, Positive, Real
+from kedict_jax.core.kinds import (
+    Between,
+    Kind,
+    Location,
+    Move,
+    NonNegative,
+    Positive,
+    Probability,
+    Real,
+)
 from kedict_jax.core.pytree import KeyPath, owners
 
 Fixed = str | Iterable[str]
@@ -60,10 +69,10 @@ class Parameters:
 
     def _bound(self, path: KeyPath, low: float | None, high: float | None) -> None:
         kind, name = self._kind(path), self._names[path]
-        if type(kind) not in (Real, Location, Positive, NonNegative, Between):
+        if type(kind) not in (Real, Location, Positive, NonNegative, Probability, Between):
             raise ValueError(f"bounds: {name} is tied to other numbers and takes no bounds")
-        floor = getattr(kind, "low", 0.0 if isinstance(kind, Positive) else -np.inf)
-        ceiling = getattr(kind, "high", np.inf)
+        floor = getattr(kind, "low", 0.0 if isinstance(kind, Positive | Probability) else -np.inf)
+        ceiling = getattr(kind, "high", 1.0 if isinstance(kind, Probability) else np.inf)
         self._bounded[path] = Between(
             floor if low is None else max(floor, float(low)),
             ceiling if high is None else min(ceiling, float(high)),

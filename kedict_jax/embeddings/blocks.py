@@ -21,7 +21,9 @@ from kedict_jax.embeddings.registry import NUMERICAL_ROUTE
 from kedict_jax.kernels.periodic import WeightedProduct
 from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.kernels.tensor import Separable, TensorProduct
+from kedict_jax.kernels.uniformity import Discrepancy
 from kedict_jax.measures.boxes import Uniform
+from kedict_jax.measures.families import Coordinatewise
 from kedict_jax.measures.gaussian import Normal
 from kedict_jax.measures.product import Product
 
@@ -29,7 +31,9 @@ from kedict_jax.measures.product import Product
 def _cuts_anywhere(item: Any) -> bool:
     if isinstance(item, ExpQuad):
         return item.matrix is None
-    return isinstance(item, Separable | WeightedProduct | Uniform | Normal)
+    return isinstance(
+        item, Separable | WeightedProduct | Discrepancy | Uniform | Normal | Coordinatewise
+    )
 
 
 def _slice(item: Any, start: Array, size: int) -> Any:
@@ -56,7 +60,7 @@ class Layout:
     def __init__(self, item: Any, size: int) -> None:
         self.size, self.is_composite = size, isinstance(item, TensorProduct | Product)
         self.allows = set(range(1, size)) if _cuts_anywhere(item) else set()
-        self.wants = set(self.allows) if isinstance(item, Separable) else set()
+        self.wants = set(self.allows) if isinstance(item, Separable | Coordinatewise) else set()
         if not self.is_composite:
             return
         sizes, groups = item.dims if isinstance(item, TensorProduct) else item._sizes, _groups(item)

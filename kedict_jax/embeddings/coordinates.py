@@ -1,5 +1,8 @@
 """The parameters of a product measure, one value for each coordinate."""
 
+import functools
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,7 +10,9 @@ from kedict_jax.core.compiled import require
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.registry import refusal
 from kedict_jax.kernels.base import Kernel
+from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Box
+from kedict_jax.measures.families import Coordinatewise
 from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.numerics.linalg import is_diagonal
 
@@ -35,3 +40,21 @@ def independent_normals(k: Kernel, P: Gaussian) -> tuple[Array, Array]:
     return jnp.ravel(P.mean), require(
         is_diagonal(P.cov), std, NoClosedForm, refusal(k, P, reason=reason)
     )
+
+
+def on_line(rule: Callable[..., Array]) -> Callable[..., Array]:
+    """For a rule in one dimension: it gets scalar parameters, and points of shape (n,)."""
+
+    def scalar(P: Measure) -> Measure:
+        return P._on_line() if isinstance(P, Coordinatewise) else P
+
+    @functools.wraps(rule)
+    def adapted(k: Kernel, P: Measure, second: Measure | Array) -> Array:
+        if P.event_size > 1:
+            return NotImplemented
+        first = scalar(P)
+        if isinstance(second, Measure):
+            return rule(k, first, first if second is P else scalar(second))
+        return rule(k, first, second[:, 0])
+
+    return adapted

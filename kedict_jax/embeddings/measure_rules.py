@@ -7,13 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.compiled import hide_constants
-from kedict_jax.core.stacks import Group, grouped
+from kedict_jax.core.compiled import hide_constants, restore_constants
+from kedict_jax.core.stacks import grouped
 from kedict_jax.embeddings.registry import double, mean, register_batch_mean, register_double_mean
-from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.base import Kernel, gram
+from kedict_jax.kernels.radial import Radial
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Lebesgue, Uniform
+from kedict_jax.measures.discrete import Discrete
 from kedict_jax.measures.mixture import Mixture
+from kedict_jax.numerics.batches import weighted_sum
+from kedict_jax.numerics.linalg import matmul
 
 _BATCH = 2**15
 
@@ -33,23 +37,15 @@ def lebesgue_against_any(k: Kernel, P: Lebesgue, Q: Measure) -> Array:
 
 def _mix(P: Mixture, term: Callable[[Measure], Array], in_turn: bool) -> Array:
     """Σ w_j term(P_j). Like components are vectorised, or taken `in_turn` to bound memory."""
-    totals = []
-    for group in grouped(P.components):
-
-        def weighted(row: Array, weight: Array, group: Group = group) -> Array:
-            return weight * term(group.member(row))
-
-        rows, weights = jnp.arange(len(group.places)), P.weights[np.array(group.places)]
-        if len(rows) == 1:
-            totals.append(weights[0] * term(group.member(0)))
-        elif in_turn:
-            first = jax.eval_shape(weighted, rows[0], weights[0])
-            add = jax.checkpoint(lambda total, r, f=weighted: (total + f(*r), None))
-            totals.append(
-                jax.lax.scan(add, jnp.zeros(first.shape, first.dtype), (rows, weights))[0]
-            )
-        else:
-            totals.append(jnp.sum(jax.vmap(weighted)(rows, weights), axis=0))
+    totals = [
+        weighted_sum(
+            lambda member: term(restore_constants(member)),
+            group.stacked,
+            P.weights[np.array(group.places)],
+            in_turn,
+        )
+        for group in grouped(P.components)
+    ]
     return sum(totals[1:], totals[0])
 
 
@@ -62,3 +58,18 @@ def mixture_mean(k: Kernel, P: Mixture, points: Array) -> Array:
 def mixture_against_any(k: Kernel, P: Mixture, Q: Measure) -> Array:
     size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(hide_constants(Q)))
     return _mix(P, lambda part: double(k, part, Q), size * len(P.weights) > _BATCH)
+
+
+@register_batch_mean(Kernel, Discrete)
+def discrete_mean(k: Kernel, P: Discrete, points: Array) -> Array:
+    return mean(k, P._empirical(), points)
+
+
+@register_double_mean(Kernel, Discrete, Measure)
+def discrete_against_any(k: Kernel, P: Discrete, Q: Measure) -> Array:
+    atoms = P._empirical()
+    if P is Q and isinstance(k, Radial) and len(atoms.points) <= 2048:
+        # This matrix does not depend on the parameters, so a regression's rows all share it.
+        matrix = gram(k, jnp.arange(len(atoms.points), dtype=atoms.points.dtype))
+        return jnp.sum(atoms.weights * matmul(matrix, atoms.weights))
+    return double(k, atoms, atoms if P is Q else Q)

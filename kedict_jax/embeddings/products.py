@@ -24,6 +24,7 @@ from kedict_jax.kernels.radial import Profiled
 from kedict_jax.kernels.tensor import Separable, TensorProduct
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Uniform
+from kedict_jax.measures.families import Coordinatewise
 from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.measures.product import Product
 from kedict_jax.numerics.intervals import box_mean
@@ -87,6 +88,7 @@ def _product(factor: Callable[[Any], Array], rows: np.ndarray) -> Array:
     return jax.lax.scan(lambda total, row: (total * factor(row), None), ones, rows)[0]
 
 
+@register_batch_mean(Kernel, Coordinatewise)
 @register_batch_mean(Kernel, Product)
 def product_mean(k: Kernel, P: Measure, points: Array) -> Array:
     if isinstance(k, Separable) and isinstance(k.kernel, Profiled) and isinstance(P, Uniform):
@@ -98,6 +100,7 @@ def product_mean(k: Kernel, P: Measure, points: Array) -> Array:
     return _over_blocks((k, P), embed)
 
 
+@register_double_mean(Kernel, Coordinatewise, Measure)
 @register_double_mean(Kernel, Product, Measure)
 def product_pair(k: Kernel, P: Measure, Q: Measure) -> Array:
     items = (k, P) if P is Q else (k, P, Q)

@@ -14,6 +14,7 @@ from jax import Array
 
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.radial import IMQ, Matern
 from kedict_jax.measures.base import Measure
 
 Rule = Callable[..., Any]
@@ -117,5 +118,7 @@ def no_closed_form(k: Kernel, *measures: Measure, reason: str = "") -> NoClosedF
             reason += f"{type(k).__name__} has kernel means under {', '.join(under)}. "
         if kernels:
             reason += f"{type(measures[0]).__name__} has them with {', '.join(kernels)}. "
+        if isinstance(k, IMQ | Matern):
+            reason += "ScaleMixture(k) has those of ExpQuad, and Separable(k) those of the line. "
         reason += "Add your own with register_mean or register_double_mean."
     return NoClosedForm(refusal(k, *measures, reason=reason))

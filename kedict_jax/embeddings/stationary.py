@@ -20,7 +20,8 @@ from kedict_jax.numerics.smoothing import smoothed, smoothed_interval_mean
 def line_lengthscale(k: Profiled, P: Measure) -> Array:
     if P.event_size > 1:
         name = type(k).__name__
-        reason = f"The radial kernel has one on the line only: use Separable({name}(...))."
+        reason = f"The radial kernel has one on the line only: use Separable({name}(...)), "
+        reason += f"or ScaleMixture({name}(...)) for a finite sum close to it."
         raise no_closed_form(k, P, reason=reason)
     return k._scale.reshape(())
 

@@ -3,12 +3,16 @@
 from kedict_jax.kernels.algebra import Constant, Coregional, Scaled, Sum, Times
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.brownian import Brownian, FractionalBrownian
+from kedict_jax.kernels.energy import Energy
+from kedict_jax.kernels.oscillating import ExpSineSquared, SpectralMixture
 from kedict_jax.kernels.periodic import FourierSeries, PeriodicSobolev, UnanchoredSobolev, Walsh
 from kedict_jax.kernels.polynomial import Linear, Polynomial, PowerSeries
 from kedict_jax.kernels.radial import IMQ, ExpQuad, Matern, Wendland
+from kedict_jax.kernels.scale_mixture import ScaleMixture
 from kedict_jax.kernels.sphere import OnCircle, SphereSmooth, SphereSobolev
 from kedict_jax.kernels.stein import Scored, Stein
 from kedict_jax.kernels.tensor import Separable, TensorProduct
+from kedict_jax.kernels.uniformity import Discrepancy
 from kedict_jax.kernels.warped import Warped
 
 __all__ = [
@@ -16,7 +20,10 @@ __all__ = [
     "Brownian",
     "Constant",
     "Coregional",
+    "Discrepancy",
+    "Energy",
     "ExpQuad",
+    "ExpSineSquared",
     "FourierSeries",
     "FractionalBrownian",
     "Kernel",
@@ -26,9 +33,11 @@ __all__ = [
     "PeriodicSobolev",
     "Polynomial",
     "PowerSeries",
+    "ScaleMixture",
     "Scaled",
     "Scored",
     "Separable",
+    "SpectralMixture",
     "SphereSmooth",
     "SphereSobolev",
     "Stein",

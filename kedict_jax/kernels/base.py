@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from kedict_jax.core.arrays import Shape, as_float, as_point_set
-from kedict_jax.core.compiled import compiled
+from kedict_jax.core.compiled import compiled, require
 from kedict_jax.core.pytree import Pytree
 
 
@@ -113,6 +113,11 @@ def check_scalar(kernel: Kernel, *names: str) -> None:
     for name in names:
         if (shape := getattr(kernel, name).shape) != ():
             raise ValueError(f"{type(kernel).__name__}: {name} must be a scalar, got shape {shape}")
+
+
+def in_unit_cube(kernel: Kernel, x: Array) -> Array:
+    message = f"{type(kernel).__name__}: points and boxes must lie in [0, 1]."
+    return require(~jnp.any((x < 0) | (x > 1)), x, ValueError, message)
 
 
 class Wrapper(Kernel):

@@ -41,7 +41,7 @@ def lengths(k: Kernel, warped: bool = True) -> list[Array]:
     return found
 
 
-def stretched(k: Kernel, factor: Array) -> Kernel:
+def stretched(k: Kernel, factor: Array | float) -> Kernel:
     return map_lengths(lambda length: factor * length, k)
 
 

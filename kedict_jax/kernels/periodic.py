@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_count, common_shape
-from kedict_jax.core.compiled import require
 from kedict_jax.core.fields import between, nonnegative, static
-from kedict_jax.kernels.base import Kernel, OnLine, check_per_coordinate, check_scalar
+from kedict_jax.kernels.base import Kernel, OnLine, check_per_coordinate, check_scalar, in_unit_cube
 from kedict_jax.numerics.dyadic import agreement
 from kedict_jax.numerics.elementary import magnitude, multiply_over_coordinates
 from kedict_jax.numerics.periodic import TAU, KorobovProfile, bernoulli_term, cosine_sum
@@ -122,8 +121,7 @@ class Walsh(WeightedProduct):
         return jnp.exp2(1 - self.alpha)
 
     def features(self, x: Array) -> Array:
-        inside = ~jnp.any((x < 0) | (x > 1))
-        return require(inside, x, ValueError, "Walsh: points and intervals must lie in [0, 1].")
+        return in_unit_cube(self, x)
 
     def _deviation(self, x: Array, y: Array) -> Array:
         return (2 - self._ratio) * agreement(x, y, self._ratio) - 1 + 0 * (x + y)  # NaN stays NaN

@@ -2,26 +2,40 @@
 
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Lebesgue, Uniform
+from kedict_jax.measures.discrete import Bernoulli, Binomial, Geometric, Poisson
 from kedict_jax.measures.empirical import Empirical
+from kedict_jax.measures.families import Cauchy, Exponential, Gamma, Laplace
 from kedict_jax.measures.gaussian import Gaussian, LogNormal
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.product import Product
 from kedict_jax.measures.pushforward import Pushforward
 from kedict_jax.measures.simulator import Simulator
 from kedict_jax.measures.sphere import UniformSphere
+from kedict_jax.measures.truncated import TruncatedGaussian
 from kedict_jax.measures.unnormalized import Unnormalized
+from kedict_jax.measures.von_mises import VonMises
 
 __all__ = [
+    "Bernoulli",
+    "Binomial",
+    "Cauchy",
     "Empirical",
+    "Exponential",
+    "Gamma",
     "Gaussian",
+    "Geometric",
+    "Laplace",
     "Lebesgue",
     "LogNormal",
     "Measure",
     "Mixture",
+    "Poisson",
     "Product",
     "Pushforward",
     "Simulator",
+    "TruncatedGaussian",
     "Uniform",
     "UniformSphere",
     "Unnormalized",
+    "VonMises",
 ]

@@ -10,12 +10,14 @@ from jax import Array
 CHUNK_SIZE = 32_768
 
 
-def map_in_chunks(function: Callable[[Array], Array], points: Array) -> Array:
+def map_in_chunks(
+    function: Callable[[Array], Array], points: Array, chunk: int = CHUNK_SIZE
+) -> Array:
     """`function(points)` for a function of each row, with temporaries that stay in the cache."""
     n = len(points)
-    if n <= 2 * CHUNK_SIZE:
+    if n <= 2 * chunk:
         return function(points)
-    least = -(-n // CHUNK_SIZE)
+    least = -(-n // chunk)
     # A count that divides n spares the copy that padding makes.
     count = next((c for c in range(least, 4 * least) if n % c == 0), least)
     size = -(-n // count)
@@ -43,3 +45,27 @@ def product_over_coordinates(
         return jax.lax.scan(lambda p, i: (p * at(i), None), ones, jnp.arange(chunk.shape[-1]))[0]
 
     return map_in_chunks(product, points) if points.ndim > 1 else product(points)
+
+
+def map_points(function: Callable[[Array], Array], points: Array) -> Array:
+    """For a function of one point with hundreds of terms, in batches that bound its memory."""
+    if len(points) <= 1024:
+        return jax.vmap(function)(points)
+    return map_in_chunks(jax.vmap(function), points, 256)
+
+
+def weighted_sum(term: Callable[[Any], Array], rows: Any, weights: Array, in_turn: bool) -> Array:
+    """Σ w_j term(row j), vectorised, or `in_turn` in a loop that holds one term at a time."""
+
+    @jax.jit
+    def weighted(row: Any, weight: Array) -> Array:
+        return weight * term(row)
+
+    first = jax.tree.map(lambda leaf: leaf[0], (rows, weights))
+    if len(weights) == 1:
+        return weighted(*first)
+    if not in_turn:
+        return jnp.sum(jax.vmap(weighted)(rows, weights), axis=0)
+    like = jax.eval_shape(weighted, *first)
+    add = jax.checkpoint(lambda total, item: (total + weighted(*item), None))
+    return jax.lax.scan(add, jnp.zeros(like.shape, like.dtype), (rows, weights))[0]

@@ -66,3 +66,11 @@ def damped_sphere_mean(nu: float, kappa: Array) -> Array:
         excess = kappa * (kappa / (radius + nu)) / (2 * nu)
         exponent += nu * (jnp.log1p(excess) if nu > 8 else log(1 + excess))
     return decay(exponent) * series / jnp.sqrt(2 * math.pi * radius)
+
+
+def scaled_i0(kappa_squared: Array) -> tuple[Array, Array]:
+    """(f, e) with I_0(κ) = f exp(e), where e is κ, or 0 for a small κ. Both are smooth in κ²."""
+    central = is_central(0, kappa_squared)
+    kappa = jnp.sqrt(jnp.where(central, _SWITCH**2, kappa_squared))
+    series = sphere_series(0, jnp.where(central, kappa_squared, 0))
+    return jnp.where(central, series, damped_sphere_mean(0, kappa)), jnp.where(central, 0, kappa)

@@ -21,6 +21,13 @@ def legendre_rule(n: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     return ((nodes + 1) / 2).astype(dtype), (weights / weights.sum()).astype(dtype)
 
 
+def panel_rule(edges: Array) -> tuple[Array, Array]:
+    """Twelve Gauss nodes, with their weights, between each two of the sorted edges."""
+    nodes, weights = legendre_rule(12, edges.dtype)
+    lengths = jnp.diff(edges)[:, None]
+    return jnp.ravel(edges[:-1, None] + lengths * nodes[None]), jnp.ravel(lengths * weights[None])
+
+
 def tensor_rule(nodes: np.ndarray, weights: np.ndarray, dim: int) -> tuple[Array, Array]:
     """The rule on each of `dim` coordinates, as (n^dim, dim) nodes and their weights."""
     index = jnp.indices((len(nodes),) * dim).reshape(dim, -1).T

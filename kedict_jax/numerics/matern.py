@@ -23,7 +23,7 @@ from kedict_jax.numerics.smoothing import (
 )
 
 
-def _reach(u: Array) -> Array:
+def underflow_reach(u: Array) -> Array:
     """u, held where the profile has underflowed, so that its polynomial cannot overflow."""
     return at_most(u, 1000.0 if u.dtype == jnp.float64 else 180.0)
 
@@ -48,13 +48,13 @@ class MaternProfile(Profile):
 
     @property
     def knots(self) -> dict[float, float]:
-        return {0.0: -2 * self.rate * float(self._weights(-1)[0])}
+        return {0.0: -2 * self.rate * float(self.weights(-1)[0])}
 
     @property
     def area(self) -> float:
-        return 2 * float(self._weights(1)[0]) / self.rate
+        return 2 * float(self.weights(1)[0]) / self.rate
 
-    def _weights(self, times: int) -> list[Fraction]:
+    def weights(self, times: int) -> list[Fraction]:
         """The d_j of a tail in u. They are exact, so that odd derivatives vanish at 0."""
         p = self.degree
         d = [Fraction(2**j * math.comb(2 * p - j, p), math.comb(2 * p, p)) for j in range(p + 1)]
@@ -65,10 +65,10 @@ class MaternProfile(Profile):
         return d
 
     def _polynomial(self, times: int) -> dict[int, Fraction]:
-        return {j: d / math.factorial(j) for j, d in enumerate(self._weights(times))}
+        return {j: d / math.factorial(j) for j, d in enumerate(self.weights(times))}
 
     def tail(self, t: Array, times: int) -> Array:
-        u = _reach(self.rate * t)
+        u = underflow_reach(self.rate * t)
         return _damped(u, self.rate**-times * laurent(self._polynomial(times), u))
 
     def radial(self, r: Array, order: int) -> Array:
@@ -78,7 +78,7 @@ class MaternProfile(Profile):
             for j, c in terms.items():
                 polynomial[j - 2] += j * c / 2
                 polynomial[j - 1] -= c / 2
-        u = _reach(self.rate * r)
+        u = underflow_reach(self.rate * r)
         return _damped(u, self.rate ** (2 * order) * laurent(polynomial, u))
 
     def smoothed_tails(self, t: Array, std: Array, orders: range) -> list[Array]:
@@ -90,7 +90,7 @@ class MaternProfile(Profile):
         wide = (s > z) & (std > 1)
         moments = [
             _combine(
-                (d * math.perm(i + j, i) for j, d in enumerate(self._weights(0))),
+                (d * math.perm(i + j, i) for j, d in enumerate(self.weights(0))),
                 (a + (-1) ** i * b for a, b in zip(near[i:], far[i:], strict=True)),
             )
             for i in range(1 - lowest)
@@ -98,11 +98,11 @@ class MaternProfile(Profile):
 
         def one(n: int) -> Array:
             halves = (a - b if n % 2 else a + b for a, b in zip(near, far, strict=True))
-            value = _combine(self._weights(n), halves)
+            value = _combine(self.weights(n), halves)
             if n == 1:
                 return value + self.area * self.rate * corner[0]
             for j in range(1, -n, 2):  # odd derivatives of k jump at 0
-                if jump := -2 * self._weights(-j)[0]:
+                if jump := -2 * self.weights(-j)[0]:
                     value += float(jump) * corner[j + n]
             return jnp.where(wide, derivative_on_gaussian(-n, z, s, moments), value) if n else value
 
@@ -116,8 +116,8 @@ def half_line_convolutions(u: Array, s: Array, top: int) -> tuple[list[Array], l
     # Once the tilted Gaussian's peak is inside the half line, take the whole line less the rest.
     inside = z > s
     held = at_most(s, GAUSSIAN_REACH)
-    peak = _reach(jnp.where(inside, u - s * s, 0))
-    exponent = _reach(peak + 0.5 * held * held)
+    peak = underflow_reach(jnp.where(inside, u - s * s, 0))
+    exponent = underflow_reach(peak + 0.5 * held * held)
     whole = (_damped(exponent, m) for m in normal_moments(peak, held * held, top))
     rest = (density * m for m in half_line_moments(top, jnp.abs(s - z), s))
     near = [

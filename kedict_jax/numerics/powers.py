@@ -79,3 +79,12 @@ def distance_power_mean(a: Array, b: Array, c: Array, d: Array, exponent: Expone
     by_rule = jnp.sum(np.outer(weights, weights) * power(gaps, exponent))
     distant = d - c < _SHORT * jnp.abs(c - a)
     return jnp.where(distant, by_rule, (integrals[1] - integrals[0]) / ((exponent + 1) * (d - c)))
+
+
+def mean_distance(x: Array | float, a: Array, b: Array) -> Array:
+    """The mean of |y − x| for y in [a, b]."""
+    offset = x - (a + b) / 2
+    inside = (x > a) & (x < b)
+    return jnp.where(
+        inside, jnp.where(inside, offset, 0) ** 2 / (b - a) + (b - a) / 4, magnitude(offset)
+    )

@@ -1,0 +1,108 @@
+"""Quadrature of an integrand that is not negative, through a prior on its square root (WSABI-L)."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from kedict_jax.bq.candidates import measure_spread
+from kedict_jax.bq.conditioning import Belief, Posterior, condition
+from kedict_jax.bq.hyperparameters import fit
+from kedict_jax.bq.observations import Observations, check_points_of, observe
+from kedict_jax.core.compiled import compiled, require
+from kedict_jax.core.kinds import NonNegative
+from kedict_jax.core.pytree import brief
+from kedict_jax.embeddings.coordinates import box_ends
+from kedict_jax.embeddings.expquad import axis_lengthscales
+from kedict_jax.embeddings.means import kernel_mean
+from kedict_jax.embeddings.registry import no_closed_form
+from kedict_jax.embeddings.weighted import product_mean, split_amplitude
+from kedict_jax.kernels.base import Kernel, gram
+from kedict_jax.kernels.radial import ExpQuad
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.boxes import Box
+from kedict_jax.measures.gaussian import Gaussian
+from kedict_jax.numerics.cholesky import solve_lower, solve_upper
+from kedict_jax.numerics.gauss import legendre_rule
+from kedict_jax.numerics.linalg import matmul
+
+_NODES, _WIDEST = 512, 150
+
+
+class SquareRootPosterior(Belief):
+    """What is known of ∫f dP for f = floor + g²/2. `root` is the posterior of g."""
+
+    floor: Array
+    root: Posterior
+
+    def predict(self, x: ArrayLike) -> Array:
+        """The integrand's approximate posterior mean at x, which is never negative."""
+        return self.floor + self.root.predict(x) ** 2 / 2
+
+    def __repr__(self) -> str:
+        return f"SquareRootPosterior(mean={brief(self.mean)}, std={brief(self.std)})"
+
+
+def wsabi(
+    P: Measure, x: ArrayLike, y: ArrayLike, kernel: Kernel | None = None
+) -> SquareRootPosterior:
+    """The linearised posterior of ∫f dP for values y ≥ 0, under a Gaussian or a box.
+
+    `kernel` is an ExpQuad, or a multiple of one, for the zero-mean process g with
+    f = 0.8 min(y) + g²/2. It is used as given, and fitted if left out.
+    """
+    data = observe(kernel, x, y)
+    if data.y.ndim != 1:
+        raise ValueError(f"y must have shape (n,), got {data.y.shape}")
+    NonNegative().check("y", data.y, {})
+    points, floor = check_points_of(P, data.x), 0.8 * jnp.min(data.y)
+    roots = data.replace(y=jnp.sqrt(2 * (data.y - floor)))
+    if kernel is None:
+        start, held = jax.lax.stop_gradient((ExpQuad(measure_spread(P, points) / 2), roots))
+        kernel = fit(start, held.x, held.y).model
+    return _wsabi(kernel, P, roots, floor)
+
+
+def _triple_means(k: ExpQuad, P: Measure, x: Array) -> Array:
+    """∫∫K(x_i, s) K(s, t) K(t, x_j) dP(s) dP(t)."""
+    if isinstance(P, Gaussian):  # K(x_i, ·) times P is a Gaussian again
+        matrix, heights = k._as_matrix(P.event_size), kernel_mean(k, P, x)
+        gain = jnp.linalg.solve(matrix + P.covariance, P.covariance)
+        tilted = matmul(matrix, gain)
+        widened = matrix + tilted + tilted.T
+        log_ratio = jnp.linalg.slogdet(matrix)[1] - jnp.linalg.slogdet(widened)[1]
+        between = gram(ExpQuad(matrix=(widened + widened.T) / 2), matmul(x, gain))
+        return jnp.exp(log_ratio / 2) * jnp.outer(heights, heights) * between
+    if not isinstance(P, Box):
+        raise no_closed_form(k, P, reason="wsabi takes a Gaussian or a box.")
+    nodes, weights = legendre_rule(_NODES, x.dtype)
+
+    def coordinate(column: Array, a: Array, b: Array, lengthscale: Array) -> Array:
+        bell, z = ExpQuad(lengthscale), a + (b - a) * nodes
+        reach = gram(bell, column, z) * weights[None]
+        return matmul(reach, matmul(gram(bell, z), reach.T))
+
+    (a, b), lengthscales = box_ends(P), axis_lengthscales(k, P)
+    value = P.mass**2 * jnp.prod(jax.vmap(coordinate)(x.T, a, b, lengthscales), axis=0)
+    message = f"wsabi needs a box at most {_WIDEST} lengthscales wide."
+    return require(jnp.all(b - a <= _WIDEST * lengthscales), value, ValueError, message)
+
+
+@compiled
+def _wsabi(k: Kernel, P: Measure, roots: Observations, floor: Array) -> SquareRootPosterior:
+    (bell, amplitude), x = split_amplitude(k, P), check_points_of(P, roots.x)
+    eps = float(jnp.finfo(x.dtype).eps)
+    # Rounding enters through the square of the coefficients, so they need a larger jitter.
+    root = condition(k, P, roots, 0.0, eps**0.5 / 10)
+    factor = root._process.factor
+    alpha = solve_upper(factor, solve_lower(factor, roots.y))
+    pairs, triples = product_mean(k, P, x), amplitude**3 * _triple_means(bell, P, x)
+
+    def form(matrix: Array, vector: Array) -> Array:
+        return matmul(vector, matmul(matrix, vector))
+
+    variance = form(triples, alpha) - jnp.sum(solve_lower(factor, matmul(pairs, alpha)) ** 2)
+    rounding = eps * form(triples, jnp.abs(alpha)) + (eps * form(pairs, jnp.abs(alpha))) ** 2
+    mean = floor * P.mass + form(pairs, alpha) / 2
+    failed = 0 * variance  # so that a refusal is seen in the mean
+    return SquareRootPosterior(mean + failed, jnp.maximum(variance, rounding), floor, root)

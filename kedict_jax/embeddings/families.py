@@ -1,0 +1,200 @@
+"""ExpQuad and Matérn kernels under the common laws on the line."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.embeddings.coordinates import interval, normal, on_line
+from kedict_jax.embeddings.expquad import axis_lengthscales
+from kedict_jax.embeddings.registry import (
+    mean,
+    no_closed_form,
+    register_batch_mean,
+    register_double_mean,
+)
+from kedict_jax.kernels.radial import ExpQuad, Matern
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.boxes import Uniform
+from kedict_jax.measures.families import Cauchy, Exponential, Gamma, Laplace
+from kedict_jax.measures.gaussian import Gaussian
+from kedict_jax.measures.truncated import TruncatedGaussian
+from kedict_jax.numerics.batches import map_points
+from kedict_jax.numerics.elementary import hypot, magnitude
+from kedict_jax.numerics.exponential import decay
+from kedict_jax.numerics.gamma import bell_under_gamma, bell_under_gamma_difference
+from kedict_jax.numerics.log_concave import around, log_concave_integral
+from kedict_jax.numerics.matern import MaternProfile
+from kedict_jax.numerics.one_sided import (
+    bell_under_exponential,
+    matern_under_exponential,
+    nearest,
+    relative_bell_mean,
+)
+from kedict_jax.numerics.peaks import peak_moments
+from kedict_jax.numerics.profiles import tail
+from kedict_jax.numerics.smoothing import smoothed
+from kedict_jax.numerics.voigt import voigt
+
+Smooth = ExpQuad | Matern
+LOG_CONCAVE = (Exponential, Laplace, TruncatedGaussian)
+
+
+def _length(k: Smooth, P: Measure) -> Array:
+    return axis_lengthscales(k, P)[0] if isinstance(k, ExpQuad) else k.lengthscale.reshape(())
+
+
+@register_batch_mean(ExpQuad, Exponential)
+@register_batch_mean(Matern, Exponential)
+@on_line
+def exponential_mean(k: Smooth, P: Exponential, x: Array) -> Array:
+    length = _length(k, P)
+    if isinstance(k, ExpQuad):
+        return bell_under_exponential(x / length, P.rate * length)
+    return matern_under_exponential(MaternProfile(int(k.nu)), x / length, P.rate * length)
+
+
+def _bell_under(profile: MaternProfile, offset: Array, length: Array, scale: Array) -> Array:
+    """ExpQuad under the density that has the shape of a Matérn profile: the two swap roles."""
+    height = math.sqrt(2 * math.pi) / profile.area * length / scale
+    return height * smoothed(profile, offset / scale, length / scale)
+
+
+@register_batch_mean(ExpQuad, Laplace)
+@register_batch_mean(Matern, Laplace)
+@on_line
+def laplace_mean(k: Smooth, P: Laplace, x: Array) -> Array:
+    if isinstance(k, ExpQuad):
+        return _bell_under(MaternProfile(0), x - P.loc, _length(k, P), P.scale)
+    both = jnp.stack([x - P.loc, P.loc - x]).reshape(-1, 1)
+    return jnp.mean(mean(k, Exponential(1 / P.scale), both).reshape(2, -1), axis=0)
+
+
+@register_batch_mean(ExpQuad, Gamma)
+@on_line
+def gamma_mean(k: ExpQuad, P: Gamma, x: Array) -> Array:
+    length = _length(k, P)
+    return map_points(lambda t: bell_under_gamma(t / length, P.shape, P.rate * length), x)
+
+
+@register_double_mean(ExpQuad, Gamma, Gamma)
+@on_line
+def gamma_pair(k: ExpQuad, P: Gamma, Q: Gamma) -> Array:
+    if P is not Q:
+        raise no_closed_form(k, P, reason="Gamma has K_PP, but no K_PQ with another Gamma.")
+    return bell_under_gamma_difference(P.shape, P.rate * _length(k, P))
+
+
+@register_batch_mean(ExpQuad, Cauchy)
+@on_line
+def cauchy_mean(k: ExpQuad, P: Cauchy, x: Array) -> Array:
+    unit = math.sqrt(2) * _length(k, P)
+    return voigt((x - P.loc) / unit, P.scale / unit)
+
+
+@register_double_mean(ExpQuad, Cauchy, Cauchy)
+@on_line
+def cauchy_pair(k: ExpQuad, P: Cauchy, Q: Cauchy) -> Array:
+    return mean(k, Cauchy(P.loc, P.scale + Q.scale), Q.loc.reshape(1, 1))[0]
+
+
+@register_double_mean(ExpQuad, Cauchy, Uniform)
+@on_line
+def cauchy_uniform(k: ExpQuad, P: Cauchy, Q: Uniform) -> Array:
+    (a, b), centred = interval(Q), P.replace(loc=0 * P.loc)
+    moments = peak_moments(lambda t: mean(k, centred, t[:, None]), (_length(k, P) + P.scale) / 2)
+    return moments(a - P.loc, b - a)[0]
+
+
+@register_batch_mean(ExpQuad, TruncatedGaussian)
+@on_line
+def truncated_mean(k: ExpQuad, P: TruncatedGaussian, x: Array) -> Array:
+    """The kernel times the density is a narrower Gaussian, taken relative to its highest point."""
+    length, (a, b) = _length(k, P), P._ends
+    held = nearest(x, a - 40 * length, b + 40 * length)
+    widened = hypot(length, P.std)
+    centre = held * (P.std / widened) ** 2 + P.mean * (length / widened) ** 2
+    top = nearest(centre, a, b)
+    height = decay(((held - top) / length) ** 2 / 2 - P._log_height(top))
+    return height * relative_bell_mean(centre, length * (P.std / widened), a, b) / P._mean_height
+
+
+def _integral(f: Callable[[Array], Array], Q: Any, breaks: Array) -> Array:
+    """∫f dQ for a log-concave f and law Q, over Q's standardised variable."""
+    norm: Array | float
+    if isinstance(Q, TruncatedGaussian):
+        (origin, end), ends = Q._ends, (0, 1)
+        scale, norm = end - origin, Q._mean_height
+    elif isinstance(Q, Laplace):
+        origin, scale, norm, ends = Q.loc, Q.scale, 2.0, (-750, 750)
+    else:
+        origin, scale, norm, ends = 0 * Q.rate, 1 / Q.rate, 1.0, (0, 750)
+
+    def integrand(z: Array) -> Array:
+        x = origin + scale * z
+        return f(x) * decay(-Q._log_height(x) if ends == (0, 1) else jnp.abs(z))
+
+    corners = jnp.append((breaks - origin) / scale, jnp.zeros_like(origin))
+    return log_concave_integral(integrand, *ends, corners) / norm
+
+
+def _layer(k: Smooth, P: Measure) -> Array:
+    return _length(k, P) / (1 if isinstance(k, ExpQuad) else (2 * k.nu) ** 0.25)
+
+
+@register_batch_mean(Matern, TruncatedGaussian)
+@on_line
+def matern_truncated_mean(k: Matern, P: TruncatedGaussian, x: Array) -> Array:
+    def one(t: Array) -> Array:
+        def kernel(y: Array) -> Array:
+            return tail(k._profile, magnitude(y - t) / _length(k, P), 0)
+
+        return _integral(kernel, P, around(t, _layer(k, P)))
+
+    return map_points(one, x)
+
+
+def _landmarks(P: Any) -> tuple[Array, Array, Array]:
+    """Where the density has corners or ends, where it peaks, and its scale there."""
+    if isinstance(P, Uniform):
+        return jnp.stack(interval(P)), interval(P)[0], interval(P)[1] - interval(P)[0]
+    if isinstance(P, TruncatedGaussian):
+        return jnp.stack([*P._ends, P._mode]), P._mode, P._spread
+    if isinstance(P, Exponential):
+        return 0 * P.rate, 0 * P.rate, 1 / P.rate
+    centre, scale = (P.loc, P.scale) if isinstance(P, Laplace) else normal(P)
+    return centre, centre, scale
+
+
+@on_line
+def log_concave_pair(k: Smooth, P: Any, Q: Any) -> Array:
+    """∫K_P dQ. The closed forms are differences that cancel at equal scales, so this is safer."""
+    if isinstance(P, Exponential) and isinstance(Q, Exponential):  # x − y is two-sided exponential
+        first, second = (mean(k, R, jnp.zeros_like(R.rate, shape=(1, 1)))[0] for R in (P, Q))
+        return (Q.rate * first + P.rate * second) / (P.rate + Q.rate)
+    if isinstance(k, ExpQuad) and isinstance(P, Laplace) and P is Q:
+        return _bell_under(MaternProfile(1), 0 * P.loc, _length(k, P), math.sqrt(3) * P.scale)
+    corners, peak, scale = _landmarks(P)
+    breaks = jnp.concatenate([around(corners, _layer(k, P)), around(peak, scale)])
+    return _integral(lambda x: mean(k, P, x[:, None]), Q, breaks)
+
+
+@on_line
+def against_gaussian(k: ExpQuad, P: Measure, Q: Gaussian) -> Array:
+    """The Gaussian only widens the kernel."""
+    length, (centre, std) = _length(k, P), normal(Q)
+    widened = hypot(length, std)
+    return length / widened * mean(ExpQuad(widened), P, centre.reshape(1, 1))[0]
+
+
+for law in (*LOG_CONCAVE, Gamma, Cauchy):
+    register_double_mean(ExpQuad, law, Gaussian)(against_gaussian)
+for law in LOG_CONCAVE:
+    register_double_mean(Matern, Gaussian, law)(log_concave_pair)
+for kernel in (ExpQuad, Matern):
+    for first, second in itertools.combinations_with_replacement((Uniform, *LOG_CONCAVE), 2):
+        if second is not Uniform:
+            register_double_mean(kernel, first, second)(log_concave_pair)

@@ -1,0 +1,23 @@
+"""The kernel of the energy distance."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.numerics.elementary import root, sum_over_coordinates
+
+
+def norm(x: Array) -> Array:
+    return root(sum_over_coordinates(jnp.square, x))
+
+
+class Energy(Kernel):
+    """‖x‖ + ‖y‖ − ‖x − y‖. Its `mmd2` is the energy distance 2 E‖X − Y‖ − E‖X − X′‖ − E‖Y − Y′‖."""
+
+    is_differentiable = False
+
+    def features(self, x: Array) -> tuple[Array, Array]:
+        return x, norm(x)
+
+    def evaluate(self, x: tuple[Array, Array], y: tuple[Array, Array]) -> Array:
+        return x[1] + y[1] - root(sum_over_coordinates(lambda a, b: (a - b) ** 2, x[0], y[0]))

@@ -1,0 +1,74 @@
+"""Kernels for functions that repeat."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.arrays import Shape
+from kedict_jax.core.fields import nonnegative, positive, real
+from kedict_jax.kernels.base import Kernel, OnLine, check_dimension, check_scalar
+from kedict_jax.numerics.elementary import squared_distance
+from kedict_jax.numerics.exponential import decay
+from kedict_jax.numerics.periodic import half_turn_sine
+
+
+class SpectralMixture(Kernel):
+    """Σ_q w_q exp(−‖(x − y) / ℓ_q‖² / 2) cos(ω_q·(x − y)), with angular frequencies ω.
+
+    `weights` has shape (Q,). `lengthscales` and `frequencies` are (Q,) on the line, or (Q, d).
+    """
+
+    weights: Array = nonnegative()
+    lengthscales: Array = positive()
+    frequencies: Array = real()
+
+    def validate(self) -> None:
+        shapes = self.weights.shape, self.lengthscales.shape, self.frequencies.shape
+        fits = shapes[1] == shapes[2] and shapes[1][:1] == shapes[0] and len(shapes[1]) <= 2
+        if not fits or self.weights.ndim != 1 or not self.frequencies.size:
+            raise ValueError(
+                "SpectralMixture: weights, lengthscales and frequencies must have shapes (Q,), "
+                f"(Q, d) and (Q, d), or all (Q,); got {', '.join(map(str, shapes))}"
+            )
+
+    @property
+    def _rows(self) -> tuple[Array, Array]:
+        count = len(self.weights)
+        return self.lengthscales.reshape(count, -1), self.frequencies.reshape(count, -1)
+
+    def check_points(self, shape: Shape) -> None:
+        check_dimension(self, self._rows[0].shape[1], shape)
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        def term(lengthscale: Array, frequency: Array) -> Array:
+            wave = jnp.cos(jnp.sum(frequency * (x - y)))
+            return decay(squared_distance(x, y, lengthscale) / 2) * wave
+
+        return jnp.sum(self.weights * jax.vmap(term)(*self._rows))
+
+
+class ExpSineSquared(OnLine):
+    """exp(−2 sin²(π (x − y) / period) / ℓ²). Without a `period`, points are angles in radians."""
+
+    lengthscale: Array = positive(1.0)
+    period: Array = positive(None)
+
+    _per_coordinate = ("lengthscale", "period")
+
+    @property
+    def _period(self) -> Any:
+        return 2 * math.pi if self.period is None else self.period.reshape(())
+
+    def check_points(self, shape: Shape) -> None:
+        super().check_points(shape)
+        if self.lengthscale.size > 1 or (self.period is not None and self.period.size > 1):
+            check_scalar(self, "lengthscale" if self.lengthscale.size > 1 else "period")
+
+    def _of_turns(self, turns: Array) -> Array:
+        return decay(2 * (half_turn_sine(turns) / self.lengthscale.reshape(())) ** 2)
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        return self._of_turns((x[0] - y[0]) / self._period)

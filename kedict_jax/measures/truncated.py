@@ -1,0 +1,94 @@
+"""A Gaussian restricted to an interval."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.arrays import is_traced
+from kedict_jax.core.fields import parameter, positive
+from kedict_jax.core.kinds import Kind, Location, Move, Siblings
+from kedict_jax.measures.families import Coordinatewise
+from kedict_jax.numerics.one_sided import nearest, relative_bell_mean
+from kedict_jax.numerics.profiles import GAUSSIAN_REACH
+from kedict_jax.numerics.roots import invert
+
+
+@dataclass(frozen=True)
+class _End(Kind):
+    """An end that may be infinite. A finite one moves in units of std, and keeps the order."""
+
+    is_upper: bool
+
+    @property
+    def rule(self) -> str:  # type: ignore[override]
+        return "must be above lower" if self.is_upper else "must be a number"
+
+    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+        if not self.is_upper or (xp is not jnp and is_traced(siblings["lower"])):
+            return ~xp.isnan(value)
+        return value > xp.asarray(siblings["lower"])
+
+    def move(self, start: Array, u: Array, context: Move) -> Array:
+        width = context.start["upper"] - context.start["lower"]
+        bounded = jnp.isfinite(width)
+        width = jnp.where(bounded, width, 0)
+        if self.is_upper:
+            tied = context.moved["lower"] + width * jnp.exp(u)
+        else:
+            tied = start + width * jnp.where(context.free["upper"], u, -jnp.expm1(-u))
+        return jnp.where(bounded, tied, start + context.start["std"] * u)
+
+
+class TruncatedGaussian(Coordinatewise):
+    """Gaussian(mean, std=std) given that it lies in [lower, upper]; an end may be infinite."""
+
+    mean: Array = parameter(Location("std"))
+    std: Array = positive()
+    lower: Array = parameter(_End(False), -math.inf)
+    upper: Array = parameter(_End(True), math.inf)
+
+    @property
+    def _mode(self) -> Array:
+        return nearest(self.mean, self.lower, self.upper)
+
+    @property
+    def _spread(self) -> Array:
+        """The distance over which the density falls from its mode."""
+        return self.std / (1 + jnp.abs(self._mode - self.mean) / self.std)
+
+    @property
+    def _ends(self) -> tuple[Array, Array]:
+        """Finite ends, outside which the density underflows."""
+        reach = jax.lax.stop_gradient(jnp.minimum(GAUSSIAN_REACH * self.std, 800 * self._spread))
+        low, high = self._mode - reach, self._mode + reach
+        return jnp.where(self.lower < low, low, self.lower), jnp.where(
+            self.upper > high, high, self.upper
+        )
+
+    def _log_height(self, x: Array) -> Array:
+        """The log density at x, less that at the mode."""
+        step = (x - self._mode) / self.std
+        return -step * ((self._mode - self.mean) / self.std + step / 2)
+
+    @property
+    def _mean_height(self) -> Array:
+        return relative_bell_mean(self.mean, self.std, *self._ends)
+
+    def log_prob_at(self, x: Array) -> Array:
+        a, b = self._ends
+        density = jnp.sum(self._log_height(x) - jnp.log(self._mean_height * (b - a)))
+        return jnp.where(jnp.any((x < self.lower) | (x > self.upper)), -jnp.inf, density)
+
+    def cdf_at(self, x: Array) -> Array:
+        a, b = self._ends
+        x = nearest(x, a, b)
+        height = jnp.exp(self._log_height(nearest(self.mean, a, x)))
+        share = relative_bell_mean(self.mean, self.std, a, x) / self._mean_height
+        return height * share * (x - a) / (b - a)
+
+    def quantile_at(self, u: Array) -> Array:
+        return invert(self.cdf_at, u, *self._ends)

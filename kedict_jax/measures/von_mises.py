@@ -1,0 +1,47 @@
+"""The von Mises distribution of an angle."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.fields import nonnegative, real
+from kedict_jax.measures.families import Coordinatewise
+from kedict_jax.numerics.bessel import scaled_i0
+from kedict_jax.numerics.gauss import legendre_rule
+from kedict_jax.numerics.roots import invert
+
+
+class VonMises(Coordinatewise):
+    """The density ∝ exp(concentration cos(x − loc)) on [loc − π, loc + π].
+
+    `log_prob` repeats with period 2π.
+    """
+
+    loc: Array = real()
+    concentration: Array = nonnegative()
+
+    def _log_density(self, offset: Array) -> Array:
+        kappa = self.concentration
+        scaled, exponent = scaled_i0(kappa * kappa)
+        log_norm = jnp.log(2 * math.pi * scaled) + jnp.where(exponent > 0, 0, -kappa)
+        return -2 * kappa * jnp.sin(offset / 2) ** 2 - log_norm
+
+    @property
+    def _reach(self) -> Array:
+        """The offset past which the mass is below rounding."""
+        return 2 * jnp.arcsin(
+            jnp.sqrt(jnp.minimum(20 / jax.lax.stop_gradient(self.concentration), 1))
+        )
+
+    def log_prob_at(self, x: Array) -> Array:
+        return jnp.sum(self._log_density(x - self.loc))
+
+    def cdf_at(self, x: Array) -> Array:
+        offset = jnp.clip(x - self.loc, -self._reach, self._reach)
+        terms = jax.vmap(lambda u, weight: weight * jnp.exp(self._log_density(u * offset)))
+        return 0.5 + offset * jnp.sum(terms(*legendre_rule(32, x.dtype)), axis=0)
+
+    def quantile_at(self, u: Array) -> Array:
+        return invert(self.cdf_at, u, self.loc - self._reach, self.loc + self._reach)

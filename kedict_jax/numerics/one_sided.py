@@ -1,0 +1,82 @@
+"""Profiles averaged over an exponential law or a truncated Gaussian."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.numerics.elementary import at_most, magnitude
+from kedict_jax.numerics.exponential import decay
+from kedict_jax.numerics.gauss import legendre_rule
+from kedict_jax.numerics.half_line import half_line_moments
+from kedict_jax.numerics.matern import MaternProfile, underflow_reach
+from kedict_jax.numerics.polynomials import horner
+from kedict_jax.numerics.profiles import GAUSSIAN_REACH
+
+_AREA = math.sqrt(2 * math.pi)
+
+
+def _mills(u: Array) -> Array:
+    return half_line_moments(0, u)[0]
+
+
+def bell_under_exponential(x: Array, rate: Array) -> Array:
+    """E exp(−(x − Y)² / 2) for Y exponential."""
+    z = -at_most(-at_most(x, GAUSSIAN_REACH), GAUSSIAN_REACH)
+    edge = decay(z * z / 2) * _mills(magnitude(rate - z))
+    inside = x > rate
+    whole = _AREA * decay(rate * at_most(jnp.where(inside, x - rate / 2, 0), 1e30))
+    return rate * jnp.where(inside, whole - edge, edge)
+
+
+def matern_under_exponential(profile: MaternProfile, x: Array, rate: Array) -> Array:
+    """E k(x − Y) for Y exponential: Σ d_j times the mean of e^(−t) t^j / j! at t = |u − Y|."""
+    u, rate, top = profile.rate * x, rate / profile.rate, profile.degree + 1
+    d = [float(weight) for weight in profile.weights(0)]
+    distance = at_most(magnitude(u), 1e30)
+    held = underflow_reach(distance)
+    poisson = [decay(held)]
+    for j in range(1, top + 1):
+        poisson.append(poisson[-1] * held * (1 / j))
+    # Entry j is the part of Y > u, for the polynomial's derivative of order j.
+    beyond = [horner(d[j:], 1 / (1 + rate)) * rate / (1 + rate) for j in range(top)]
+    before_start = sum(c * p for c, p in zip(beyond, poisson, strict=False))
+
+    # G_j = Σ_n (1 − rate)^n poisson_(j+n) recurs upwards where |z| > j, and downwards elsewhere.
+    gap, z = 1 - rate, (1 - rate) * distance
+    safe_z = jnp.where(jnp.abs(z) > top, 0, z) / top
+    series = np.cumprod([1.0] + [top / (top + n) for n in range(1, 20 + int(9 * top**0.5))])
+    downwards = [poisson[top] * horner(series[series > np.finfo(u.dtype).eps / 64], safe_z)]
+    for j in range(top - 1, 0, -1):
+        downwards.insert(0, poisson[j] + jnp.where(jnp.abs(z) > top, 0, gap) * downwards[0])
+    upwards = decay(rate * distance)
+    total = beyond[0] * upwards
+    for j in range(top):
+        stable = jnp.abs(z) > j + 1
+        upwards = (upwards - poisson[j]) / jnp.where(stable, gap, 1)
+        total += rate * d[j] * jnp.where(stable, upwards, downwards[j])
+    return jnp.where(u < 0, before_start, total)
+
+
+def nearest(centre: Array, a: Array, b: Array) -> Array:
+    return jnp.where(centre < a, a, jnp.where(centre > b, b, centre))
+
+
+def relative_bell_mean(centre: Array, scale: Array, a: Array, b: Array) -> Array:
+    """The mean of a Gaussian bump on [a, b], over its height at the `nearest` point."""
+    below, above = centre < a, centre > b
+    gap = jnp.where(below, a - centre, jnp.where(above, centre - b, 0)) / scale
+    width = (b - a) / scale
+    narrow = width * (gap + width) < 1
+    # From the nearest point the interval runs `ahead` on one side and `behind` on the other.
+    ahead = jnp.where(below | above, width, (b - centre) / scale)
+    behind = jnp.where(below | above, 0, (centre - a) / scale)
+
+    def side(length: Array) -> Array:
+        return _mills(gap) - decay(length * (gap + length / 2)) * _mills(gap + length)
+
+    by_tails = (side(ahead) + side(behind)) / jnp.where(narrow, 1, width)
+    steps = (jnp.where(narrow, width * float(u) - behind, 0) for u in legendre_rule(8, a.dtype)[0])
+    terms = zip(legendre_rule(8, a.dtype)[1], steps, strict=True)
+    return jnp.where(narrow, sum(float(w) * decay(t * (gap + t / 2)) for w, t in terms), by_tails)
