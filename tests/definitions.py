@@ -246,6 +246,11 @@ def _(k: K.Energy, x, y):
     return sum(s * np.linalg.norm(v, axis=-1) for s, v in ((1, x), (1, y), (-1, x - y)))
 
 
+@corners.register
+def _(k: K.Energy, x):
+    return np.array([x, 0 * x])
+
+
 @definition.register
 def _(k: K.SpectralMixture, x, y):
     rows = zip(*map(np.asarray, (k.weights, k.lengthscales, k.frequencies)), strict=True)

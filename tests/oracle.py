@@ -165,6 +165,8 @@ def landmarks(P):
         return np.asarray(P.points).reshape(-1, P.event_size)
     if isinstance(P, M.TruncatedGaussian):
         return np.array([P.lower, P.upper]).reshape(2, -1)
+    if isinstance(P, M.Bernoulli):
+        return np.array([[0.0], [1.0]])
     if isinstance(P, M.Laplace):
         return np.reshape(P.loc, (1, -1))
     if isinstance(P, M.Mixture):

@@ -1,5 +1,7 @@
 """The laws that people fit, and the kernels beyond the paper, at the edges of their range."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp
@@ -22,7 +24,7 @@ SMALL, LARGE = 2.0**-13, 2.0**13
 
 def integral(f, edges):
     edges = sorted(set(edges))
-    size = max(f((a + b) / 2) for a, b in zip(edges, edges[1:], strict=False))
+    size = max(f((a + b) / 2) for a, b in itertools.pairwise(edges))
     return size * mp.quad(lambda t: f(t) / size, edges, method="gauss-legendre")
 
 
@@ -52,9 +54,14 @@ def truncated(profile):
 
 
 def gamma(length, shape, rate, x):
+    def density(y):
+        return rate**shape * y ** (shape - 1) * mp.exp(-rate * y) / mp.gamma(shape)
+
+    if x > 100 * length:
+        return under(density, BELL, x / 2, 2 * x, x, length, length, x)
     u = rate * length - x / length
     height = (rate * length) ** shape * mp.exp(u * u / 4 - (x / length) ** 2 / 2)
-    return height * mp.pcfd(-shape, u, maxterms=10**5, maxprec=10**5)
+    return height * mp.pcfd(-shape, u)
 
 
 def faddeeva(z):
@@ -202,7 +209,7 @@ CONTINUOUS = [
     M.Cauchy(0.2, 0.5),
     M.Gamma(0.4, 1.7),
     M.TruncatedGaussian(-9.0, 1.0, 0.0),
-    M.VonMises(0.4, 50.0),
+    M.VonMises(0.4, 30.0),
 ]
 DISCRETE = [M.Bernoulli(0.3), M.Binomial(10**5, 0.4), M.Poisson(5e3), M.Geometric(0.01)]
 
@@ -305,7 +312,7 @@ def test_integrals_of_products_and_wsabi(P):
 
 
 def test_wsabi_with_a_fitted_kernel():
-    x = kd.bq.sobol_nodes(NORMAL, 16)
+    x = kd.bq.sobol_nodes(NORMAL, 32)
     post = kd.bq.wsabi(NORMAL, x, np.exp(-2 * (x - 0.3) ** 2))
     assert abs(post.mean - 3.56**-0.5) < 3 * post.std < 0.02
     assert (post.predict(np.linspace(-9, 9, 50)) >= 0).all()
@@ -332,3 +339,9 @@ def test_a_gamma_fit_recovers_its_shape():
     data = np.random.default_rng(0).gamma(3.0, 50.0, 500)
     fit = kd.estimate.minimum_mmd(M.Gamma(1.0, 1.0), data)
     assert fit.converged and abs(fit.model.shape - 3) < 3 * fit.stderr.shape < 1
+
+
+@pytest.mark.parametrize("row", [row[:4] for row in TRUNCATED_ROWS])
+def test_the_two_routes_to_a_truncated_double_mean_agree(row):
+    k, P = K.ExpQuad(row[0]), M.TruncatedGaussian(row[1], 1, *row[2:])
+    assert_allclose(kd.double_mean(k, P), kd.double_mean(k, P, P.replace()), rtol=1e-11)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -26,6 +27,7 @@ from kedict_jax.numerics.batches import map_points
 from kedict_jax.numerics.elementary import hypot, magnitude
 from kedict_jax.numerics.exponential import decay
 from kedict_jax.numerics.gamma import bell_under_gamma, bell_under_gamma_difference
+from kedict_jax.numerics.gauss import legendre_rule
 from kedict_jax.numerics.log_concave import around, log_concave_integral
 from kedict_jax.numerics.matern import MaternProfile
 from kedict_jax.numerics.one_sided import (
@@ -122,8 +124,11 @@ def truncated_mean(k: ExpQuad, P: TruncatedGaussian, x: Array) -> Array:
     return height * relative_bell_mean(centre, length * (P.std / widened), a, b) / P._mean_height
 
 
-def _integral(f: Callable[[Array], Array], Q: Any, breaks: Array) -> Array:
-    """∫f dQ for a log-concave f and law Q, over Q's standardised variable."""
+def _integral(f: Callable[[Array], Array], Q: Any, breaks: Array, anchor: Array) -> Array:
+    """∫f(x − anchor) dQ(x) for a log-concave f and law Q, over Q's standardised variable.
+
+    The `breaks` count from the anchor too, which keeps the digits of a thin layer there.
+    """
     norm: Array | float
     if isinstance(Q, TruncatedGaussian):
         (origin, end), ends = Q._ends, (0, 1)
@@ -133,12 +138,16 @@ def _integral(f: Callable[[Array], Array], Q: Any, breaks: Array) -> Array:
     else:
         origin, scale, norm, ends = 0 * Q.rate, 1 / Q.rate, 1.0, (0, 750)
 
-    def integrand(z: Array) -> Array:
-        x = origin + scale * z
-        return f(x) * decay(-Q._log_height(x) if ends == (0, 1) else jnp.abs(z))
+    shift = jax.lax.stop_gradient(jnp.clip((anchor - origin) / scale, *ends))
+    start = origin + scale * shift - anchor
 
-    corners = jnp.append((breaks - origin) / scale, jnp.zeros_like(origin))
-    return log_concave_integral(integrand, *ends, corners) / norm
+    def integrand(step: Array) -> Array:
+        z = shift + step
+        surprise = -Q._log_height(origin + scale * z) if ends == (0, 1) else jnp.abs(z)
+        return f(start + scale * step) * decay(surprise)
+
+    corners = jnp.append((breaks - start) / scale, -shift)
+    return log_concave_integral(integrand, ends[0] - shift, ends[1] - shift, corners) / norm
 
 
 def _layer(k: Smooth, P: Measure) -> Array:
@@ -149,10 +158,10 @@ def _layer(k: Smooth, P: Measure) -> Array:
 @on_line
 def matern_truncated_mean(k: Matern, P: TruncatedGaussian, x: Array) -> Array:
     def one(t: Array) -> Array:
-        def kernel(y: Array) -> Array:
-            return tail(k._profile, magnitude(y - t) / _length(k, P), 0)
+        def kernel(offset: Array) -> Array:
+            return tail(k._profile, magnitude(offset) / _length(k, P), 0)
 
-        return _integral(kernel, P, around(t, _layer(k, P)))
+        return _integral(kernel, P, around(0 * t, _layer(k, P)), t)
 
     return map_points(one, x)
 
@@ -169,6 +178,19 @@ def _landmarks(P: Any) -> tuple[Array, Array, Array]:
     return centre, centre, scale
 
 
+def _truncated_double(length: Array, P: TruncatedGaussian) -> Array:
+    """Against the density of |x − y|, which is smooth: far quicker to compile than ∫K_P dP."""
+    a, b = P._ends
+    reach = jax.lax.stop_gradient(jnp.minimum(9 * length, jnp.minimum(13 * P.std, 45 * P._spread)))
+    reach = at_most(b - a, reach)
+    nodes, weights = legendre_rule(48, a.dtype)
+    t = reach * nodes
+    top = nearest(P.mean - t / 2, a, b - t)
+    height = decay((t / length) ** 2 / 2 - P._log_height(top) - P._log_height(top + t))
+    overlap = relative_bell_mean(P.mean - t / 2, P.std * 0.5**0.5, a, b - t) * (1 - t / (b - a))
+    return 2 * reach / (b - a) * jnp.sum(weights * height * overlap) / P._mean_height**2
+
+
 @on_line
 def log_concave_pair(k: Smooth, P: Any, Q: Any) -> Array:
     """∫K_P dQ. The closed forms are differences that cancel at equal scales, so this is safer."""
@@ -177,9 +199,12 @@ def log_concave_pair(k: Smooth, P: Any, Q: Any) -> Array:
         return (Q.rate * first + P.rate * second) / (P.rate + Q.rate)
     if isinstance(k, ExpQuad) and isinstance(P, Laplace) and P is Q:
         return _bell_under(MaternProfile(1), 0 * P.loc, _length(k, P), math.sqrt(3) * P.scale)
+    if isinstance(k, ExpQuad) and isinstance(P, TruncatedGaussian) and P is Q:
+        return _truncated_double(_length(k, P), P)
     corners, peak, scale = _landmarks(P)
     breaks = jnp.concatenate([around(corners, _layer(k, P)), around(peak, scale)])
-    return _integral(lambda x: mean(k, P, x[:, None]), Q, breaks)
+    anchor = jax.lax.stop_gradient(_landmarks(Q)[1])
+    return _integral(lambda x: mean(k, P, anchor + x[:, None]), Q, breaks - anchor, anchor)
 
 
 @on_line

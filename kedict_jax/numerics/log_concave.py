@@ -18,7 +18,7 @@ def around(places: Array, unit: Array) -> Array:
     return jnp.ravel(jnp.ravel(places)[:, None] + unit * _GRADES.astype(unit.dtype)[None])
 
 
-def log_concave_integral(f: Callable[[Array], Array], lo: float, hi: float, breaks: Array) -> Array:
+def log_concave_integral(f: Callable[[Array], Array], lo: Array, hi: Array, breaks: Array) -> Array:
     """∫f from lo to hi, where `breaks` mark its corners and thin layers.
 
     The window first closes in on where f is above rounding, which for such an f is an interval.
@@ -39,6 +39,6 @@ def log_concave_integral(f: Callable[[Array], Array], lo: float, hi: float, brea
         before = jnp.max(jnp.where(points < first, points, window[0]))
         return jnp.stack([before, jnp.min(jnp.where(points > last, points, window[1]))]), None
 
-    window = jax.lax.scan(close_in, jnp.array([lo, hi], breaks.dtype), length=6)[0]
+    window = jax.lax.scan(close_in, jnp.stack([lo, hi]), length=6)[0]
     nodes, weights = panel_rule(jnp.sort(edges(window)))
     return jnp.sum(weights * f(nodes))

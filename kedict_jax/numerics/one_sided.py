@@ -1,7 +1,10 @@
 """Profiles averaged over an exponential law or a truncated Gaussian."""
 
+import functools
 import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,18 +16,26 @@ from kedict_jax.numerics.half_line import half_line_moments
 from kedict_jax.numerics.matern import MaternProfile, underflow_reach
 from kedict_jax.numerics.polynomials import horner
 from kedict_jax.numerics.profiles import GAUSSIAN_REACH
+from kedict_jax.numerics.regimes import by_regime
 
 _AREA = math.sqrt(2 * math.pi)
 
 
-def _mills(u: Array) -> Array:
-    return half_line_moments(0, u)[0]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _mills(j: int, u: Array) -> Array:
+    """I_j(u) / j!, where I_0 is the Mills ratio."""
+    return half_line_moments(j, u)[-1]
+
+
+@_mills.defjvp
+def _mills_jvp(j: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _mills(j, *primals), -(j + 1) * _mills(j + 1, *primals) * tangents[0]
 
 
 def bell_under_exponential(x: Array, rate: Array) -> Array:
     """E exp(−(x − Y)² / 2) for Y exponential."""
     z = -at_most(-at_most(x, GAUSSIAN_REACH), GAUSSIAN_REACH)
-    edge = decay(z * z / 2) * _mills(magnitude(rate - z))
+    edge = decay(z * z / 2) * _mills(0, magnitude(rate - z))
     inside = x > rate
     whole = _AREA * decay(rate * at_most(jnp.where(inside, x - rate / 2, 0), 1e30))
     return rate * jnp.where(inside, whole - edge, edge)
@@ -36,9 +47,10 @@ def matern_under_exponential(profile: MaternProfile, x: Array, rate: Array) -> A
     d = [float(weight) for weight in profile.weights(0)]
     distance = at_most(magnitude(u), 1e30)
     held = underflow_reach(distance)
-    poisson = [decay(held)]
+    poisson = [decay(held / 2)]  # e^(−u) alone underflows before its products do
     for j in range(1, top + 1):
         poisson.append(poisson[-1] * held * (1 / j))
+    poisson = [term * poisson[0] for term in poisson]
     # Entry j is the part of Y > u, for the polynomial's derivative of order j.
     beyond = [horner(d[j:], 1 / (1 + rate)) * rate / (1 + rate) for j in range(top)]
     before_start = sum(c * p for c, p in zip(beyond, poisson, strict=False))
@@ -68,15 +80,25 @@ def relative_bell_mean(centre: Array, scale: Array, a: Array, b: Array) -> Array
     below, above = centre < a, centre > b
     gap = jnp.where(below, a - centre, jnp.where(above, centre - b, 0)) / scale
     width = (b - a) / scale
-    narrow = width * (gap + width) < 1
-    # From the nearest point the interval runs `ahead` on one side and `behind` on the other.
-    ahead = jnp.where(below | above, width, (b - centre) / scale)
     behind = jnp.where(below | above, 0, (centre - a) / scale)
+    narrow = jnp.any(width * (gap + width) < 1)
+    return _bell_mean(narrow, *jnp.broadcast_arrays(gap, width, behind))
 
-    def side(length: Array) -> Array:
-        return _mills(gap) - decay(length * (gap + length / 2)) * _mills(gap + length)
 
-    by_tails = (side(ahead) + side(behind)) / jnp.where(narrow, 1, width)
-    steps = (jnp.where(narrow, width * float(u) - behind, 0) for u in legendre_rule(8, a.dtype)[0])
-    terms = zip(legendre_rule(8, a.dtype)[1], steps, strict=True)
-    return jnp.where(narrow, sum(float(w) * decay(t * (gap + t / 2)) for w, t in terms), by_tails)
+def _by_tails(gap: Array, width: Array, behind: Array) -> Array:
+    """From the nearest point, the interval runs `behind` on one side and the rest on the other."""
+    lengths = jnp.stack([jnp.zeros_like(gap), width - behind, behind])
+    beyond = decay(lengths * (gap[None] + lengths / 2)) * _mills(0, gap[None] + lengths)
+    return (2 * beyond[0] - beyond[1] - beyond[2]) / width
+
+
+def _by_either(gap: Array, width: Array, behind: Array) -> Array:
+    def term(node: Any, weight: Any) -> Array:
+        t = width * node - behind
+        return weight * decay(t * (gap + t / 2))
+
+    by_rule = jnp.sum(jax.vmap(term)(*legendre_rule(8, gap.dtype)), axis=0)
+    return jnp.where(width * (gap + width) < 1, by_rule, _by_tails(gap, width, behind))
+
+
+_bell_mean = by_regime((_by_tails, _by_either), reduce=lambda *arguments: arguments)
