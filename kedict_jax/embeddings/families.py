@@ -24,7 +24,7 @@ from kedict_jax.measures.families import Cauchy, Exponential, Gamma, Laplace
 from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.measures.truncated import TruncatedGaussian
 from kedict_jax.numerics.batches import map_points
-from kedict_jax.numerics.elementary import hypot, magnitude
+from kedict_jax.numerics.elementary import at_most, hypot, magnitude
 from kedict_jax.numerics.exponential import decay
 from kedict_jax.numerics.gamma import bell_under_gamma, bell_under_gamma_difference
 from kedict_jax.numerics.gauss import legendre_rule
