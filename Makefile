@@ -16,7 +16,10 @@ lint: $(VENV)/lint.stamp
 	$(BIN)/mypy
 
 bench: $(VENV)/bench.stamp
+	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/embeddings.py
+	$(BIN)/python benchmarks/quadrature.py
+	$(BIN)/python benchmarks/estimation.py
 
 clean:
 	rm -rf $(VENV) build

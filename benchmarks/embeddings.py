@@ -1,4 +1,4 @@
-"""K_P at 1,000,000 points in float64, beside Emukit or the formula in NumPy and SciPy."""
+"""K_P of each family at 1,000,000 points in float64, beside Emukit or the formula in NumPy and SciPy."""
 
 from functools import partial
 
@@ -19,11 +19,6 @@ def cases():
     """The work, our kernel and measure, the points, the peer's name and call, and the target."""
     x = np.random.default_rng(0).uniform(size=(N, 4))
     box, normal = M.Uniform(np.zeros(4), np.ones(4)), M.Gaussian(np.zeros(4), std=1.0)
-    peer = emukit_peer.expquad_box(4, 0.5).qK
-    yield "ExpQuad, box, d = 4", K.ExpQuad(0.5), box, x, "Emukit", peer, 6
-    peer = emukit_peer.expquad_gaussian(4, 0.5).qK
-    yield "ExpQuad, Gaussian, d = 4", K.ExpQuad(0.5), normal, x, "Emukit", peer, 6
-
     line, unit, standard = x[:, :1].copy(), M.Uniform(0.0, 1.0), M.Gaussian(0.0, std=1.0)
     peer = emukit_peer.matern_box(2.5, 1, 0.5).qK
     yield "Matérn 5/2, interval", K.Matern(2.5, 0.5), unit, line, "Emukit", peer, 8

@@ -19,9 +19,9 @@ def seconds(call):
 
 
 def warm(call, budget=1.5):
-    """The median time of at least three further calls."""
+    """The median time of at least three further calls, or of one that takes over 3 s."""
     times = []
-    while len(times) < 3 or (sum(times) < budget and len(times) < 200):
+    while (len(times) < 3 and sum(times) < 3) or (sum(times) < budget and len(times) < 200):
         times.append(seconds(call)[0])
     return statistics.median(times)
 

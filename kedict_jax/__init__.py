@@ -11,6 +11,7 @@ from kedict_jax.embeddings.weighted import moment_mean, product_mean
 from kedict_jax.fitting import FitResult, fit
 from kedict_jax.kernels.base import gram
 from kedict_jax.measures.numerical import discretize, reweight
+from kedict_jax.scale import shard, stream_kernel_mean, tile_size
 
 __version__ = "0.1.0"
 
@@ -39,6 +40,9 @@ __all__ = [
     "register_mean",
     "reweight",
     "select",
+    "shard",
+    "stream_kernel_mean",
+    "tile_size",
     "transforms",
     "worst_case_error",
 ]

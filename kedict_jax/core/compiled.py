@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import is_float_array, is_traced
+from kedict_jax.core.mesh import on_devices
 from kedict_jax.core.pytree import is_valid
 
 P = ParamSpec("P")
@@ -88,11 +89,13 @@ def _has_nan(tree: Any) -> bool:
     return any(jnp.isnan(x).any() for x in jax.tree.leaves(tree) if is_float_array(x))
 
 
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """Jit `function`, with its floats in one dtype and NaN for invalid parameters."""
+def compiled(function: Callable[P, T], keeps_rows: bool = False) -> Callable[P, T]:
+    """Jit `function`, with its floats in one dtype and NaN for invalid parameters.
 
-    @functools.wraps(function)
-    def run(inputs: Any) -> tuple[T, Constant]:
+    One that `keeps_rows` has a result for each row of its last argument.
+    """
+
+    def checked(inputs: Any) -> tuple[T, Constant]:
         dtype = float_type(inputs)
         args, kwargs = restore_constants(map_floats(lambda x: jnp.asarray(x, dtype), inputs))
         failures: list[Failure] = []
@@ -104,6 +107,10 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
             _working_type.reset(type_token)
         result = nan_unless(is_valid((args, kwargs)), result)
         return hide_constants(result), Constant(tuple(dict.fromkeys(failures)))
+
+    @functools.wraps(function)
+    def run(inputs: Any) -> tuple[T, Constant]:
+        return on_devices(checked, inputs, keeps_rows)
 
     del run.__wrapped__  # jit would read the wrong signature
     jitted = jax.jit(run)

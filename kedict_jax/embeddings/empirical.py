@@ -8,20 +8,56 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.compiled import hide_constants, restore_constants
-from kedict_jax.embeddings.registry import mean, register_batch_mean, register_double_mean
+from kedict_jax.embeddings.inner_products import has_product_form, is_compact, product_block
+from kedict_jax.embeddings.means import batch_mean
+from kedict_jax.embeddings.registry import register_batch_mean, register_double_mean
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
-from kedict_jax.numerics.tiles import Weighted, pair_sum, row_sums
+from kedict_jax.numerics.elementary import UNROLL_LIMIT
+from kedict_jax.numerics.tiles import Matrix, Weighted, pair_sum, row_sums, tile_size
+
+# From this dimension on, a matrix product is quicker than differences for the value too.
+_PRODUCT_DIMENSION = 6
 
 
-def _block(shared: Any, rows: Any, columns: Any) -> Array:
-    k, entry = shared
-    return restore_constants(k)._block(rows, columns)[(..., *entry)]
+def _plain_block(shared: Any, rows: Any, columns: Any) -> Array:
+    """Wide features go a few rows at a time, since a gradient stores every pair's differences."""
+    k, entry = restore_constants(shared)
+    width = sum(leaf[0].size for leaf in jax.tree.leaves(columns))
+
+    def block(rows: Any) -> Array:
+        return k._block(rows, columns)[(..., *entry)]
+
+    if width <= 2 * UNROLL_LIMIT:
+        return block(rows)
+    batch = max(2**21 // (width * len(jax.tree.leaves(columns)[0])), 1)
+    one = jax.checkpoint(lambda row: block(jax.tree.map(lambda leaf: leaf[None], row))[0])
+    return jax.lax.map(one, rows, batch_size=batch)
+
+
+def _product_block(shared: Any, rows: Any, columns: Any) -> Array:
+    return product_block(restore_constants(shared[0]), rows, columns)
+
+
+def _is_compact(shared: Any, rows: Any, columns: Any) -> Array:
+    return is_compact(restore_constants(shared[0]), rows, columns)
+
+
+def _guarded_block(*operands: Any) -> Array:
+    return jax.lax.cond(_is_compact(*operands), _product_block, _plain_block, *operands)
+
+
+def _matrix(k: Kernel, P: Empirical) -> Matrix:
+    if not has_product_form(k):
+        return Matrix(_plain_block)
+    if P.event_size >= _PRODUCT_DIMENSION and len(P.points) > tile_size() // 2:
+        return Matrix(_guarded_block, _product_block, _is_compact)
+    return Matrix(_plain_block, _product_block, _is_compact)
 
 
 def _each_entry(k: Kernel, total: Callable[[Any], Array]) -> Array:
-    """`total` of the shared operands of `_block`, for each entry of a matrix-valued kernel."""
+    """`total` of the shared operands of a block, for each entry of a matrix-valued kernel."""
     if not k.output_shape:
         return total((hide_constants(k), ()))
     entries = tuple(index.ravel() for index in jnp.indices(k.output_shape))
@@ -37,17 +73,17 @@ def _weighted_features(k: Kernel, P: Empirical) -> Weighted:
 @register_batch_mean(Kernel, Empirical)
 def empirical_mean(k: Kernel, P: Empirical, points: Array) -> Array:
     rows, columns = jax.vmap(k.features)(points), _weighted_features(k, P)
-    return _each_entry(k, lambda shared: row_sums(_block, shared, rows, columns))
+    return _each_entry(k, lambda shared: row_sums(_matrix(k, P), shared, rows, columns))
 
 
 @register_double_mean(Kernel, Empirical, Empirical)
 def empirical_pair(k: Kernel, P: Empirical, Q: Empirical) -> Array:
     rows, columns = _weighted_features(k, P), None if P is Q else _weighted_features(k, Q)
-    return _each_entry(k, lambda shared: pair_sum(_block, shared, rows, columns))
+    return _each_entry(k, lambda shared: pair_sum(_matrix(k, P), shared, rows, columns))
 
 
 @register_double_mean(Kernel, Empirical, Measure)
 def empirical_against_any(k: Kernel, P: Empirical, Q: Measure) -> Array:
     points, weights = P.atoms()
-    values = mean(k, Q, points)
+    values = batch_mean(k, Q, points)
     return jnp.sum(weights.reshape(-1, *[1] * len(k.output_shape)) * values, axis=0)

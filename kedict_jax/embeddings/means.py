@@ -1,5 +1,6 @@
 """The public entry to the dictionary."""
 
+import functools
 from typing import Any
 
 from jax import Array
@@ -7,10 +8,12 @@ from jax.typing import ArrayLike
 
 from kedict_jax.core.arrays import as_float, batch_shape
 from kedict_jax.core.compiled import compiled
+from kedict_jax.core.pytree import nodes
 from kedict_jax.embeddings import registry
 from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical, as_measure
+from kedict_jax.numerics.batches import map_rows
 
 
 def kernel_mean(k: Kernel, P: Measure | ArrayLike, x: ArrayLike) -> Array:
@@ -25,12 +28,23 @@ def kernel_mean(k: Kernel, P: Measure | ArrayLike, x: ArrayLike) -> Array:
     return _kernel_mean(k, as_measure(P), as_float(x, "x"))
 
 
-@compiled
+@functools.partial(compiled, keeps_rows=True)
 def _kernel_mean(k: Kernel, P: Measure, x: Array) -> Array:
     check_kernel(k, P.event_size)
     batch = batch_shape(x.shape, P.event_shape, "x")
-    values = registry.mean(k, P, x.reshape(-1, P.event_size))
+    values = batch_mean(k, P, x.reshape(-1, P.event_size))
     return values.reshape(batch + values.shape[1:])
+
+
+def batch_mean(k: Kernel, P: Measure, points: Array) -> Array:
+    """`registry.mean` for a batch that may be large, or split over devices."""
+    if any(isinstance(node, Empirical) for node in nodes(P)):
+        return registry.mean(k, P, points)  # its sums spread and tile themselves
+    return map_rows(_mean_of, (k, P), points)
+
+
+def _mean_of(pair: tuple[Kernel, Measure], points: Array) -> Array:
+    return registry.mean(*pair, points)
 
 
 def double_mean(k: Kernel, P: Measure | ArrayLike, Q: Measure | ArrayLike | None = None) -> Array:

@@ -27,7 +27,7 @@ from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Uniform
 from kedict_jax.measures.families import Cauchy
 from kedict_jax.measures.gaussian import Gaussian
-from kedict_jax.numerics.batches import map_points, weighted_sum
+from kedict_jax.numerics.batches import map_points, partial_jvp, weighted_sum
 from kedict_jax.numerics.elementary import hypot
 from kedict_jax.numerics.peaks import Moments, difference_mean, peak_moments
 from kedict_jax.numerics.voigt import voigt
@@ -84,12 +84,7 @@ def _for_beta_one(formula: Callable[..., Array]) -> Callable[..., Array]:
     @functools.partial(value.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         exact = closed if isinstance(tangents[0].beta, SymbolicZero) else in_general
-        steps = jax.tree.map(
-            lambda x, step: jnp.zeros_like(x) if isinstance(step, SymbolicZero) else step,
-            primals,
-            tangents,
-        )
-        return value(*primals), jax.jvp(exact, primals, steps)[1]
+        return value(*primals), partial_jvp(exact, primals, tangents)
 
     @on_line
     def rule(k: IMQ, P: Measure, second: Any) -> Array:

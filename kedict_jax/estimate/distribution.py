@@ -13,7 +13,7 @@ from kedict_jax.core.compiled import compiled
 from kedict_jax.core.parameters import Bounds, Fixed
 from kedict_jax.core.progress import progress_bar
 from kedict_jax.core.pytree import as_callable
-from kedict_jax.embeddings.means import check_pair, double_mean
+from kedict_jax.embeddings.means import batch_mean, check_pair, double_mean
 from kedict_jax.embeddings.registry import double, mean
 from kedict_jax.estimate.lengthscale import median_lengthscale
 from kedict_jax.estimate.sandwich import Estimate
@@ -65,7 +65,7 @@ def minimum_mmd(
     `simulations`, that many samples of the model replace its closed form. The result's `loss` is
     the squared MMD less the constant data-data term.
 
-    >>> fit = minimum_mmd(measures.Gaussian(0, std=1), [9.0, 10.0, 11.0, 500.0], fixed="std")
+    >>> fit = minimum_mmd(measures.Gaussian(0, std=1), [9.0, 9.5, 10.0, 10.5, 11.0, 500.0])
     >>> print(f"{fit.model.mean:.2f}")
     10.00
     """
@@ -104,7 +104,7 @@ def _minimum_mmd(
     def terms(k: Kernel, model: Any, points: Array, noise: Array | None) -> tuple[Array, Array]:
         P = _measure(build, model)
         if simulations is None:
-            return double(k, P, P), mean(k, P, points)
+            return double(k, P, P), batch_mean(k, P, points)
         count = simulations if noise is not None else max(simulations, _SIMULATIONS_FOR_ERRORS)
         draws = discretize(P, count, "monte-carlo", key if noise is None else noise)
         x, w = draws.atoms()

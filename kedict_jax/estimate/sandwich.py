@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from kedict_jax.core.arrays import is_float_array
 from kedict_jax.core.compiled import map_floats
+from kedict_jax.core.mesh import current_ring
 from kedict_jax.core.parameters import Parameters
 from kedict_jax.fitting import FitResult
 from kedict_jax.kernels.base import Kernel
@@ -73,16 +74,22 @@ def sandwich(
         return zeros, jnp.zeros((0, 0), weights.dtype)
     origin, unpack = ravel_pytree(parameters.origin())
 
-    def moments(chunk: tuple[Any, Array]) -> tuple[Array, Array]:
-        def total(u: Array) -> tuple[Array, Array]:
-            each = losses(parameters.model(parameters.values(unpack(u))), chunk[0]) * chunk[1]
-            return jnp.sum(each), each
+    def moments(u: Array, local: tuple[Any, Array]) -> tuple[Array, Array]:
+        def of_chunk(chunk: tuple[Any, Array]) -> tuple[Array, Array]:
+            def total(u: Array) -> tuple[Array, Array]:
+                each = losses(parameters.model(parameters.values(unpack(u))), chunk[0]) * chunk[1]
+                return jnp.sum(each), each
 
-        curvature, slopes = jax.jacfwd(jax.grad(total, has_aux=True))(origin)
-        return curvature, matmul(slopes.T, slopes)
+            curvature, slopes = jax.jacfwd(jax.grad(total, has_aux=True))(u)
+            return curvature, matmul(slopes.T, slopes)
 
-    chunks = _chunks(rows, weights, max(_CHUNK_ENTRIES // len(origin), 64))
-    curvature, scatter = (part.sum(axis=0) for part in jax.lax.map(moments, chunks))
+        return jax.lax.map(of_chunk, _chunks(*local, max(_CHUNK_ENTRIES // len(u), 64)))
+
+    if (ring := current_ring()) is None:
+        parts = moments(origin, (rows, weights))
+    else:
+        parts = ring.map(moments, origin, (ring.pad(rows), ring.pad(weights, "constant")))
+    curvature, scatter = (part.sum(axis=0) for part in parts)
     jacobian = jax.jacfwd(lambda u: ravel_pytree(parameters.values(unpack(u)))[0])(origin)
 
     # Some free coordinates are redundant, such as a common shift of a mixture's log weights.

@@ -1,11 +1,16 @@
 """Loops over the points and the coordinates of a large batch."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from kedict_jax.core.compiled import hide_constants, restore_constants
+from kedict_jax.core.mesh import current_ring
 
 CHUNK_SIZE = 32_768
 
@@ -24,6 +29,50 @@ def map_in_chunks(
     padded = jnp.pad(points, [(0, count * size - n)] + [(0, 0)] * (points.ndim - 1), "edge")
     values = jax.lax.map(jax.checkpoint(function), padded.reshape(count, size, *points.shape[1:]))
     return values.reshape(count * size, *values.shape[2:])[:n]
+
+
+def map_rows(function: Callable[[Any, Array], Array], shared: Any, points: Array) -> Array:
+    """`function(shared, points)` for a function of each row, on the devices that hold the rows."""
+
+    def local(shared: Any, rows: Array) -> Array:
+        if len(rows) <= 4 * CHUNK_SIZE:
+            return function(restore_constants(shared), rows)
+        return _differentiated_in_chunks(function, shared, rows)
+
+    if (ring := current_ring()) is None:
+        return local(hide_constants(shared), points)
+    return ring.map(local, hide_constants(shared), ring.pad(points))[: len(points)]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _differentiated_in_chunks(function: Callable[..., Array], shared: Any, rows: Array) -> Array:
+    """The value is one fused pass, but a derivative would store several arrays of full size."""
+    return function(restore_constants(shared), rows)
+
+
+@functools.partial(_differentiated_in_chunks.defjvp, symbolic_zeros=True)
+def _chunked_jvp(
+    function: Callable[..., Array], primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    def chunked(shared: Any, rows: Array) -> Array:
+        return map_in_chunks(functools.partial(function, restore_constants(shared)), rows)
+
+    return _differentiated_in_chunks(function, *primals), partial_jvp(chunked, primals, tangents)
+
+
+def partial_jvp(function: Callable[..., Array], primals: Any, tangents: Any) -> Array:
+    """The tangent of `function`, with no work for the tangents that are symbolic zeros."""
+    leaves, structure = jax.tree.flatten(primals)
+    steps = {
+        k: v for k, v in enumerate(jax.tree.leaves(tangents)) if not isinstance(v, SymbolicZero)
+    }
+
+    def varied(moving: dict[int, Array]) -> Array:
+        return function(
+            *jax.tree.unflatten(structure, [moving.get(k, x) for k, x in enumerate(leaves)])
+        )
+
+    return jax.jvp(varied, ({k: leaves[k] for k in steps},), (steps,))[1]
 
 
 def product_over_coordinates(

@@ -1,0 +1,184 @@
+"""Large batches beside every peer, on whatever device JAX finds; and time and memory against n."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import emukit_peer
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pair_peers
+from matplotlib.figure import Figure
+from scipy.stats import qmc
+from timing import RACE_COLUMNS, header, machine, race, row, show, warm
+
+import kedict_jax as kd
+from kedict_jax import kernels as K
+from kedict_jax import measures as M
+
+RNG = np.random.default_rng(0)
+
+
+class Work(NamedTuple):
+    name: str
+    function: Callable
+    arguments: tuple
+    wrt: tuple  # the arguments whose gradient is timed
+    exps: float  # how many exponentials the formula needs
+    peer_name: str
+    peer: Callable
+    target: int
+
+
+def works():
+    x = RNG.uniform(size=(1_000_000, 4))
+    box, normal = M.Uniform(np.zeros(4), np.ones(4)), M.Gaussian(np.zeros(4), std=1.0)
+    for name, k, P, exps, peer, target in [
+        ("ExpQuad, box", K.ExpQuad(0.5), box, 8, emukit_peer.expquad_box(4, 0.5), 6),
+        ("ExpQuad, Gaussian", K.ExpQuad(0.5), normal, 1, emukit_peer.expquad_gaussian(4, 0.5), 6),
+        (
+            "Matérn 5/2, box",
+            K.Separable(K.Matern(2.5, 0.5)),
+            box,
+            8,
+            emukit_peer.matern_box(2.5, 4, 0.5),
+            8,
+        ),
+    ]:
+        peer = partial(peer.qK, x)
+        yield Work(
+            f"K_P, {name}", kd.kernel_mean, (k, P, x), (0, 1), exps * 1e6, "Emukit", peer, target
+        )
+    for dim, target in ((2, 4), (8, 3), (64, 8)):
+        x, y = RNG.normal(size=(2, 8192, dim))
+        arguments, peer = (
+            (K.ExpQuad(dim**0.5), x, y),
+            partial(pair_peers.keops_mean, x, y, dim**0.5),
+        )
+        yield Work(
+            f"pair sum, d = {dim}",
+            kd.double_mean,
+            arguments,
+            (0, 1, 2),
+            8192**2,
+            "KeOps",
+            peer,
+            target,
+        )
+    n, k = 16_384, K.ExpQuad(3.0)
+    x, y = RNG.normal(size=(n, 8)), RNG.normal(0.1, size=(n, 8))
+    peer = partial(pair_peers.coreax_mmd2, x, y, 3.0)
+    yield Work("MMD²", kd.mmd2, (k, x, y), (0, 1, 2), 2 * n * n, "Coreax", peer, 3)
+    arguments, peer = (
+        (k, M.Gaussian(np.zeros(8), std=1.0), y),
+        partial(pair_peers.coreax_ksd2, y, 3.0),
+    )
+    yield Work("KSD²", kd.ksd2, arguments, (0, 1, 2), n * n / 2, "Coreax", peer, 3)
+    x = RNG.uniform(size=(n, 4))
+    peer = partial(qmc.discrepancy, x, workers=-1)
+    yield Work("centred discrepancy", kd.mmd2, (K.Discrepancy(), box, x), (2,), 0, "SciPy", peer, 4)
+
+
+def on_device(arguments, dtype=np.float64, rows=None):
+    cut = (a[:rows] if isinstance(a, np.ndarray) else a for a in arguments)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tuple(cut))
+
+
+def with_gradient(function, wrt):
+    return jax.jit(jax.value_and_grad(lambda *arguments: jnp.sum(function(*arguments)), wrt))
+
+
+def temporaries(function, arguments):
+    """MiB, as the compiler plans them."""
+    return (
+        jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes / 2**20
+    )
+
+
+def limits():
+    """Seconds for one `jnp.exp` on data in the cache, and for reading one byte from memory."""
+    small, large = jnp.ones(2**17), jnp.ones((4, 2**23))
+    chain = jax.jit(lambda x: jax.lax.fori_loop(0, 100, lambda _, v: jnp.exp(-v), x))
+    total = jax.jit(jnp.sum)
+    jax.block_until_ready((chain(small), total(large)))
+    return warm(lambda: chain(small)) / (100 * small.size), warm(
+        lambda: total(large)
+    ) / large.nbytes
+
+
+def details(work, time, exp_time, byte_time):
+    arguments, gradient = on_device(work.arguments), with_gradient(work.function, work.wrt)
+    calls = [
+        partial(gradient, *arguments),
+        partial(work.function, *on_device(work.arguments, np.float32)),
+        partial(work.function, *on_device(work.arguments, rows=10)),
+    ]
+    jax.block_until_ready([call() for call in calls])
+    both, single, tiny = (warm(call, 0.5) for call in calls)
+    moved = sum(leaf.nbytes for leaf in jax.tree.leaves((arguments, work.function(*arguments))))
+    return (
+        work.name,
+        f"{both / time:.1f}x" + ", missed" * (both > 3 * time),
+        show(single),
+        show(tiny),
+        f"{temporaries(work.function, arguments):.0f} / {temporaries(gradient, arguments):.0f}",
+        f"{time / (work.exps * exp_time):.1f}x" if work.exps else "no exp",
+        f"{time / (moved * byte_time):,.0f}x",
+    )
+
+
+def table():
+    exp_time, byte_time = limits()
+    print(f"exp: {exp_time * 1e9:.2f} ns; memory: {1e-9 / byte_time:.0f} GB/s")
+    header(*RACE_COLUMNS)
+    rows = []
+    for work in works():
+        ours = partial(work.function, *on_device(work.arguments))
+        cells, time = race(work.name, ours, work.peer_name, work.peer, work.target, 1e-9, 1e-11)
+        row(*cells)
+        rows.append(details(work, time, exp_time, byte_time))
+    header(
+        "work",
+        "with gradient",
+        "float32",
+        "10 points",
+        "MiB, value / gradient",
+        "over exp",
+        "over memory",
+    )
+    for cells in rows:
+        row(*cells)
+
+
+def plot():
+    k, box = K.ExpQuad(1.0), M.Uniform(np.zeros(4), 1.0)
+    curves = {
+        "K_P under a box": (partial(kd.kernel_mean, k, box), np.geomspace(1e4, 4e6, 5)),
+        "MMD² to a box": (partial(kd.mmd2, k, box), np.geomspace(400, 40_000, 5)),
+        "the same with its gradient": (
+            with_gradient(partial(kd.mmd2, k, box), 0),
+            np.geomspace(400, 40_000, 5),
+        ),
+    }
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    time_axes, memory_axes = figure.subplots(1, 2)
+    for name, (function, sizes) in curves.items():
+        samples = [jnp.asarray(RNG.uniform(size=(round(n), 4))) for n in sizes]
+        programs = [jax.jit(function).lower(x).compile() for x in samples]
+        times = [warm(partial(p, x), 0.2) for p, x in zip(programs, samples, strict=True)]
+        time_axes.loglog(sizes, times, "o-", label=name)
+        memory = [p.memory_analysis().temp_size_in_bytes / 2**20 for p in programs]
+        memory_axes.loglog(sizes, memory, "o-")
+    time_axes.set(xlabel="points, d = 4", ylabel="seconds")
+    memory_axes.set(xlabel="points, d = 4", ylabel="temporaries (MiB)")
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    figure.savefig(path := Path(__file__).parents[1] / "docs" / "scaling.png", dpi=100)
+    print(f"\nSaved docs/{path.name}")
+
+
+if __name__ == "__main__":
+    machine()
+    table()
+    plot()

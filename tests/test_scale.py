@@ -1,0 +1,164 @@
+"""Tiles, memory, streaming, several devices, and lowering for accelerators."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from definitions import definition
+from numpy.testing import assert_allclose
+from pairs import NORMAL, PAIRS
+from test_pairs import embeddings
+
+import kedict_jax as kd
+from kedict_jax import kernels as K
+from kedict_jax import measures as M
+
+
+@pytest.mark.parametrize(
+    "k",
+    [
+        K.Matern(1.5, 3.0),
+        K.ExpQuad(matrix=np.eye(7) + 1),
+        K.Stein(K.IMQ(np.arange(1.0, 8)), M.Gaussian(np.zeros(7), std=2.0)),
+    ],
+    ids=lambda k: type(k).__name__,
+)
+def test_tiles_and_matrix_products_change_nothing(k):
+    """The first sample is compact. The second has far clusters, where a product would cancel."""
+    rng = np.random.default_rng(0)
+    near = rng.normal(size=(45, 7))
+    both = jax.value_and_grad(lambda k, x: kd.mmd2(k, x, x[:20] + 0.5), (0, 1))
+    for x in (near + 1e3, near + 1e7 * (np.arange(45) % 2)[:, None]):
+        with kd.tile_size(8):
+            tiled = jax.jit(both)(k, x)
+        for found, whole in zip(*map(jax.tree.leaves, (tiled, jax.jit(both)(k, x))), strict=True):
+            assert_allclose(found, whole, rtol=1e-9, atol=1e-11 * np.abs(whole).max())
+
+
+def test_wide_points_match_the_definition():
+    x = np.random.default_rng(0).normal(size=(600, 40))
+    for k in (K.ExpQuad(6.0), K.Energy()):
+        expected = definition(k, x[:5, None], x[None]).mean(axis=1)
+        assert_allclose(kd.kernel_mean(k, x, x)[:5], expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("dim", [8, 64])
+def test_memory_of_gradients_at_100_000_points(dim):
+    x, k = jax.ShapeDtypeStruct((100_000, dim), np.float64), K.IMQ(1.0)
+    target, data = M.Gaussian(np.zeros(dim), std=1.0), x.size * 8
+    for function in (
+        lambda k, x, y: kd.mmd2(k, x, y),
+        lambda k, x, y: kd.ksd2(k, target, x),
+        lambda k, x, y: kd.kernel_mean(k, x, y).sum(),
+    ):
+        program = jax.jit(jax.grad(function, (0, 1, 2))).lower(k, x, x).compile()
+        assert program.memory_analysis().temp_size_in_bytes < max(256 * 2**20, 10 * data)
+
+
+def test_float32_sums_do_not_drift():
+    """Equal terms all round the same way, which is the worst case."""
+    with kd.tile_size(8):  # as many tiles as 100,000 points have by default
+        value = kd.double_mean(K.ExpQuad(), np.zeros(1700, "f4"), np.full(1700, 0.7, "f4"))
+    assert_allclose(value, np.exp(-0.245), rtol=1e-5)
+
+
+def test_gradients_of_a_large_batch_go_in_chunks():
+    x = np.random.default_rng(0).normal(size=140_003)
+    slope = jax.grad(lambda k: kd.kernel_mean(k, NORMAL, x).sum())(K.ExpQuad(0.6)).lengthscale
+    square = (x - 0.3) ** 2  # with these scales the widened lengthscale is 1
+    assert_allclose(slope, np.sum(np.exp(-square / 2) * (0.64 + 0.36 * square)))
+
+
+def test_streaming_a_memmap_compiles_once(tmp_path, capsys):
+    x = np.lib.format.open_memmap(tmp_path / "x.npy", "w+", np.float32, (1003, 2))
+    x[:] = np.random.default_rng(0).normal(size=x.shape)
+    k, P, out = K.ExpQuad(0.8), M.Gaussian([0, 0], std=1), np.zeros(1003)
+    kd.kernel_mean(k, P, np.array(x[:100]))
+    with jax.no_tracing():
+        kd.kernel_mean(k, P, np.array(x[100:200]))
+    assert kd.stream_kernel_mean(k, P, x, chunk_size=100, out=out, progress=True) is out
+    assert_allclose(out, kd.kernel_mean(k, P, x), rtol=1e-5)
+    assert "point" in capsys.readouterr().err
+    with pytest.raises(ValueError, match=r"\(1003,\)"):
+        kd.stream_kernel_mean(k, P, x, out=np.zeros(5))
+
+
+def run_on_devices(*argument_lists):
+    command = [sys.executable, Path(__file__).with_name("on_devices.py")]
+    direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    processes = [
+        subprocess.Popen([*command, *arguments], stdout=-1, stderr=-2, text=True, env=direct)
+        for arguments in argument_lists
+    ]
+    try:
+        for process in processes:
+            output = process.communicate(timeout=300)[0]
+            assert process.returncode == 0 and "all equal" in output, output[-3000:]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_four_devices():
+    run_on_devices([])
+
+
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    run_on_devices([port, "0"], [port, "1"])
+
+
+def assert_lowers(function, *arguments):
+    """In float32 with x64 on, where a stray float64 would show."""
+    arguments = jax.tree.map(np.float32, arguments)
+    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    assert "custom_call @xla_ffi_python" not in text and "custom_call @xla_python" not in text
+    # A Python number is a float64 constant until the conversion that follows it.
+    computed = re.findall(r"stablehlo\.(\w+).*[<x]f64>", text)
+    assert set(computed) <= {"constant", "convert"}, set(computed)
+
+
+def total(tree):
+    return sum(jnp.sum(leaf) for leaf in jax.tree.leaves(tree))
+
+
+@pytest.mark.parametrize("pair", PAIRS, ids=lambda pair: pair.name)
+def test_pairs_lower_for_accelerators(pair):
+    model = pair.kernel, pair.measure, pair.others, np.full((3, pair.measure.event_size), 0.5)
+    if not jax.tree.leaves(model[:2]):  # without parameters a double mean takes the default dtype
+        assert_lowers(jax.grad(lambda x: kd.kernel_mean(*model[:2], x).sum()), model[3])
+    else:
+        assert_lowers(jax.grad(lambda model: total(embeddings(pair, model))), model)
+
+
+KEY, BELL, FLAT = jax.random.key(0), K.ExpQuad(1.0), M.Gaussian([0, 0], std=1)
+APPLICATIONS = {
+    "discrepancies": jax.grad(lambda x: kd.mmd2(BELL, x, x + 1) + kd.ksd2(K.IMQ(), FLAT, x)),
+    "posterior": jax.grad(lambda x: kd.bq.posterior(BELL, FLAT, x, x[:, 0]).std),
+    "from_data": jax.grad(lambda x: kd.bq.from_data(FLAT, x, x[:, 0], BELL).mean),
+    "bq.fit": lambda x: kd.bq.fit(BELL, x, x[:, 0], "fit", objective="loo").loss,
+    "wsabi": jax.grad(lambda x: kd.bq.wsabi(FLAT, x, x[:, 0], BELL).mean),
+    "nodes": lambda x: kd.bq.greedy_nodes(BELL, FLAT, 3, x),
+    "minimum_mmd": lambda x: kd.estimate.minimum_mmd(FLAT, x).stderr,
+    "minimum_ksd": lambda x: kd.estimate.minimum_ksd(FLAT, x).stderr,
+    "regression": lambda x: (
+        kd.estimate.regression(lambda p, t: M.Gaussian(p * t, std=1), 1.0, *x.T).stderr
+    ),
+    "tests": lambda x: (kd.gof.mmd_test(BELL, FLAT, x, KEY), kd.gof.ksd_test(BELL, FLAT, x, KEY)),
+    "select": lambda x: (kd.select.stein_thin(x, -x, 3), kd.select.herd(BELL, FLAT, 3, starts=x)),
+}
+
+
+@pytest.mark.parametrize("name", APPLICATIONS)
+def test_applications_lower_for_accelerators(name):
+    with jax.enable_x64(False), kd.tile_size(8):
+        assert_lowers(APPLICATIONS[name], np.ones((20, 2)))
