@@ -1,4 +1,4 @@
-"""K_P of each family at 1,000,000 points in float64, beside Emukit or the formula in NumPy and SciPy."""
+"""K_P of each family at 1,000,000 points in float64, beside Emukit or NumPy and SciPy."""
 
 from functools import partial
 

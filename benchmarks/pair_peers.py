@@ -8,8 +8,8 @@ from pykeops.numpy import LazyTensor
 
 pykeops.set_verbose(False)
 
-# Coreax advises the largest block that fits in memory. Blocks of 256 to 4,096 were tried.
-BLOCK = 512
+# Coreax advises the largest block that fits. Of 256, 512 and 1,024, this is its fastest.
+BLOCK = 256
 
 
 def keops_mean(x, y, lengthscale):

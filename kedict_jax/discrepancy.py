@@ -9,7 +9,7 @@ from kedict_jax.core.compiled import compiled, require
 from kedict_jax.embeddings.means import check_pair
 from kedict_jax.embeddings.registry import double
 from kedict_jax.kernels.base import Kernel
-from kedict_jax.kernels.stein import as_target, with_scores
+from kedict_jax.kernels.stein import Stein, as_target, with_scores
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical, as_empirical, as_measure
 from kedict_jax.numerics.elementary import not_negative, root
@@ -101,6 +101,10 @@ def ksd2(
 
 @compiled
 def _ksd2(base: Kernel, target: Measure | Array, sample: Empirical, unbiased: bool) -> Array:
-    k, points = with_scores(base, target, sample.points)
-    value = _self_term(k, Empirical(points, sample.weights), unbiased)
+    if isinstance(target, Measure):
+        check_pair(k := Stein(base, target), target, sample)
+        value = _self_term(k, sample, unbiased)
+    else:
+        scored, points = with_scores(base, target, sample.points)
+        value = _self_term(scored, Empirical(points, sample.weights), unbiased)
     return value if unbiased else not_negative(value)

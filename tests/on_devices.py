@@ -62,7 +62,9 @@ def check_fit(sample):
 
 
 with kd.tile_size(16):
-    check_fit(check(jax.make_mesh((jax.device_count(),), ("rows",), (AxisType.Explicit,))))
+    line = jax.make_mesh((jax.device_count(),), ("rows",), (AxisType.Explicit,))
+    with jax.set_mesh(line):  # JAX needs this for any gradient with explicit axes
+        check_fit(check(line))
     if ALONE:
         grid = jax.make_mesh((2, 2), ("a", "b"), (AxisType.Auto,) * 2)
         check(grid)

@@ -49,17 +49,16 @@ def test_wide_points_match_the_definition():
         assert_allclose(kd.kernel_mean(k, x, x)[:5], expected, rtol=1e-12)
 
 
-@pytest.mark.parametrize("dim", [8, 64])
-def test_memory_of_gradients_at_100_000_points(dim):
-    x, k = jax.ShapeDtypeStruct((100_000, dim), np.float64), K.IMQ(1.0)
-    target, data = M.Gaussian(np.zeros(dim), std=1.0), x.size * 8
+def test_memory_of_gradients_at_100_000_points():
+    x, k = jax.ShapeDtypeStruct((100_000, 16), np.float64), K.IMQ(1.0)
+    target = M.Gaussian(np.zeros(16), std=1.0)
     for function in (
         lambda k, x, y: kd.mmd2(k, x, y),
         lambda k, x, y: kd.ksd2(k, target, x),
         lambda k, x, y: kd.kernel_mean(k, x, y).sum(),
     ):
         program = jax.jit(jax.grad(function, (0, 1, 2))).lower(k, x, x).compile()
-        assert program.memory_analysis().temp_size_in_bytes < max(256 * 2**20, 10 * data)
+        assert program.memory_analysis().temp_size_in_bytes < 256 * 2**20
 
 
 def test_float32_sums_do_not_drift():
@@ -160,5 +159,6 @@ APPLICATIONS = {
 
 @pytest.mark.parametrize("name", APPLICATIONS)
 def test_applications_lower_for_accelerators(name):
+    """With x64 on, optax would keep the scalars of its line search in float64."""
     with jax.enable_x64(False), kd.tile_size(8):
         assert_lowers(APPLICATIONS[name], np.ones((20, 2)))

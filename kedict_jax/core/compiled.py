@@ -67,7 +67,7 @@ def nan_unless(holds: Array | bool, tree: T) -> T:
     """Multiplies where it might select, so that derivatives turn NaN as well."""
     if holds is True:
         return tree
-    return map_floats(lambda x: x * jnp.where(holds, 1, jnp.nan).astype(x.dtype), tree)
+    return map_floats(lambda x: x * jnp.where(holds, x.dtype.type(1), x.dtype.type(np.nan)), tree)
 
 
 def require(holds: Array | bool, value: T, error: type[Exception], message: str) -> T:

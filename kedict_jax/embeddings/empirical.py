@@ -29,9 +29,9 @@ def _plain_block(shared: Any, rows: Any, columns: Any) -> Array:
     def block(rows: Any) -> Array:
         return k._block(rows, columns)[(..., *entry)]
 
-    if width <= 2 * UNROLL_LIMIT:
+    if width <= UNROLL_LIMIT:
         return block(rows)
-    batch = max(2**21 // (width * len(jax.tree.leaves(columns)[0])), 1)
+    batch = max(2**20 // (width * len(jax.tree.leaves(columns)[0])), 1)
     one = jax.checkpoint(lambda row: block(jax.tree.map(lambda leaf: leaf[None], row))[0])
     return jax.lax.map(one, rows, batch_size=batch)
 

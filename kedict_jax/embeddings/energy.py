@@ -10,7 +10,7 @@ from kedict_jax.kernels.energy import Energy, norm
 from kedict_jax.measures.boxes import Uniform
 from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.numerics.batches import map_points
-from kedict_jax.numerics.elementary import hypot, magnitude
+from kedict_jax.numerics.elementary import either, hypot, magnitude
 from kedict_jax.numerics.gamma import mean_norm
 from kedict_jax.numerics.gauss import short_mean
 from kedict_jax.numerics.powers import distance_power_mean, mean_distance
@@ -57,7 +57,7 @@ def _from_origin(k: Energy, P: Known) -> Array:
 
 def _interval_to_normal(a: Array, b: Array, centre: Array, std: Array) -> Array:
     ends = jnp.stack([a, b]) - centre
-    excess = jnp.where(ends < 0, -1, 1) * (
+    excess = either(ends < 0, -1, 1, ends) * (
         std**2 / 2 - 2 * normal_tails(magnitude(ends), std, 0, 2)[2]
     )
     wide = mean_distance(centre, a, b) + (excess[1] - excess[0]) / (b - a)

@@ -16,6 +16,11 @@ def magnitude(t: Array) -> Array:
     return jnp.where(t < 0, -t, t)
 
 
+def either(condition: Array, first: float, second: float, like: Array) -> Array:
+    """One of two numbers. `jnp.where` would choose in float64, which a TPU lacks."""
+    return jnp.where(condition, like.dtype.type(first), like.dtype.type(second))
+
+
 def at_most(t: Array, limit: Array | float) -> Array:
     """min(t, limit) with the derivatives of t at a tie. NaN passes through."""
     return jnp.where(t > limit, limit, t)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.numerics.elementary import magnitude
+from kedict_jax.numerics.elementary import either, magnitude
 from kedict_jax.numerics.gauss import corner_term, short_mean
 from kedict_jax.numerics.profiles import Profile, tail
 from kedict_jax.numerics.regimes import Formula, by_regime
@@ -39,11 +39,11 @@ def _box_formula(profile: Profile) -> Formula:
 
 def _wide_mean(profile: Profile, lo: Array, hi: Array) -> Array:
     def signed_tail(t: Array) -> Array:
-        return jnp.where(t < 0, -1, 1) * tail(profile, magnitude(t), 1)
+        return either(t < 0, -1, 1, t) * tail(profile, magnitude(t), 1)
 
-    integral = signed_tail(lo) - signed_tail(hi) + jnp.where((lo < 0) & (hi >= 0), profile.area, 0)
+    integral = signed_tail(lo) - signed_tail(hi) + either((lo < 0) & (hi >= 0), profile.area, 0, lo)
     # Far away both ends round to one number, and the integral is zero.
-    return integral / jnp.fmax(hi - lo, narrow_limit(lo.dtype) / 2)
+    return integral / jnp.fmax(hi - lo, lo.dtype.type(narrow_limit(lo.dtype) / 2))
 
 
 def _whole_periods(profile: Profile, t: Array) -> Array | float:

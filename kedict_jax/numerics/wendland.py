@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import polynomial as poly
 
-from kedict_jax.numerics.elementary import at_most
+from kedict_jax.numerics.elementary import at_most, either
 from kedict_jax.numerics.exponential import decay
 from kedict_jax.numerics.gauss import legendre_rule
 from kedict_jax.numerics.polynomials import horner, laurent
@@ -110,7 +110,7 @@ class WendlandProfile(Profile):
                 for j in range(1, degree + 1):
                     if jump := self._jump(knot, j):
                         behind, ahead = -((-1.0) ** j) * jump, (-1.0) ** n * jump
-                        weight = jnp.where(t < knot, ahead, behind) if knot > 0 else behind
+                        weight = either(t < knot, ahead, behind, t) if knot > 0 else behind
                         value += weight * powers[j + n]
             return value
 
