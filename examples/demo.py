@@ -1,5 +1,6 @@
-"""Fit a Gaussian to Newcomb's speed-of-light measurements by minimum MMD."""
+"""The library's three uses: a robust fit, an integral with its error bar, and a large batch."""
 
+import time
 from pathlib import Path
 
 import jax
@@ -16,7 +17,7 @@ likelihood = measures.Gaussian(data.mean(), std=data.std())
 kernel = kernels.ExpQuad(5.0)
 robust = kd.fit(lambda P: kd.mmd2(kernel, P, data), likelihood).model
 
-print("Newcomb's 66 passage times of light, in ns above 24,800")
+print("1. Newcomb's 66 passage times of light, in ns above 24,800")
 figure, axes = plt.subplots(figsize=(7, 3.5))
 axes.hist(data, np.arange(-45, 46, 2), density=True, color="0.8", label="measurements")
 grid = np.linspace(-50, 55, 400)
@@ -26,3 +27,22 @@ for name, P in {"minimum MMD": robust, "maximum likelihood": likelihood}.items()
 axes.set(xlabel="passage time (ns above 24,800)", ylabel="density")
 axes.legend()
 save(figure, "newcomb")
+
+print("\n2. The integral of exp(−x² − sin² 3x) from −3 to 3, which is 1.1433287777")
+post = kd.bq.integrate(
+    lambda x: np.exp(-(x**2) - np.sin(3 * x) ** 2),
+    measures.Lebesgue(-3.0, 3.0),
+    n=64,
+    kernel=kernels.ExpQuad(),
+)
+print(f"  from 64 values      {post.mean:.7f} ± {post.interval()[1] - post.mean:.1e} at 95%")
+
+print(
+    f"\n3. A Matérn kernel mean at 1,000,000 points in 4 dimensions, on the {jax.default_backend()}"
+)
+cube = measures.Uniform(np.zeros(4), np.ones(4))
+points = cube.sample(jax.random.key(0), 1_000_000)
+for call in ("first call", "second call"):
+    start = time.perf_counter()
+    kd.kernel_mean(kernels.Separable(kernels.Matern(2.5, 0.5)), cube, points).block_until_ready()
+    print(f"  {call:<19} {1000 * (time.perf_counter() - start):.0f} ms")

@@ -215,6 +215,7 @@ def test_expectation_under_an_unnormalised_target():
     post = bq.expectation(target, x, lambda x: x**2)
     assert abs(post.mean - 2) < max(3 * post.std, 1e-5) < 1e-2
     assert_allclose(bq.expectation(1 - x, x, x**2).mean, post.mean, rtol=1e-6)
+    assert_allclose(bq.from_data(target, x, x**2).mean, post.mean)
     assert_allclose(post.predict(0.5), 0.25, atol=1e-3)
 
 

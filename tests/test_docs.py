@@ -2,8 +2,10 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
+import runpy
 from pathlib import Path
 
 import jax
@@ -16,6 +18,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
 ]
+SCRIPTS = [p for p in sorted(ROOT.glob("examples/*.py")) if "\nsave(" in p.read_text()]
 MODULES = [
     m.name for m in pkgutil.walk_packages(kd.__path__, "kedict_jax.") if "__main__" not in m.name
 ]
@@ -44,3 +47,29 @@ def test_docstrings():
     names = {name: getattr(kd, name) for name in kd.__all__} | {"jax": jax, "jnp": jax.numpy}
     results = [doctest.testmod(importlib.import_module(m), extraglobs=names) for m in MODULES]
     assert sum(r.attempted for r in results) > 10 and not any(r.failed for r in results)
+
+
+def test_the_readme_shows_the_registry():
+    assert str(kd.dictionary()) in (ROOT / "README.md").read_text()
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in ROOT.glob("docs/*.md") if f"docs/{page.name}" not in readme] == []
+
+
+def test_the_reference_names_all_that_is_public():
+    modules = [kd, *(m for m in map(vars(kd).get, kd.__all__) if inspect.ismodule(m))]
+    words = set(
+        re.findall(r"\w+", " ".join(re.findall("`(.*?)`", (ROOT / "docs/api.md").read_text())))
+    )
+    assert [name for module in modules for name in module.__all__ if name not in words] == []
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+def test_example(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(script.parent)
+    runpy.run_path(str(script))
+    (figure,) = tmp_path.glob("build/*.png")
+    assert figure.stat().st_size > 10_000

@@ -31,6 +31,7 @@ from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.kernels.stein import Scored, Stein, as_target, with_scores
 from kedict_jax.kernels.warped import Warped
 from kedict_jax.measures.base import Measure
+from kedict_jax.measures.unnormalized import Unnormalized
 from kedict_jax.measures.empirical import as_measure
 from kedict_jax.numerics.robust import spread_of
 
@@ -159,9 +160,10 @@ def from_data(
 ) -> Posterior:
     """The posterior of ∫f dP given y = f(x), with all fitting done.
 
-    Without a `kernel` it chooses among ExpQuad and separable Matérn kernels by their evidence. A
-    given kernel sets the form; its lengthscales start from the spread of P. The prior has an
-    unknown constant mean, so neither the units nor the origin of x and y matter.
+    Without a `kernel` it chooses among ExpQuad and separable Matérn and IMQ kernels by their
+    evidence, or for an `Unnormalized` P calls `expectation`. A given kernel sets the form; its
+    lengthscales start from the spread of P. The prior has an unknown constant mean, so neither the
+    units nor the origin of x and y matter.
 
     >>> x = jnp.linspace(0, 1, 12)
     >>> print(f"{from_data(measures.Uniform(0, 1), x, jnp.exp(x)).mean:.4f}")
@@ -173,6 +175,8 @@ def from_data(
         check_kernel(kernel, P.event_size)
         spread = measure_spread(P, points)
         return _posterior(_estimated(in_units(kernel, spread), data, noise), P, data, math.inf)
+    if isinstance(P, Unnormalized) and isinstance(noise, int | float) and noise == 0:
+        return expectation(P, data.x, data.y)
     family, warp = default_family(P, points)
     if warp is None:
         return _posterior(_estimated(family, data, noise), P, data, math.inf)

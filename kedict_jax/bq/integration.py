@@ -14,7 +14,7 @@ from kedict_jax.bq.automatic import from_data
 from kedict_jax.bq.conditioning import Posterior
 from kedict_jax.bq.nodes import sobol_nodes
 from kedict_jax.bq.observations import check_size
-from kedict_jax.core.arrays import as_count, as_float, is_traced
+from kedict_jax.core.arrays import TURN_ON_X64, as_count, as_float, is_traced
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.numerical import check_measure, reweight
@@ -103,5 +103,6 @@ def integrate(
             values = jnp.concatenate([values, _evaluate(f, fresh, vectorized, bar)])
             count += len(fresh)
     message = f"integrate reached ±{half_width:.2g} with {count} nodes, short of tol={tol:g}"
+    message += f". {TURN_ON_X64}" * (nodes.dtype == np.float32)
     warnings.warn(message, RuntimeWarning, stacklevel=2)
     return result.replace(converged=False)

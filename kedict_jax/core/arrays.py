@@ -1,6 +1,7 @@
 """Turning what users pass into float arrays of a known shape."""
 
 import numbers
+import warnings
 from typing import Any
 
 import jax
@@ -9,6 +10,8 @@ import numpy as np
 from jax import Array
 
 Shape = tuple[int, ...]
+
+TURN_ON_X64 = 'For float64, call jax.config.update("jax_enable_x64", True) first.'
 
 
 def is_traced(tree: Any) -> bool:
@@ -57,11 +60,24 @@ def as_float(value: Any, name: str) -> Array:
         raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}")
     if array is value and isinstance(array, Array) and array.dtype in (np.float32, np.float64):
         return array
+    if isinstance(array, np.ndarray) and not jax.config.read("jax_enable_x64"):
+        _warn_if_float32_is_too_coarse(array, name)
     # Concrete values stay concrete inside jit, so that they can still be checked.
     with jax.ensure_compile_time_eval():
         if not is_float_array(array) or _holds_python_numbers(value):
             return weakly_typed(array if isinstance(array, Array) else array.astype(float))
         return jnp.asarray(array if array.dtype.itemsize >= 4 else array.astype(np.float32))
+
+
+def _warn_if_float32_is_too_coarse(array: np.ndarray, name: str) -> None:
+    """For data such as timestamps, whose whole range spans a hundred float32 steps at most."""
+    if array.dtype.itemsize < 8 or array.ndim == 0 or len(array) < 3:
+        return
+    rows = array[:: max(len(array) // 1024, 1)].astype(float)
+    with np.errstate(invalid="ignore"):
+        spread, size = np.ptp(rows, axis=0), np.abs(rows).max(axis=0)
+    if np.any((spread > 0) & (spread < 1e-5 * size) | (size > 3e38) & np.isfinite(size)):
+        warnings.warn(f"float32 cannot resolve {name}. {TURN_ON_X64}", RuntimeWarning, stacklevel=4)
 
 
 def _holds_python_numbers(value: Any) -> bool:

@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 from kedict_jax.embeddings.registry import DOUBLE_MEANS, MEANS
 from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.stein import Stein
 from kedict_jax.measures.base import Measure
+from kedict_jax.measures.discrete import Bernoulli, Binomial, Discrete, Geometric, Poisson
+from kedict_jax.measures.families import Coordinatewise
 
 
 class Entry(NamedTuple):
@@ -35,6 +38,12 @@ def _name(cls: type) -> str:
     return "any" if cls in (Kernel, Measure) else cls.__name__
 
 
+def _concrete(P: type) -> list[type]:
+    if P is Coordinatewise:  # its rule only splits coordinates
+        return []
+    return [Bernoulli, Binomial, Geometric, Poisson] if P is Discrete else [P]
+
+
 def dictionary() -> Table:
     """Every registered pair of a kernel and a measure, with what is known of it."""
     entries = []
@@ -46,5 +55,6 @@ def dictionary() -> Table:
         }
         others = tuple(sorted(_name(Q) for Q in partners if Q is not P or Q is Measure))
         has_double = P in partners or Measure in partners
-        entries.append(Entry(_name(K), _name(P), (K, P) in MEANS, has_double, others))
-    return Table(sorted(entries, key=lambda e: ("any" in e[:2], e)))
+        measures = ["its target"] if K is Stein else map(_name, _concrete(P))
+        entries += [Entry(_name(K), name, (K, P) in MEANS, has_double, others) for name in measures]
+    return Table(sorted(entries, key=lambda e: ("any" in (*e[:2], *e.cross_means), e)))
