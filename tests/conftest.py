@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -7,8 +8,11 @@ from hypothesis import HealthCheck, settings
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
-    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters",
+    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters "
+    "--xla_llvm_disable_expensive_passes=true",
 )
+gc.set_threshold(200_000, 50, 100)  # tracing makes millions of small objects
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
 
 settings.register_profile(

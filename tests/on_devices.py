@@ -40,34 +40,37 @@ def gathers(function, *arguments):
     return "all-gather" in jax.jit(function).lower(*arguments).compile().as_text()
 
 
-def check(mesh):
+def check_sums(mesh):
     first, second = kd.shard(x, mesh=mesh), kd.shard(y, mesh=mesh)
     values = kd.kernel_mean(k, P, first.points)
     assert values.addressable_shards[0].data.shape == (len(first.points) // mesh.size,)
     assert_same(values, kd.kernel_mean(k, P, x))
+
+    both = jax.jit(jax.value_and_grad(kd.mmd2, (0, 1, 2)))
+    program = both.lower(k, first, second).compile()
+    value, (dk, dx, dy) = program(k, first, second)
+    assert_same((value, dk, dx.points, dy.points), EXPECTED)
+    assert "all-gather" not in program.as_text()
+    return first, second
+
+
+EXPECTED = jax.value_and_grad(kd.mmd2, (0, 1, 2))(k, x, y)
+line = jax.make_mesh((jax.device_count(),), ("rows",), (AxisType.Explicit,))
+with kd.tile_size(16), jax.set_mesh(line):
+    first, second = check_sums(line)
+    fitted = kd.estimate.minimum_mmd(P, first, k)
+# The sharded fit is where the one-device loss is flat.
+assert fitted.converged and 0.03 < fitted.stderr.std < 0.1
+slopes = jax.grad(kd.mmd2, 1)(k, jax.device_get(fitted.model), x)
+assert all(np.abs(slope).max() < 1e-7 for slope in jax.tree.leaves(slopes))
+
+if ALONE:
+    assert_same(fitted.stderr, kd.estimate.minimum_mmd(P, x, k).stderr, rtol=1e-5)
+    grid = jax.make_mesh((2, 2), ("a", "b"), (AxisType.Auto,) * 2)
+    first, second = kd.shard(x, mesh=grid), kd.shard(y, mesh=grid)
     assert_same(kd.kernel_mean(k, second, first.points), kd.kernel_mean(k, y, x))
     assert_same(kd.ksd2(k, P, first, unbiased=True), kd.ksd2(k, P, x, unbiased=True))
-
-    both = jax.value_and_grad(kd.mmd2, (0, 1, 2))
-    value, (dk, dx, dy) = both(k, first, second)
-    assert_same((value, dk, dx.points, dy.points), both(k, x, y))
-    assert not gathers(both, k, first, second)
     assert not gathers(jax.grad(lambda *a: kd.kernel_mean(*a).sum(), (0, 1)), k, P, first.points)
-    return first
-
-
-def check_fit(sample):
-    fits = [kd.estimate.minimum_mmd(P, data, k) for data in (sample, x)]
-    assert_same(*((fit.model, fit.stderr) for fit in fits), rtol=1e-5)
-
-
-with kd.tile_size(16):
-    line = jax.make_mesh((jax.device_count(),), ("rows",), (AxisType.Explicit,))
-    with jax.set_mesh(line):  # JAX needs this for any gradient with explicit axes
-        check_fit(check(line))
-    if ALONE:
-        grid = jax.make_mesh((2, 2), ("a", "b"), (AxisType.Auto,) * 2)
-        check(grid)
-        uneven = jax.device_put((x, y), NamedSharding(grid, Spec()))
-        assert_same(kd.mmd2(k, *uneven), kd.mmd2(k, x, y))
+    uneven = jax.device_put((x, y), NamedSharding(grid, Spec()))
+    assert_same(kd.mmd2(k, *uneven), EXPECTED[0])
 print("all equal")

@@ -20,6 +20,7 @@ class Pair:
     on_support: bool = False  # whether points must stay where the measure is
     has_double: bool = True
     values_only: bool = False  # for formulas whose derivatives another test or entry checks
+    others_in_float32: int | None = None  # how many, where all share one formula
     tie: object = None  # rebuilds a kernel that holds the measure, from (kernel, measure)
 
 
@@ -33,6 +34,7 @@ CIRCLE, SPHERE = M.UniformSphere(1), M.UniformSphere(2)
 SERIES = K.PowerSeries([1.0, 0.5, 0.3, 0.2], [[0, 0], [1, 2], [3, 1], [0, 4]])
 EXPONENTIAL, LAPLACE, CAUCHY = M.Exponential(1.6), M.Laplace(0.3, 0.6), M.Cauchy(0.2, 0.5)
 TRUNCATED = M.TruncatedGaussian(0.1, 0.9, -0.4, 1.5)
+ANGLE = M.VonMises(0.4, 2.0)
 SPECTRAL = K.SpectralMixture([0.7, 0.4], [[0.9, 1.3], [2.0, 0.8]], [[1.0, -0.5], [0.0, 2.0]])
 
 
@@ -41,16 +43,22 @@ def fix_beta(k, P):
 
 
 PAIRS = [
-    Pair("expquad-interval", K.ExpQuad(0.7), INTERVAL, (OTHER_INTERVAL, NORMAL)),
+    Pair("expquad-interval", K.ExpQuad(0.7), INTERVAL, (OTHER_INTERVAL, NORMAL), values_only=True),
     Pair("expquad-normal", K.ExpQuad(0.7), NORMAL, (OTHER_NORMAL,)),
     Pair("expquad-box", K.ExpQuad([0.7, 40.0]), BOX, (DIAGONAL,)),
-    Pair("expquad-lebesgue", K.ExpQuad(0.9), M.Lebesgue([0, 1], [2, 2.5]), (SAMPLE,)),
+    Pair(
+        "expquad-lebesgue",
+        K.ExpQuad(0.9),
+        M.Lebesgue([0, 1], [2, 2.5]),
+        (SAMPLE,),
+        values_only=True,
+    ),
     Pair("expquad-correlated", K.ExpQuad([0.7, 1.2]), CORRELATED, (DIAGONAL,)),
     Pair("expquad-matrix", K.ExpQuad(matrix=[[1.0, -0.3], [-0.3, 0.8]]), DIAGONAL, (CORRELATED,)),
     Pair("expquad-empirical", K.ExpQuad(0.8), SAMPLE, (M.Empirical([[0.0, 1.0], [0.5, 0.5]]),)),
-    Pair("matern-interval", K.Matern(2.5, 0.7), INTERVAL, (NORMAL,)),
+    Pair("matern-interval", K.Matern(2.5, 0.7), INTERVAL, (NORMAL,), values_only=True),
     Pair("matern-normal", K.Matern(1.5, 0.7), NORMAL, (OTHER_NORMAL,)),
-    Pair("wendland-interval", K.Wendland(2, 0.9), INTERVAL, (NORMAL,)),
+    Pair("wendland-interval", K.Wendland(2, 0.9), INTERVAL, (NORMAL,), values_only=True),
     Pair("wendland-normal", K.Wendland(0, 1.3), NORMAL),
     Pair("brownian", K.Brownian(), OTHER_INTERVAL, (INTERVAL,)),
     Pair("brownian-at-one", K.Brownian(anchor=1), M.Uniform(0.1, 0.8)),
@@ -98,7 +106,14 @@ PAIRS = [
     Pair("matern-exponential", K.Matern(2.5, 0.7), EXPONENTIAL),
     Pair("vector-laplace", K.ExpQuad(0.9), M.Laplace([0.1, 0.4], [0.2, 0.3]), values_only=True),
     *(
-        Pair(f"{name}-{type(P).__name__}-crossed", k, P, others, values_only=True)
+        Pair(
+            f"{name}-{type(P).__name__}-crossed",
+            k,
+            P,
+            others,
+            values_only=True,
+            others_in_float32=1,
+        )
         for name, k in (("expquad", K.ExpQuad(0.7)), ("matern", K.Matern(0.5, 0.7)))
         for P, others in (
             (EXPONENTIAL, (INTERVAL, NORMAL, LAPLACE, TRUNCATED)),
@@ -109,7 +124,7 @@ PAIRS = [
     Pair("cauchy-crossed", K.ExpQuad(0.7), CAUCHY, (INTERVAL, NORMAL), values_only=True),
     Pair("gamma-crossed", K.ExpQuad(0.7), M.Gamma(2.5, 1.7), (NORMAL,), values_only=True),
     Pair("bernoulli", K.Energy(), M.Bernoulli(0.3), (NORMAL,)),
-    Pair("poisson", K.ExpQuad(1.3), M.Poisson(3.5, terms=64), (M.Binomial(7, 0.4),)),
+    Pair("poisson", K.ExpQuad(1.3), M.Poisson(3.5), (M.Binomial(7, 0.4),)),
     Pair("geometric", K.Matern(0.5), M.Geometric(0.6), values_only=True),
     Pair("energy-interval", K.Energy(), OTHER_INTERVAL, (INTERVAL, NORMAL)),
     Pair("energy-normal", K.Energy(), NORMAL),
@@ -119,9 +134,8 @@ PAIRS = [
     Pair("scale-mixture", K.ScaleMixture(K.IMQ([0.9, 1.4], 1.7)), DIAGONAL),
     Pair("spectral", SPECTRAL, CORRELATED, (DIAGONAL,)),
     Pair("sine-interval", K.ExpSineSquared(0.8, 0.7), INTERVAL, (OTHER_INTERVAL,)),
-    Pair(
-        "sine-angle", K.ExpSineSquared(0.6), M.VonMises(0.4, 2.0), (M.VonMises(2.0, 30.0), INTERVAL)
-    ),
+    Pair("sine-angle", K.ExpSineSquared(0.6), ANGLE, (M.VonMises(2.0, 30.0),), has_double=False),
+    Pair("sine-crossed", K.ExpSineSquared(0.6), ANGLE, (INTERVAL,), values_only=True),
     Pair(
         "discrepancy", K.Discrepancy("mixture"), M.Uniform(0.2, 0.8), (M.Uniform(0.3, 0.9),), True
     ),

@@ -23,6 +23,9 @@ MODULES = [
     m.name for m in pkgutil.walk_packages(kd.__path__, "kedict_jax.") if "__main__" not in m.name
 ]
 
+# These compile the same searches as the tests of automatic quadrature.
+pytestmark = pytest.mark.xdist_group("automatic")
+
 
 @pytest.fixture
 def private_registry():

@@ -1,5 +1,7 @@
 """One list of properties, checked for every pair."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,9 +33,11 @@ class Case:
     """A pair as a function of one vector `u` of free coordinates, compiled once for all tests."""
 
     def __init__(self, pair):
-        self.pair, self.k, self.P = pair, pair.kernel, pair.measure
+        # Typed like the models that `build` makes, so that they share their programs.
+        given = jax.tree.map(np.float64, (pair.kernel, pair.measure, pair.others))
+        self.pair, (self.k, self.P, self.others) = pair, given
         self.x = self.points(np.random.default_rng(0))
-        self.given = (self.k, self.P, pair.others, self.x)
+        self.given = (self.k, self.P, self.others, self.x)
         self.parameters = Parameters(self.given)
         self.origin, self.unravel = ravel_pytree(self.parameters.origin())
         self.origin = np.asarray(self.origin)
@@ -70,7 +74,8 @@ def cases(pairs):
 @pytest.fixture(scope="module", params=cases(PAIRS))
 def case(request):
     yield Case(request.param)
-    jax.clear_caches()
+    if request.param_index % 12 == 0:  # a process can hold only so many programs
+        jax.clear_caches()
 
 
 @pytest.fixture(params=cases(p for p in PAIRS if not p.values_only))
@@ -114,7 +119,7 @@ def test_kernel_mean_matches_quadrature(case):
 
 
 def test_double_means_integrate_the_kernel_mean(case):
-    for Q in (None,) * case.pair.has_double + case.pair.others:
+    for Q in (None,) * case.pair.has_double + case.others:
         expected = case.integral_of_mean(case.k, case.P, Q or case.P)
         assert_allclose(kd.double_mean(case.k, case.P, Q), expected, rtol=1e-9, atol=1e-11)
 
@@ -139,6 +144,9 @@ def test_first_and_second_derivatives_match_differences(smooth_case):
 
 
 def test_float32_with_stacked_parameters_and_strict_promotion(case):
+    case = Case(
+        dataclasses.replace(case.pair, others=case.pair.others[: case.pair.others_in_float32])
+    )
     steps = np.random.default_rng(2).uniform(-0.05, 0.05, (3, len(case.origin)))
     models = [case.model(case.origin + step * np.isclose(case.origin, 0)) for step in steps]
     stacked = jax.tree.map(lambda *leaves: np.float32(leaves), *models)

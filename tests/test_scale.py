@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from definitions import definition
 from numpy.testing import assert_allclose
-from pairs import NORMAL, PAIRS
+from pairs import BOX, NORMAL, PAIRS
 from test_pairs import embeddings
 
 import kedict_jax as kd
@@ -34,7 +34,7 @@ def test_tiles_and_matrix_products_change_nothing(k):
     """The first sample is compact. The second has far clusters, where a product would cancel."""
     rng = np.random.default_rng(0)
     near = rng.normal(size=(45, 7))
-    both = jax.value_and_grad(lambda k, x: kd.mmd2(k, x, x[:20] + 0.5), (0, 1))
+    both = jax.value_and_grad(kd.double_mean, (0, 1))
     for x in (near + 1e3, near + 1e7 * (np.arange(45) % 2)[:, None]):
         with kd.tile_size(8):
             tiled = jax.jit(both)(k, x)
@@ -162,3 +162,14 @@ def test_applications_lower_for_accelerators(name):
     """With x64 on, optax would keep the scalars of its line search in float64."""
     with jax.enable_x64(False), kd.tile_size(8):
         assert_lowers(APPLICATIONS[name], np.ones((20, 2)))
+
+
+@pytest.mark.parametrize("lengthscale", [0.4, 50.0])
+def test_a_tall_batch_has_the_gradients_of_a_short_one(lengthscale):
+    x = np.random.default_rng(0).normal(size=(64, 2))
+    slopes = jax.grad(
+        lambda k, P, x, copies: kd.kernel_mean(k, P, jnp.tile(x, (copies, 1))).mean(), (0, 1, 2)
+    )
+    k = K.Separable(K.Wendland(2, np.array([lengthscale, 1.0])))
+    for tall, short in zip(*(jax.tree.leaves(slopes(k, BOX, x, n)) for n in (64, 1)), strict=True):
+        assert_allclose(tall, short, rtol=1e-10, atol=1e-16)

@@ -81,8 +81,11 @@ def scales(form, theta):
     return np.array([theta[0], reach, reach, reach, reach * (second != "point")])
 
 
-@pytest.mark.parametrize("form", SETTINGS)
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    ("family", "form"),
+    # The highest order adds nothing to the way two formulas of one point are combined.
+    [(k, form) for k in FAMILIES for form in SETTINGS if k != "matern15.5" or "point" in form],
+)
 def test_value_gradient_and_hessian_match_mpmath(family, form):
     kernel, profile = FAMILIES[family]
     theta = np.array(SETTINGS[form], float)

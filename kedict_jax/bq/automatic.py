@@ -31,8 +31,8 @@ from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.kernels.stein import Scored, Stein, as_target, with_scores
 from kedict_jax.kernels.warped import Warped
 from kedict_jax.measures.base import Measure
-from kedict_jax.measures.unnormalized import Unnormalized
 from kedict_jax.measures.empirical import as_measure
+from kedict_jax.measures.unnormalized import Unnormalized
 from kedict_jax.numerics.robust import spread_of
 
 # Starts for the lengthscales, in units of the spread, and a weak log-normal prior on them.

@@ -4,15 +4,19 @@ Wide intervals subtract tails. Those cancel on a narrow interval, where a Gauss 
 """
 
 import functools
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from kedict_jax.numerics.elementary import either, magnitude
 from kedict_jax.numerics.gauss import corner_term, short_mean
+from kedict_jax.numerics.linalg import matmul
 from kedict_jax.numerics.profiles import Profile, tail
-from kedict_jax.numerics.regimes import Formula, by_regime
+from kedict_jax.numerics.regimes import Formula, by_regime, with_partials
 
 
 def narrow_limit(dtype: jnp.dtype) -> float:
@@ -25,16 +29,55 @@ def box_mean(profile: Profile, x: Array, a: Array, b: Array, lengthscale: Array)
     rate = 1 / lengthscale
     any_narrow = jnp.any((b - a) * rate < narrow_limit(x.dtype))
     rows = (jnp.broadcast_to(v, (1,) * (x.ndim - 1) + x.shape[-1:]) for v in (a, b, rate))
+    if x.ndim == 2 and x.shape[0] >= 4096 and x.shape[1] <= 8:
+        return _tall_box_mean(profile, any_narrow, x, *rows)
     return _box_formula(profile)(any_narrow, x, *rows)
+
+
+def _scaled_ends(x: Array, a: Array, b: Array, rate: Array) -> tuple[Array, Array]:
+    return (a - x) * rate, (b - x) * rate
 
 
 @functools.cache
 def _box_formula(profile: Profile) -> Formula:
     return by_regime(
         (functools.partial(_wide_mean, profile), functools.partial(_any_mean, profile)),
-        reduce=lambda x, a, b, rate: ((a - x) * rate, (b - x) * rate),
+        reduce=_scaled_ends,
         finish=lambda factors: jnp.prod(factors, axis=-1),
     )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _tall_box_mean(profile: Profile, *arguments: Array) -> Array:
+    """For many points, with a derivative whose sums over the points are matrix products."""
+    return _box_formula(profile)(*arguments)
+
+
+@_tall_box_mean.defjvp
+def _tall_box_jvp(profile: Profile, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (_, x, a, b, rate), (_, dx, da, db, drate) = primals, tangents
+    factors, slopes = _box_slopes(profile)(*primals)
+    own = np.eye(x.shape[1], dtype=bool)
+    others = math.prod(jnp.where(own[i][None], 1, factors[:, i : i + 1]) for i in range(len(own)))
+    low, high = (others * slope for slope in slopes)
+    by_ends = matmul(low, (rate * da)[0]) + matmul(high, (rate * db)[0])
+    by_rate = matmul(low * (a - x) + high * (b - x), drate[0])
+    return jnp.prod(factors, axis=1), by_ends + by_rate - jnp.sum((low + high) * rate * dx, axis=1)
+
+
+@functools.cache
+def _box_slopes(profile: Profile) -> Formula:
+    def wide(lo: Array, hi: Array) -> tuple[Array, list[Array]]:
+        mean, inverse = _wide_mean(profile, lo, hi), 1 / _safe_width(lo, hi)
+        at_lo, at_hi = (tail(profile, magnitude(end), 0) for end in (lo, hi))
+        return mean, [(mean - at_lo) * inverse, (at_hi - mean) * inverse]
+
+    return by_regime((wide, with_partials(functools.partial(_any_mean, profile))), _scaled_ends)
+
+
+def _safe_width(lo: Array, hi: Array) -> Array:
+    """Far away both ends round to one number, and the integral is zero."""
+    return jnp.fmax(hi - lo, lo.dtype.type(narrow_limit(lo.dtype) / 2))
 
 
 def _wide_mean(profile: Profile, lo: Array, hi: Array) -> Array:
@@ -42,8 +85,7 @@ def _wide_mean(profile: Profile, lo: Array, hi: Array) -> Array:
         return either(t < 0, -1, 1, t) * tail(profile, magnitude(t), 1)
 
     integral = signed_tail(lo) - signed_tail(hi) + either((lo < 0) & (hi >= 0), profile.area, 0, lo)
-    # Far away both ends round to one number, and the integral is zero.
-    return integral / jnp.fmax(hi - lo, lo.dtype.type(narrow_limit(lo.dtype) / 2))
+    return integral / _safe_width(lo, hi)
 
 
 def _whole_periods(profile: Profile, t: Array) -> Array | float:

@@ -32,7 +32,7 @@ def by_regime(
 
     @chosen.defjvp
     def chosen_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
-        value, partials = by_regime(tuple(map(_with_partials, formulas)), reduce)(*primals)
+        value, partials = by_regime(tuple(map(with_partials, formulas)), reduce)(*primals)
         _, steps = jax.jvp(reduce, primals[1:], tangents[1:])
 
         def chain_rule(*slopes: Array) -> Array:
@@ -44,7 +44,7 @@ def by_regime(
 
 
 @functools.cache
-def _with_partials(formula: Formula) -> Formula:
+def with_partials(formula: Formula) -> Formula:
     formula = jax.jit(formula)
 
     def extended(*args: Array) -> tuple[Any, list[Any]]:
