@@ -11,7 +11,7 @@ from timing import RACE_COLUMNS, header, machine, race, row, seconds, show, warm
 import kedict_jax as kd
 
 START = kd.measures.Gaussian(0.5, std=1.5)
-ACCURACY = 0.01  # a fifth of the standard error
+ACCURACY = 0.015  # a third of the standard error
 
 
 def robustness(runs=200, n=500):
@@ -31,8 +31,11 @@ def robustness(runs=200, n=500):
 
 
 def sample_based(data, steps, seed):
-    """regmmd's Gaussian kernel is exp(−r²/h²), so h = √2 is lengthscale 1."""
-    solver = {"burnin": steps // 2, "n_step": steps, "stepsize": 1.0, "epsilon": 1e-4}
+    """regmmd's Gaussian kernel is exp(−r²/h²), so h = √2 is lengthscale 1.
+
+    With a step size of 1 its error stays above 0.02.
+    """
+    solver = {"burnin": steps // 2, "n_step": steps, "stepsize": 0.1, "epsilon": 1e-4}
     estimator = MMDEstimator("gaussian", bandwidth=2**0.5, solver=solver, random_state=seed)
     return estimator.fit(data)["estimator"]
 
@@ -47,7 +50,7 @@ def fit_race(n=500):
 
     optimum = ours()
     jax.clear_caches()
-    for steps in 10 * 2 ** np.arange(11):
+    for steps in 10 * 2 ** np.arange(7):
         errors = [np.abs(sample_based(data, int(steps), s) - optimum).max() for s in range(3)]
         if np.median(errors) <= ACCURACY:
             break

@@ -154,20 +154,18 @@ def table():
 
 def plot():
     k, box = K.ExpQuad(1.0), M.Uniform(np.zeros(4), 1.0)
+    few, many = np.geomspace(400, 40_000, 5), np.geomspace(1e4, 4e6, 5)
     curves = {
-        "K_P under a box": (partial(kd.kernel_mean, k, box), np.geomspace(1e4, 4e6, 5)),
-        "MMD² to a box": (partial(kd.mmd2, k, box), np.geomspace(400, 40_000, 5)),
-        "the same with its gradient": (
-            with_gradient(partial(kd.mmd2, k, box), 0),
-            np.geomspace(400, 40_000, 5),
-        ),
+        "K_P under a box": (kd.kernel_mean, many),
+        "MMD² to a box": (kd.mmd2, few),
+        "MMD² and its gradient": (with_gradient(kd.mmd2, 2), few),
     }
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     time_axes, memory_axes = figure.subplots(1, 2)
     for name, (function, sizes) in curves.items():
         samples = [jnp.asarray(RNG.uniform(size=(round(n), 4))) for n in sizes]
-        programs = [jax.jit(function).lower(x).compile() for x in samples]
-        times = [warm(partial(p, x), 0.2) for p, x in zip(programs, samples, strict=True)]
+        programs = [jax.jit(function).lower(k, box, x).compile() for x in samples]
+        times = [warm(partial(p, k, box, x), 0.2) for p, x in zip(programs, samples, strict=True)]
         time_axes.loglog(sizes, times, "o-", label=name)
         memory = [p.memory_analysis().temp_size_in_bytes / 2**20 for p in programs]
         memory_axes.loglog(sizes, memory, "o-")

@@ -105,6 +105,11 @@ class ExpQuad(Radial):
     def _of_squared_radius(self, q: Array) -> Array:
         return decay(0.5 * q)
 
+    def evaluate(self, x: Array, y: Array) -> Array:
+        if self.matrix is not None:
+            return super().evaluate(x, y)
+        return decay(squared_distance(x, y, 2**0.5 * self.lengthscale))  # one product fewer
+
 
 class IMQ(Radial):
     """The inverse multiquadric, or rational quadratic, kernel (1 + ‖(x − y) / ℓ‖²)^(−beta)."""
