@@ -46,7 +46,7 @@ def fit_race(n=500):
 
     def ours():
         fit = kd.estimate.minimum_mmd(START, data, kd.kernels.ExpQuad(1.0))
-        return np.array([fit.model.mean, fit.model.std])
+        return np.array([float(fit.model.mean), float(fit.model.std)])
 
     optimum = ours()
     jax.clear_caches()

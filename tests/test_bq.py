@@ -83,7 +83,7 @@ def test_first_and_second_derivatives(quantity):
     )
 
 
-def test_likelihood_and_its_gradient_past_one_block():
+def test_likelihood_and_its_gradient_match_scipy():
     x = np.linspace(0, 20, 300)
 
     def exact(lengthscale):

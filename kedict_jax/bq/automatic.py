@@ -68,6 +68,8 @@ def _estimate(
     unit = size_of(centred) if known is None else jnp.max(size_of(centred), keepdims=True)
     values, known_noise = centred / unit[None], 0.0 if known is None else known / unit[0] ** 2
     jitter, prior = search_jitter(len(values), values.dtype), _log_lengths(k)
+    if values.dtype == jnp.float64:  # few rows round less, and this search needs no fine optimum
+        jitter *= min(max(len(values) / 128, 1) ** 2 / 100, 1)
     fixed = [f"kernel.{path}" for path in tied_paths(k, warps=True)]
     fixed += ["kernel.index"] * isinstance(k, Family)
 

@@ -7,8 +7,6 @@ from jax.scipy.linalg import solve_triangular
 
 from kedict_jax.numerics.linalg import matmul
 
-_SMALLEST_BLOCK = 256
-
 
 def solve_lower(factor: Array, right: Array) -> Array:
     return solve_triangular(factor, right, lower=True)
@@ -59,20 +57,9 @@ def _tracked_jvp(
     return factor, matmul(factor, jnp.tril(whitened) - jnp.diag(jnp.diagonal(whitened)) / 2)
 
 
-def _invert_lower(factor: Array) -> Array:
-    """By halves, which skips the zeros that a triangular solve would work through."""
-    n, half = len(factor), len(factor) // 2
-    if n <= _SMALLEST_BLOCK:
-        return solve_lower(factor, jnp.eye(n, dtype=factor.dtype))
-    top, bottom = _invert_lower(factor[:half, :half]), _invert_lower(factor[half:, half:])
-    corner = -matmul(bottom, matmul(factor[half:, :half], top))
-    return jnp.block([[top, jnp.zeros_like(corner.T)], [corner, bottom]])
-
-
 @jax.custom_jvp
 def inverse(matrix: Array, factor: Array) -> Array:
-    whiten = _invert_lower(factor)
-    return matmul(whiten.T, whiten)
+    return solve_upper(factor, solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype)))
 
 
 @inverse.defjvp
