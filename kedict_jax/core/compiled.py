@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 from kedict_jax.core.arrays import is_float_array, is_traced
 from kedict_jax.core.mesh import on_devices
@@ -20,6 +21,9 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 Failure = tuple[type[Exception], str]
+
+with jax.ensure_compile_time_eval():
+    _UNTRACED = get_opaque_trace_state()
 
 _possible_failures: contextvars.ContextVar[list[Failure] | None] = contextvars.ContextVar(
     "possible_failures", default=None
@@ -113,10 +117,13 @@ def compiled(function: Callable[P, T], keeps_rows: bool = False) -> Callable[P, 
         return on_devices(checked, inputs, keeps_rows)
 
     del run.__wrapped__  # jit would read the wrong signature
-    jitted = jax.jit(run)
+    nested = jax.jit(run)
+    # XLA leaves AVX-512 unused unless asked, and only an outermost jit may ask.
+    outermost = jax.jit(run, compiler_options={"xla_cpu_prefer_vector_width": 512})
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        jitted = outermost if get_opaque_trace_state() == _UNTRACED else nested
         result, failures = jitted(hide_constants((args, kwargs)))
         if failures.value:
             _record(failures.value)

@@ -7,13 +7,18 @@ from kedict_jax.embeddings.coordinates import interval
 from kedict_jax.embeddings.registry import register_batch_mean, register_double_mean
 from kedict_jax.kernels.brownian import Brownian, FractionalBrownian, Motion
 from kedict_jax.measures.boxes import Uniform
+from kedict_jax.numerics.batches import map_in_chunks
 from kedict_jax.numerics.powers import distance_power_mean, power, power_mean, shifted_power_drop
 
 
 @register_batch_mean(FractionalBrownian, Uniform)
 def uniform_mean(k: Motion, P: Uniform, points: Array) -> Array:
     x, a, b = (v - k.anchor for v in (points[:, 0], *interval(P)))
-    return (power(x, k._exponent) + shifted_power_drop(x, a, b, k._exponent)) / 2
+
+    def embed(x: Array) -> Array:
+        return (power(x, k._exponent) + shifted_power_drop(x, a, b, k._exponent)) / 2
+
+    return map_in_chunks(embed, x)
 
 
 @register_batch_mean(Brownian, Uniform)
