@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 
 from kedict_jax.core.arrays import as_count, default_key
 from kedict_jax.core.compiled import compiled, nan_unless
-from kedict_jax.core.pytree import Pytree, as_callable
+from kedict_jax.core.functions import as_callable
+from kedict_jax.core.pytree import Pytree
 from kedict_jax.discrepancy import ksd2, mmd2
 from kedict_jax.kernels.base import Kernel, check_is_kernel, gram
 from kedict_jax.kernels.stein import as_target, with_scores

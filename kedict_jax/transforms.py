@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special, stats
-from jax.tree_util import Partial
 
 from kedict_jax.core.arrays import as_float, common_shape
 from kedict_jax.core.compiled import equal_trees
 from kedict_jax.core.fields import positive, real
-from kedict_jax.core.pytree import Pytree, as_callable
+from kedict_jax.core.functions import Function, as_callable
+from kedict_jax.core.pytree import Pytree
 
 __all__ = ["Affine", "Bijection", "Cdf", "Transform"]
 
@@ -126,7 +126,7 @@ _INVERSE_PAIRS = [
 
 
 def is_function(transform: Any, function: Any) -> bool:
-    return equal_trees(transform, Partial(function)) is True
+    return equal_trees(transform, Function(function)) is True
 
 
 def inverses(transform: Any) -> list[Any]:
@@ -134,4 +134,4 @@ def inverses(transform: Any) -> list[Any]:
     if isinstance(transform, Transform):
         return [transform.inverse]
     both_ways = _INVERSE_PAIRS + [pair[::-1] for pair in _INVERSE_PAIRS]
-    return [Partial(inverse) for f, inverse in both_ways if is_function(transform, f)]
+    return [Function(inverse) for f, inverse in both_ways if is_function(transform, f)]

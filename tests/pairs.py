@@ -102,7 +102,7 @@ PAIRS = [
     Pair("expquad-laplace", K.ExpQuad(0.7), LAPLACE),
     Pair("expquad-gamma", K.ExpQuad(0.7), M.Gamma(2.5, 1.7)),
     Pair("expquad-cauchy", K.ExpQuad(0.7), CAUCHY),
-    Pair("expquad-truncated", K.ExpQuad(0.7), TRUNCATED),
+    Pair("expquad-truncated", K.ExpQuad(0.7), TRUNCATED, has_double=False),
     Pair("matern-exponential", K.Matern(2.5, 0.7), EXPONENTIAL),
     Pair("vector-laplace", K.ExpQuad(0.9), M.Laplace([0.1, 0.4], [0.2, 0.3]), values_only=True),
     *(

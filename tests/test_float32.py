@@ -21,7 +21,7 @@ def float32():
 
 def test_quadrature():
     with pytest.warns(RuntimeWarning, match="jax_enable_x64"):
-        post = kd.bq.integrate(lambda x: np.exp(-x * x), M.Lebesgue(0, 2), n=64, tol=1e-9)
+        post = kd.bq.integrate(lambda x: np.exp(-x * x), M.Lebesgue(0, 2), 64, 1e-9, K.ExpQuad())
     assert abs(post.mean - 0.8820814) < 3 * post.std < 1e-2
     post = kd.bq.expectation(M.Gaussian(3, std=2), DATA[:50], jnp.sin, K.IMQ())
     assert abs(post.mean - np.sin(3) * np.exp(-2)) < 3 * post.std < 0.1

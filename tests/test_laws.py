@@ -341,7 +341,14 @@ def test_a_gamma_fit_recovers_its_shape():
     assert fit.converged and abs(fit.model.shape - 3) < 3 * fit.stderr.shape < 1
 
 
+double_with_slopes = jax.jit(jax.value_and_grad(kd.double_mean, 1))
+
+
+@pytest.mark.xdist_group("truncated")
 @pytest.mark.parametrize("row", [row[:4] for row in TRUNCATED_ROWS])
 def test_the_two_routes_to_a_truncated_double_mean_agree(row):
     k, P = K.ExpQuad(row[0]), M.TruncatedGaussian(row[1], 1, *row[2:])
-    assert_allclose(kd.double_mean(k, P), kd.double_mean(k, P, P.replace()), rtol=1e-11)
+    value, slopes = double_with_slopes(k, P)
+    assert_allclose(value, kd.double_mean(k, P, P.replace()), rtol=1e-11)
+    ahead, behind = (double_with_slopes(k, P.replace(std=1 + h))[0] for h in (1e-5, -1e-5))
+    assert_allclose(slopes.std, (ahead - behind) / 2e-5, rtol=1e-6, atol=1e-9 * value)

@@ -81,11 +81,13 @@ def scales(form, theta):
     return np.array([theta[0], reach, reach, reach, reach * (second != "point")])
 
 
-@pytest.mark.parametrize(
-    ("family", "form"),
-    # The highest order adds nothing to the way two formulas of one point are combined.
-    [(k, form) for k in FAMILIES for form in SETTINGS if k != "matern15.5" or "point" in form],
-)
+# Two measures combine the formulas for one point in the same way for every order.
+CASES = [(k, form) for k in FAMILIES for form in ("uniform-point", "gaussian-point")]
+CASES += [(k, "uniform-uniform") for k in ("expquad", "matern0.5", "wendland0")]
+CASES += [(k, "uniform-gaussian") for k in ("expquad", "matern0.5", "wendland4")]
+
+
+@pytest.mark.parametrize(("family", "form"), CASES)
 def test_value_gradient_and_hessian_match_mpmath(family, form):
     kernel, profile = FAMILIES[family]
     theta = np.array(SETTINGS[form], float)

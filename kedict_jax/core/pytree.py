@@ -1,7 +1,6 @@
 """The frozen dataclass behind every kernel, measure and result."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -109,8 +108,6 @@ def brief(value: Any) -> str:
         return f"[{', '.join(items)}]"
     if isinstance(value, float):
         return f"{value:.6g}"
-    if isinstance(value, functools.partial):
-        return brief(value.func)
     return getattr(value, "__name__", None) or repr(value)
 
 
@@ -139,14 +136,6 @@ def map_per_coordinate(function: Callable[[Array], Array], tree: T) -> T:
     return jax.tree.map_with_path(
         lambda path, leaf: function(leaf) if path in paths and jnp.ndim(leaf) == 1 else leaf, tree
     )
-
-
-def as_callable(function: Any, name: str) -> Any:
-    """A callable pytree: a plain function becomes one that has no leaves."""
-    if not callable(function):
-        raise TypeError(f"{name} must be callable, got {function!r:.80}")
-    is_plain = jax.tree_util.all_leaves([function])
-    return jax.tree_util.Partial(function) if is_plain else function
 
 
 def is_valid(tree: Any) -> Array | bool:

@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from kedict_jax.core.arrays import default_key
 from kedict_jax.core.compiled import compiled
+from kedict_jax.core.functions import as_callable
 from kedict_jax.core.kinds import as_finite
 from kedict_jax.core.parameters import Bounds, Fixed
 from kedict_jax.core.progress import progress_bar
-from kedict_jax.core.pytree import as_callable
 from kedict_jax.embeddings.means import check_pair
 from kedict_jax.embeddings.registry import double, mean
 from kedict_jax.estimate.lengthscale import check_spread, lengthscale_from

@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 
 from kedict_jax.core.arrays import as_count, default_key
 from kedict_jax.core.compiled import compiled
+from kedict_jax.core.functions import as_callable
 from kedict_jax.core.parameters import Bounds, Fixed
 from kedict_jax.core.progress import progress_bar
-from kedict_jax.core.pytree import as_callable
 from kedict_jax.embeddings.means import batch_mean, check_pair, double_mean
 from kedict_jax.embeddings.registry import double, mean
 from kedict_jax.estimate.lengthscale import median_lengthscale

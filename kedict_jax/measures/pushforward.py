@@ -8,7 +8,7 @@ from jax import Array
 
 from kedict_jax.core.arrays import Shape
 from kedict_jax.core.compiled import float_type
-from kedict_jax.core.pytree import as_callable
+from kedict_jax.core.functions import as_callable
 from kedict_jax.measures.base import Measure
 from kedict_jax.transforms import Affine, inverses, is_function
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_count
 from kedict_jax.core.fields import static
-from kedict_jax.core.pytree import as_callable
+from kedict_jax.core.functions import as_callable
 from kedict_jax.measures.base import Measure
 
 
