@@ -83,7 +83,8 @@ class Pytree:
         return node
 
     def __repr__(self) -> str:
-        names = (f.name for f in dataclasses.fields(self) if f.repr)  # type: ignore[arg-type]
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        names = (f.name for f in sorted(fields, key=lambda f: f.kw_only is True) if f.repr)
         shown = (f"{n}={brief(vars(self)[n])}" for n in names if vars(self)[n] is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
 
