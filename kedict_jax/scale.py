@@ -17,9 +17,9 @@ from kedict_jax.numerics.tiles import chosen_tile_size
 
 
 def tile_size(size: int) -> contextlib.AbstractContextManager[Any]:
-    """A context in which sums over pairs take tiles of `size` x `size`.
+    """A context in which sums over pairs take tiles of at most `size` x `size`.
 
-    The default is 496 on a CPU and 4,096 elsewhere. Results change by rounding only.
+    The default is 480 on a CPU and 4,096 elsewhere. Results change by rounding only.
     """
     return chosen_tile_size(as_count(size, "size"))
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from kedict_jax.numerics.elementary import hypot
-from kedict_jax.numerics.exponential import decay, log
+from kedict_jax.numerics.exponential import decay, halving, log
 from kedict_jax.numerics.half_line import half_line_moments
 
 
@@ -40,6 +40,12 @@ def test_decay_is_exp_to_rounding():
     t = np.concatenate([np.linspace(-700, 708, 200_001), np.geomspace(1e-20, 1, 1000)])
     assert_allclose(jax.jit(decay)(t), np.exp(-t), rtol=5e-16)
     np.testing.assert_array_equal(decay(jnp.array([0, 800, np.inf, np.nan])), [1, 0, 0, np.nan])
+
+
+def test_halving_is_exp2_to_rounding():
+    t = np.concatenate([np.linspace(-1000, 1021, 200_001), np.geomspace(1e-20, 1, 1000)])
+    assert_allclose(jax.jit(halving)(t), np.exp2(-t), rtol=5e-16)
+    np.testing.assert_array_equal(halving(jnp.array([0, 2e3, np.inf, np.nan])), [1, 0, 0, np.nan])
 
 
 def test_log_is_exact_to_rounding():

@@ -25,21 +25,32 @@ from kedict_jax import measures as M
     "k",
     [
         K.Matern(1.5, 3.0),
-        K.ExpQuad(matrix=np.eye(7) + 1),
-        K.Stein(K.IMQ(np.arange(1.0, 8)), M.Gaussian(np.zeros(7), std=2.0)),
+        K.ExpQuad(matrix=np.eye(9) + 1),
+        K.Stein(K.IMQ(np.arange(1.0, 10)), M.Gaussian(np.zeros(9), std=2.0)),
     ],
     ids=lambda k: type(k).__name__,
 )
 def test_tiles_and_matrix_products_change_nothing(k):
     """The first sample is compact. The second has far clusters, where a product would cancel."""
     rng = np.random.default_rng(0)
-    near = rng.normal(size=(45, 7))
+    near = rng.normal(size=(45, 9))
     both = jax.value_and_grad(kd.double_mean, (0, 1))
     for x in (near + 1e3, near + 1e7 * (np.arange(45) % 2)[:, None]):
         with kd.tile_size(8):
             tiled = jax.jit(both)(k, x)
         for found, whole in zip(*map(jax.tree.leaves, (tiled, jax.jit(both)(k, x))), strict=True):
             assert_allclose(found, whole, rtol=1e-9, atol=1e-11 * np.abs(whole).max())
+
+
+@pytest.mark.parametrize("size", [33, 100, 480])
+def test_folded_and_padded_tiles_match_the_definition(size):
+    rng, k = np.random.default_rng(0), K.ExpQuad(0.7)
+    x, y, w = rng.normal(size=(523, 2)), rng.normal(size=(1001, 2)), rng.dirichlet(np.ones(1001))
+    Q, means = M.Empirical(y, w), definition(k, x[:, None], y[None]) @ w
+    with kd.tile_size(size):
+        assert_allclose(kd.kernel_mean(k, Q, x), means, rtol=1e-12)
+        assert_allclose(kd.double_mean(k, x, Q), means.mean(), rtol=1e-12)
+        assert_allclose(kd.double_mean(k, x), definition(k, x[:, None], x[None]).mean(), rtol=1e-12)
 
 
 def test_wide_points_match_the_definition():

@@ -17,8 +17,10 @@ from kedict_jax.measures.empirical import Empirical
 from kedict_jax.numerics.elementary import UNROLL_LIMIT
 from kedict_jax.numerics.tiles import Matrix, Weighted, pair_sum, row_sums, tile_size
 
-# From this dimension on, a matrix product is quicker than differences for the value too.
-_PRODUCT_DIMENSION = 6
+# The dimensions from which a matrix product beats differences. Row sums switch sooner, because
+# their gradient goes through the same form as their value.
+_ROW_PRODUCTS_FROM = 6
+_PAIR_PRODUCTS_FROM = 9
 
 
 def _plain_block(shared: Any, rows: Any, columns: Any) -> Array:
@@ -48,10 +50,10 @@ def _guarded_block(*operands: Any) -> Array:
     return jax.lax.cond(_is_compact(*operands), _product_block, _plain_block, *operands)
 
 
-def _matrix(k: Kernel, P: Empirical) -> Matrix:
+def _matrix(k: Kernel, P: Empirical, products_from: int) -> Matrix:
     if not has_product_form(k):
         return Matrix(_plain_block)
-    if P.event_size >= _PRODUCT_DIMENSION and len(P.points) > tile_size() // 2:
+    if P.event_size >= products_from and len(P.points) > tile_size() // 2:
         return Matrix(_guarded_block, _product_block, _is_compact)
     return Matrix(_plain_block, _product_block, _is_compact)
 
@@ -73,13 +75,15 @@ def _weighted_features(k: Kernel, P: Empirical) -> Weighted:
 @register_batch_mean(Kernel, Empirical)
 def empirical_mean(k: Kernel, P: Empirical, points: Array) -> Array:
     rows, columns = jax.vmap(k.features)(points), _weighted_features(k, P)
-    return _each_entry(k, lambda shared: row_sums(_matrix(k, P), shared, rows, columns))
+    matrix = _matrix(k, P, _ROW_PRODUCTS_FROM)
+    return _each_entry(k, lambda shared: row_sums(matrix, shared, rows, columns))
 
 
 @register_double_mean(Kernel, Empirical, Empirical)
 def empirical_pair(k: Kernel, P: Empirical, Q: Empirical) -> Array:
     rows, columns = _weighted_features(k, P), None if P is Q else _weighted_features(k, Q)
-    return _each_entry(k, lambda shared: pair_sum(_matrix(k, P), shared, rows, columns))
+    matrix = _matrix(k, P, _PAIR_PRODUCTS_FROM)
+    return _each_entry(k, lambda shared: pair_sum(matrix, shared, rows, columns))
 
 
 @register_double_mean(Kernel, Empirical, Measure)

@@ -1,5 +1,6 @@
 """Kernels that depend on the scaled distance between two points."""
 
+import math
 import numbers
 from typing import Any
 
@@ -11,13 +12,14 @@ from kedict_jax.core.arrays import Shape, as_float, common_shape, is_traced
 from kedict_jax.core.fields import positive, positive_definite, static
 from kedict_jax.kernels.base import Kernel, check_per_coordinate, check_scalar
 from kedict_jax.numerics.elementary import squared_distance, sum_over_coordinates
-from kedict_jax.numerics.exponential import decay, log
+from kedict_jax.numerics.exponential import decay, halving, log
 from kedict_jax.numerics.linalg import matmul, whitener
 from kedict_jax.numerics.matern import MaternProfile
 from kedict_jax.numerics.profiles import Profile, of_square
 from kedict_jax.numerics.wendland import FACTORS, WendlandProfile
 
 MAX_NU = 15.5
+_HALF_HEIGHT = math.sqrt(2 * math.log(2))  # the r at which ExpQuad is 1/2
 
 
 class Radial(Kernel):
@@ -103,12 +105,12 @@ class ExpQuad(Radial):
         return jnp.sum(matmul(whitener(self.matrix), x - y) ** 2)
 
     def _of_squared_radius(self, q: Array) -> Array:
-        return decay(0.5 * q)
+        return halving(q * _HALF_HEIGHT**-2)
 
     def evaluate(self, x: Array, y: Array) -> Array:
         if self.matrix is not None:
             return super().evaluate(x, y)
-        return decay(squared_distance(x, y, 2**0.5 * self.lengthscale))  # one product fewer
+        return halving(squared_distance(x, y, _HALF_HEIGHT * self.lengthscale))
 
 
 class IMQ(Radial):

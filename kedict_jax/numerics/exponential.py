@@ -1,4 +1,4 @@
-"""exp(−t) and log x, the inner loops of nearly every formula.
+"""exp(−t), 2^(−t) and log x, the inner loops of nearly every formula.
 
 XLA's float64 `exp` divides two polynomials and guards both ends of its range. With one
 polynomial and one guard `decay` is about twice as fast on the CPU, within two units of rounding.
@@ -42,15 +42,39 @@ def _decay64(t: Array) -> Array:
     t = jnp.where(t > _UNDERFLOW, _UNDERFLOW, t)
     n = jnp.floor(0.5 - t * (1 / math.log(2)))
     r = (n * -_LOG2_HEAD - t) - n * _LOG2_REST
-    # Adding 2^52 leaves the biased exponent in the low bits; the shift turns it into 2^n.
+    return horner(_coefficients(), r) * _power_of_two(n)
+
+
+def _power_of_two(n: Array) -> Array:
+    """Adding 2^52 leaves the biased exponent in the low bits; the shift turns it into 2^n."""
     bits = jax.lax.bitcast_convert_type(n + (2.0**52 + 1023), jnp.int64)
-    return horner(_coefficients(), r) * jax.lax.bitcast_convert_type(bits << 52, jnp.float64)
+    return jax.lax.bitcast_convert_type(bits << 52, jnp.float64)
 
 
 @decay.defjvp
 def _decay_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     value = decay(*primals)
     return value, -value * tangents[0]
+
+
+@jax.custom_jvp
+def halving(t: Array) -> Array:
+    """2^(−t). Quicker than `decay`, for a caller that can fold log 2 into a scale of its own."""
+    return _halving64(t) if t.dtype == jnp.float64 else jnp.exp(-math.log(2) * t)
+
+
+@jax.jit
+def _halving64(t: Array) -> Array:
+    t = jnp.where(t > 1023, 1023, t)
+    n = jnp.round(t)
+    coefficients = (c * math.log(2) ** j for j, c in enumerate(_coefficients()))
+    return horner(coefficients, n - t) * _power_of_two(-n)
+
+
+@halving.defjvp
+def _halving_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = halving(*primals)
+    return value, value * (-math.log(2) * tangents[0])
 
 
 @jax.custom_jvp

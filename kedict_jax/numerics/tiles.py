@@ -20,6 +20,9 @@ from kedict_jax.numerics.linalg import matmul
 # As a user context the setting is part of every jit's cache key.
 chosen_tile_size = jax.make_user_context(default_value=None)
 
+_REGISTER = 8  # numbers in a vector register
+_FOLDS = 4
+
 
 class Matrix(NamedTuple):
     """Functions of (shared, rows, columns) that close over no traced value.
@@ -48,18 +51,28 @@ def tile_size() -> int:
 
     Rows of 512 would all fall in the same cache sets.
     """
-    return chosen_tile_size.value or (496 if jax.default_backend() == "cpu" else 4096)
+    return chosen_tile_size.value or (480 if jax.default_backend() == "cpu" else 4096)
 
 
 def _length(tree: Any) -> int:
     return len(jax.tree.leaves(tree)[0])
 
 
+def _fitted_size(n: int) -> int:
+    """A size near `tile_size` that fills whole registers and leaves little padding."""
+    limit, step = tile_size(), _FOLDS * _REGISTER
+    if n <= limit:
+        return min(n + -n % _REGISTER, limit)
+    sizes = range(limit - limit % step, limit // 2, -step)
+    # A tile's own overhead counts as one more step of padding.
+    return min(sizes, key=lambda size: -(-n // size) * (size + step), default=limit)
+
+
 def _split(tree: Any, mode: str = "edge") -> Any:
     """Leaves of shape (tiles, size, ...). Padding repeats a real point, where K is finite."""
     n = _length(tree)
-    count = max(1, -(-n // tile_size()))
-    size = min(8 * -(-n // (8 * count)), tile_size())  # whole vector registers
+    size = _fitted_size(n)
+    count = -(-n // size)
 
     def split(leaf: Array) -> Array:
         padding = [(0, count * size - n)] + [(0, 0)] * (leaf.ndim - 1)
@@ -84,6 +97,12 @@ def _weighted_block(matrix: Matrix, shared: Any, rows: Any, columns: Weighted) -
     return matrix.block(shared, rows, columns.items) * columns.weights[None, :]
 
 
+def _folded(tile: Array) -> Array:
+    """The same row sums in fewer columns. A CPU overlaps the work on the entries that are added."""
+    parts = 1 if tile.shape[1] % (_FOLDS * _REGISTER) else _FOLDS
+    return functools.reduce(jnp.add, jnp.split(tile, parts, axis=1))
+
+
 def _strip(matrix: Matrix, shared: Any, rows: Any, tiles: Weighted, route: Any) -> Array:
     """Row sums over the column tiles that `route` lists with their counts.
 
@@ -100,12 +119,12 @@ def _strip(matrix: Matrix, shared: Any, rows: Any, tiles: Weighted, route: Any) 
     @jax.checkpoint
     def tile(fetched: Weighted) -> Array:
         columns = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), fetched)
-        return _weighted_block(matrix, shared, rows, columns)
+        return _folded(_weighted_block(matrix, shared, rows, columns))
 
     def step(state: tuple[Array, Weighted], following: Any) -> tuple[Any, None]:
         return (state[0] + tile(state[1]), fetch(*following)), None
 
-    zeros = jnp.zeros((_length(rows), tiles.weights.shape[1]), tiles.weights.dtype)
+    zeros = _folded(jnp.zeros((_length(rows), tiles.weights.shape[1]), tiles.weights.dtype))
     ahead = tuple(jnp.roll(part, -1) for part in route)
     return jnp.sum(jax.lax.scan(step, (zeros, fetch(*_at(route, 0))), ahead)[0][0], axis=1)
 
