@@ -1,17 +1,43 @@
 """Closed-form kernel mean embeddings in JAX."""
 
-from kedict_jax import bq, core, estimate, gof, kernels, measures, select, transforms
-from kedict_jax.compat import get_embedding
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from kedict_jax import core, kernels, measures, transforms
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.discrepancy import ksd2, mmd, mmd2, worst_case_error
 from kedict_jax.embeddings.means import double_mean, kernel_mean
 from kedict_jax.embeddings.registry import register_double_mean, register_mean
 from kedict_jax.embeddings.table import dictionary
 from kedict_jax.embeddings.weighted import moment_mean, product_mean
-from kedict_jax.fitting import FitResult, fit
 from kedict_jax.kernels.base import gram
 from kedict_jax.measures.numerical import discretize, reweight
-from kedict_jax.scale import shard, stream_kernel_mean, tile_size
+
+# The applications are imported on first use, so that each user waits only for their own.
+if TYPE_CHECKING:
+    from kedict_jax import bq, estimate, gof, select
+    from kedict_jax.compat import get_embedding
+    from kedict_jax.optimize.fitting import FitResult, fit
+    from kedict_jax.scale import shard, stream_kernel_mean, tile_size
+else:
+    _MODULES = ("bq", "estimate", "gof", "select")
+    _HOMES = {
+        "get_embedding": "compat",
+        **dict.fromkeys(("FitResult", "fit"), "optimize.fitting"),
+        **dict.fromkeys(("shard", "stream_kernel_mean", "tile_size"), "scale"),
+    }
+
+    def __getattr__(name: str) -> Any:
+        if name in _MODULES:
+            return importlib.import_module(f"{__name__}.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
 
 __version__ = "0.1.0"
 

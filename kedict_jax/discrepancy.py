@@ -6,10 +6,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from kedict_jax.core.compiled import compiled, require
-from kedict_jax.embeddings.means import check_pair
+from kedict_jax.core.padding import (
+    QUADRATIC,
+)
+from kedict_jax.embeddings.means import as_pair, check_pair
 from kedict_jax.embeddings.registry import double
+from kedict_jax.embeddings.sizes import at_shared_sizes
 from kedict_jax.kernels.base import Kernel
-from kedict_jax.kernels.stein import Stein, as_target, with_scores
+from kedict_jax.kernels.stein import Stein, as_target, check_target, with_scores
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical, as_empirical, as_measure
 from kedict_jax.numerics.elementary import not_negative, root
@@ -26,7 +30,7 @@ def mmd2(
     >>> print(f"{mmd2(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [0.0]):.4f}")
     0.1631
     """
-    return _mmd2(k, as_measure(P), as_measure(Q), bool(unbiased))
+    return _mmd2(k, *as_pair(k, P, as_measure(Q)), bool(unbiased))
 
 
 @compiled
@@ -57,7 +61,7 @@ def _self_term(k: Kernel, P: Measure, unbiased: bool) -> Array:
 
 def mmd(k: Kernel, P: Measure | ArrayLike, Q: Measure | ArrayLike) -> Array:
     """The root of `mmd2`. Its gradient is finite where P = Q."""
-    return _mmd(k, as_measure(P), as_measure(Q))
+    return _mmd(k, *as_pair(k, P, as_measure(Q)))
 
 
 @compiled
@@ -75,12 +79,12 @@ def worst_case_error(
 
     It is not squared. The weights default to equal shares of P's mass.
     """
-    return _worst_case_error(k, as_measure(P), Empirical(X, weights))
+    return _worst_case_error(k, *as_pair(k, P, Empirical(X, weights)), weights is None)
 
 
 @compiled
-def _worst_case_error(k: Kernel, P: Measure, rule: Empirical) -> Array:
-    if rule.weights is None:
+def _worst_case_error(k: Kernel, P: Measure, rule: Empirical, shares_mass: bool) -> Array:
+    if shares_mass:
         rule = Empirical(rule.points, P.mass * rule.atoms()[1])
     return _mmd(k, P, rule)
 
@@ -95,8 +99,9 @@ def ksd2(
     >>> print(f"{ksd2(kernels.IMQ(1.0), measures.Gaussian(0, std=1), [-1.0, 0.0, 1.0]):.4f}")
     0.1131
     """
-    points = as_empirical(sample, "sample")
-    return _ksd2(base, as_target(target), points, bool(unbiased))
+    points, target = as_empirical(sample, "sample"), as_target(target)
+    check_target(target, points.points)
+    return _ksd2(base, *at_shared_sizes(QUADRATIC, base, target, points), bool(unbiased))
 
 
 @compiled

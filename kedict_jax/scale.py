@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tqdm.auto import tqdm
 
 from kedict_jax.core.arrays import as_count, batch_shape, to_numpy
+from kedict_jax.core.progress import counting_bar
 from kedict_jax.embeddings.means import kernel_mean
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.measures.base import Measure
@@ -55,13 +55,13 @@ def stream_kernel_mean(
             chunk = np.pad(chunk, [(0, size - len(chunk))] + [(0, 0)] * (x.ndim - 1), "edge")
         return kernel_mean(k, P, chunk)
 
-    with tqdm(total=len(x), unit="point", unit_scale=True, disable=not progress) as bar:
+    with counting_bar(progress, len(x), unit="point", unit_scale=True) as advance:
         running = launch(0) if len(x) else None
         for start in range(0, len(x), size):
             values, running = running, launch(start + size) if start + size < len(x) else None
             count = min(size, len(x) - start)
             out[start : start + count] = np.asarray(values)[:count]
-            bar.update(count)
+            advance(count)
     return out
 
 

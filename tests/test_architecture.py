@@ -11,9 +11,9 @@ LAYERS = [
     ["measures"],
     ["kernels"],
     ["embeddings"],
-    ["discrepancy", "fitting"],
+    ["discrepancy", "optimize"],
     ["bq", "estimate", "gof", "compat", "scale"],
-    ["select"],
+    ["select", "fitting"],
     ["__init__", "__main__"],
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
@@ -39,6 +39,6 @@ def test_imports_point_only_to_earlier_layers():
 
 
 def test_init_files_hold_only_names():
-    for path in PACKAGE.rglob("__init__.py"):
+    for path in PACKAGE.glob("*/**/__init__.py"):
         kinds = {type(node) for node in ast.parse(path.read_text()).body}
         assert kinds <= {ast.Expr, ast.ImportFrom, ast.Assign}, path

@@ -62,7 +62,7 @@ def test_the_readme_lists_every_page():
 
 
 def test_the_reference_names_all_that_is_public():
-    modules = [kd, *(m for m in map(vars(kd).get, kd.__all__) if inspect.ismodule(m))]
+    modules = [kd, *(m for m in (getattr(kd, name) for name in kd.__all__) if inspect.ismodule(m))]
     words = set(
         re.findall(r"\w+", " ".join(re.findall("`(.*?)`", (ROOT / "docs/api.md").read_text())))
     )

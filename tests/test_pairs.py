@@ -16,8 +16,8 @@ from pairs import PAIRS
 
 import kedict_jax as kd
 from kedict_jax import kernels as K
-from kedict_jax.core.parameters import Parameters
 from kedict_jax.embeddings import registry
+from kedict_jax.optimize.parameters import Parameters
 
 POINTS = 5
 BATCH = 1024
@@ -38,9 +38,8 @@ class Case:
         self.pair, (self.k, self.P, self.others) = pair, given
         self.x = self.points(np.random.default_rng(0))
         self.given = (self.k, self.P, self.others, self.x)
-        self.parameters = Parameters(self.given)
-        self.origin, self.unravel = ravel_pytree(self.parameters.origin())
-        self.origin = np.asarray(self.origin)
+        self.parameters = Parameters.of(self.given)
+        self.origin = np.asarray(self.parameters.origin)
         self.model = jax.jit(self.build)
         self.total = jax.jit(lambda u: self.weighted_sum(self.build(u)))
 
@@ -50,7 +49,7 @@ class Case:
         return x if self.pair.on_support else x + rng.normal(0, 0.6, x.shape)
 
     def build(self, u):
-        k, P, others, x = self.parameters.model(self.parameters.values(self.unravel(u)))
+        k, P, others, x = self.parameters.constrain(u).model
         return self.pair.tie(k, P) if self.pair.tie else k, P, others, x
 
     def weighted_sum(self, model):

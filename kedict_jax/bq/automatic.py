@@ -2,153 +2,82 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from kedict_jax import fitting
 from kedict_jax.bq.candidates import (
-    STEIN,
     Family,
+    SteinFamily,
     default_family,
+    has_closed_form,
     measure_spread,
+    warp_points,
 )
 from kedict_jax.bq.conditioning import Posterior, condition
-from kedict_jax.bq.evidence import Evidence, likelihood, search_jitter, unevenness
-from kedict_jax.bq.hyperparameters import Hyperparameters, Noise, read_noise, size_of, tied_paths
+from kedict_jax.bq.hyperparameters import Noise, read_noise
 from kedict_jax.bq.observations import Observations, check_points_of, observe
-from kedict_jax.core.arrays import as_point_set, is_traced
-from kedict_jax.core.compiled import compiled, map_floats
-from kedict_jax.core.kinds import as_finite
+from kedict_jax.bq.selection import Prior, choose_prior
+from kedict_jax.core.arrays import as_point_set
+from kedict_jax.core.compiled import compiled, float_type, hosted
+from kedict_jax.core.kinds import Kind, as_finite
+from kedict_jax.core.padding import (
+    CUBIC,
+    pad_rows,
+    padded,
+    unpadded,
+)
+from kedict_jax.core.pytree import rebuilt
+from kedict_jax.core.staging import (
+    detached,
+    is_traced,
+    namespace,
+    to_device,
+    to_host,
+)
 from kedict_jax.kernels.base import Kernel, check_kernel
-from kedict_jax.kernels.lengths import in_units, lengths, stretched
+from kedict_jax.kernels.lengths import in_units
 from kedict_jax.kernels.radial import ExpQuad
-from kedict_jax.kernels.stein import Scored, Stein, as_target, with_scores
+from kedict_jax.kernels.stein import Scored, Stein, as_target, check_target, with_scores
 from kedict_jax.kernels.warped import Warped
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import as_measure
 from kedict_jax.measures.unnormalized import Unnormalized
 from kedict_jax.numerics.robust import spread_of
 
-# Starts for the lengthscales, in units of the spread, and a weak log-normal prior on them.
-_STARTS = (0.1, 0.3, 1.0, 3.0, 10.0)
-_PRIOR_MEDIAN, _PRIOR_WIDTH = 2.0, 1.5
 
-
-class Estimate(NamedTuple):
-    kernel: Kernel
-    amplitudes: Array
-    relative_noise: Array
-    jitter: Array
-    dof: Array
-
-
-def _log_lengths(k: Kernel) -> Array:
-    return jnp.log(ravel_pytree(lengths(k))[0])
-
-
-@compiled
-def _estimate(
-    k: Kernel, data: Observations, real_rows: Array, known: Array | None, fit_noise: bool
-) -> Estimate:
-    """Restricted maximum likelihood, from the best of a few starts, for each member of a family."""
-    used = jnp.arange(len(data.values)) < real_rows
-    if known is None and not fit_noise:
-        used &= data.first_occurrences()
-    basis = data.basis * used[:, None].astype(data.y.dtype)
-    centres = jnp.sum(basis[:, :, None] * data.values[:, None], axis=0) / jnp.sum(basis, 0)[:, None]
-    centred = jnp.where(
-        used[:, None], data.values - jnp.sum(basis[:, :, None] * centres[None], 1), 0
-    )
-    unit = size_of(centred) if known is None else jnp.max(size_of(centred), keepdims=True)
-    values, known_noise = centred / unit[None], 0.0 if known is None else known / unit[0] ** 2
-    jitter, prior = search_jitter(len(values), values.dtype), _log_lengths(k)
-    if values.dtype == jnp.float64:  # few rows round less, and this search needs no fine optimum
-        jitter *= min(max(len(values) / 128, 1) ** 2 / 100, 1)
-    fixed = [f"kernel.{path}" for path in tied_paths(k, warps=True)]
-    fixed += ["kernel.index"] * isinstance(k, Family)
-
-    def judge(model: Hyperparameters, jitter: Array | float) -> tuple[Array, Evidence]:
-        evidence = likelihood(model.covariance(data, known_noise), values, jitter, basis, used)
-        surprise = (_log_lengths(model.kernel) - prior - math.log(_PRIOR_MEDIAN)) / _PRIOR_WIDTH
-        loss = evidence.loss(evidence.amplitudes if known is None else 1.0)
-        return loss + jnp.sum(surprise**2) / 2, evidence
-
-    def search(k: Kernel) -> tuple[Array, Hyperparameters]:
-        def start(factor: Array) -> Hyperparameters:
-            kernel = stretched(k, factor)
-            if known is None and not fit_noise:
-                return Hyperparameters(kernel)
-            height = jnp.mean(jnp.diagonal(data.covariance(kernel, 0.0)))
-            noise = 0.01 * height if fit_noise else None
-            return Hyperparameters(kernel, None if fit_noise else 1 / height, noise)
-
-        factors = jnp.array(_STARTS, values.dtype)
-        losses = jax.lax.map(lambda factor: judge(start(factor), jitter)[0], factors)
-        first = start(factors[jnp.nanargmin(losses)])
-        result = fitting.fit(lambda m: judge(m, jitter)[0], first, fixed, max_steps=60, tol=0.01)
-        return result.loss, result.model
-
-    if isinstance(k, Family):
-        members = jnp.arange(len(k.makers), dtype=jnp.int32)
-        losses, models = jax.lax.map(lambda i: search(k.replace(index=i)), members)
-        best = jax.tree.map(lambda leaf: leaf[jnp.nanargmin(losses)], models)
-    else:
-        best = search(k)[1]
-    # The search's jitter would hide the last digits of a very smooth integrand.
-    jitters = jnp.array([jitter, jitter / 30, jitter / 1000], values.dtype)
-    losses, evidences = jax.lax.map(lambda jitter: judge(best, jitter), jitters)
-    pick = jnp.nanargmin(losses)
-    evidence = jax.tree.map(lambda leaf: leaf[pick], evidences)
-    amplitudes = evidence.amplitudes if known is None else best.amplitude * jnp.ones_like(values[0])
-    if known is None and not fit_noise:
-        amplitudes *= unevenness(best.covariance(data, 0.0), values, jitters[pick], used)
-    # One value says nothing of the variation, except what its own size suggests.
-    amplitudes = jnp.where(evidence.rows > 0, amplitudes * unit**2, size_of(centres) ** 2)
-    flat = jnp.all(centred == 0, axis=0) & (evidence.rows > 0) & (known is None)
-    amplitudes = amplitudes * jnp.where(flat, jnp.max(centres**2, axis=0), 1)
-    noise = best.noise if fit_noise else 0 * unit[0] if known is None else known / amplitudes[0]
-    return Estimate(best.kernel, amplitudes, noise, jitters[pick], evidence.rows)
-
-
-def _padded(data: Observations, known: Array | None) -> Observations:
-    """Small problems share a few sizes, and so their compiled searches."""
-    n = len(data.y)
-    if n > 256 or (known is not None and known.ndim):
-        return data
-    extra = next(size for size in (64, 128, 256) if size >= n) - n
-    pad = jnp.pad if is_traced(data) else np.pad
-    return jax.tree.map(lambda a: pad(a, [(0, extra)] + [(0, 0)] * (a.ndim - 1), "edge"), data)
-
-
-def _estimated(k: Kernel, data: Observations, noise: Noise) -> Estimate:
+def _prior(
+    k: Kernel,
+    data: Observations,
+    noise: Noise,
+    is_usable: Callable[[Kernel], bool] = lambda _: True,
+) -> Prior:
+    """The posterior is differentiable at the chosen parameters; the choice itself is not."""
     known, fit_noise = read_noise(noise, data)
-    # The posterior is differentiable at the chosen parameters; the choice itself is not.
-    k, padded, known = map_floats(jax.lax.stop_gradient, (k, _padded(data, known), known))
-    estimate = _estimate(k, padded, jnp.int32(len(data.values)), known, fit_noise)
-    if isinstance(estimate.kernel, Family):
-        return estimate._replace(kernel=estimate.kernel.chosen())
-    return estimate
+    k, data, known = hosted(detached((k, data, known)), float_type((k, data, known)))
+    if not isinstance(k, Family):
+        return choose_prior(k, data, known, fit_noise, lambda _: True)
+    prior = choose_prior(k, data, known, fit_noise, lambda i: is_usable(k.makers[i](k.lengthscale)))
+    assert isinstance(prior.kernel, Family)
+    return prior._replace(kernel=prior.kernel.chosen(is_usable))
 
 
-def _posterior(
-    estimate: Estimate, P: Measure | None, data: Observations, offset: Array | float
-) -> Posterior:
+def _posterior(prior: Prior, P: Measure | None, data: Observations, offset: Any) -> Posterior:
     """`offset` is relative to the amplitude."""
-    k, amplitudes, noise, jitter, count = estimate
-    rows = len(data.values) - data.basis.shape[1] if is_traced(count) else int(count)
+    k, amplitudes, noise, jitter, dof = prior
     result = condition(k, P, data, noise, jitter, offset, amplitudes)
-    result = result.replace(
-        dof=max(rows, 1), noise=jnp.squeeze(jnp.multiply.outer(noise, amplitudes))
-    )
-    if result.covariance is not None:
-        result = result.replace(covariance=result.covariance * amplitudes[0])
-    return result
+    rows = len(data.used) - max(data.output_count, 1) if is_traced(dof) else int(dof)
+    xp, covariance = namespace(noise, amplitudes), to_host(result.covariance)
+    scaled = {
+        "noise": xp.squeeze(
+            xp.asarray(noise)[..., None] * amplitudes.reshape((1,) * np.ndim(noise) + (-1,))
+        ),
+        "covariance": None if covariance is None else covariance * amplitudes[0],
+    }
+    return rebuilt(result, dof=max(rows, 1), **to_device(scaled))
 
 
 def from_data(
@@ -172,18 +101,19 @@ def from_data(
     1.7183
     """
     P, data = as_measure(P), observe(kernel, x, y, outputs)
-    points = check_points_of(P, data.x)
+    check_points_of(P, data.x)
     if kernel is not None:
         check_kernel(kernel, P.event_size)
-        spread = measure_spread(P, points)
-        return _posterior(_estimated(in_units(kernel, spread), data, noise), P, data, math.inf)
+        start = in_units(kernel, measure_spread(P, data.x))
+        return _posterior(_prior(start, data, noise), P, data, math.inf)
     if isinstance(P, Unnormalized) and isinstance(noise, int | float) and noise == 0:
         return expectation(P, data.x, data.y)
-    family, warp = default_family(P, points)
-    if warp is None:
-        return _posterior(_estimated(family, data, noise), P, data, math.inf)
-    estimate = _estimated(family, data.replace(x=jax.vmap(warp)(points)), noise)
-    return _posterior(estimate._replace(kernel=Warped(estimate.kernel, warp)), P, data, math.inf)
+    family, warp = default_family(P, data.x)
+    warped = data if warp is None else rebuilt(data, x=warp_points(warp, data.x))
+    prior = _prior(family, warped, noise, lambda k: has_closed_form(k, P, warp))
+    if warp is not None:
+        prior = prior._replace(kernel=Warped(prior.kernel, warp))
+    return _posterior(prior, P, data, math.inf)
 
 
 def expectation(
@@ -198,24 +128,29 @@ def expectation(
     point. The kernel is `Stein(base, target) + C`, with the base, the amplitude and C fitted.
     """
     target, x = as_target(target), as_finite(x, "x")
-    data = observe(base, x, jax.vmap(y)(x) if callable(y) else y)
-    points = as_point_set(x, "x")
-    spread = spread_of(points)
-    scored = data.replace(x=_beside_scores(base or ExpQuad(), target, points))
-    k = Family(jnp.int32(0), spread, STEIN) if base is None else Scored(in_units(base, spread))
-    estimate = _estimated(k, scored, 0.0)
+    check_target(target, x)
+    points = padded(x, CUBIC)
+    data = observe(base, x, unpadded(jax.vmap(y)(to_device(points)), len(x)) if callable(y) else y)
+    scores = target if isinstance(target, Measure) else pad_rows(target, len(points))
+    scored = rebuilt(data, x=unpadded(_beside_scores(base or ExpQuad(), scores, points), len(x)))
+    Kind().check("x and its scores", scored.x, {})
+    spread = spread_of(as_point_set(to_host(detached(x)), "x"))
+    k = SteinFamily(np.int32(0), spread) if base is None else Scored(in_units(base, spread))
+    prior = _prior(k, scored, 0.0)
     # C has its likelihood's optimum near the squared mean. That could be near zero, and then
     # claim the integral is zero, so the second moment is taken instead.
-    offset = jnp.max(jnp.mean(data.values**2, axis=0) / jnp.maximum(estimate.amplitudes, 1e-30))
-    offset = jnp.where(offset > 0, jax.lax.stop_gradient(offset), 1)
+    squares = (to_host(detached(data)).values ** 2).mean(axis=0)
+    xp = namespace(squares, prior.amplitudes)
+    offset = (squares / xp.maximum(prior.amplitudes, 1e-30)).max()
+    offset = xp.where(offset > 0, offset, 1)
     if not isinstance(target, Measure):
-        return _posterior(estimate, None, scored, offset)
+        return _posterior(prior, None, scored, offset)
     stein = jax.tree.map(
         lambda node: Stein(node.base, target) if isinstance(node, Scored) else node,
-        estimate.kernel,
+        prior.kernel,
         is_leaf=lambda node: isinstance(node, Scored),
     )
-    return _posterior(estimate._replace(kernel=stein), None, data, offset)
+    return _posterior(prior._replace(kernel=stein), None, data, offset)
 
 
 @compiled

@@ -6,17 +6,31 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from kedict_jax.core.compiled import float_type
+from kedict_jax.bq.product_kernels import FACTORS, Factor, lengthscale_slopes, product_gram
+from kedict_jax.core.arrays import as_point_set
+from kedict_jax.core.compiled import compiled, float_type, hosted
+from kedict_jax.core.compiler import Packed, is_direct_call
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.fields import positive, static
+from kedict_jax.core.functions import as_callable
+from kedict_jax.core.padding import (
+    CUBIC,
+    pad_rows,
+    unpadded,
+)
 from kedict_jax.core.pytree import owners
+from kedict_jax.core.staging import (
+    detached,
+    switch,
+    to_host,
+)
 from kedict_jax.embeddings.means import double_mean
 from kedict_jax.kernels.base import Kernel
-from kedict_jax.kernels.radial import IMQ, ExpQuad, Matern
+from kedict_jax.kernels.radial import IMQ, ExpQuad
 from kedict_jax.kernels.stein import Scored
-from kedict_jax.kernels.tensor import Separable
 from kedict_jax.kernels.warped import Warped
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.gaussian import LogNormal, Normal
@@ -25,30 +39,49 @@ from kedict_jax.measures.pushforward import Pushforward
 from kedict_jax.numerics.robust import spread_of
 from kedict_jax.transforms import Cdf, inverses
 
-Maker = Callable[[Array], Kernel]
-
-
-def _separable_matern(nu: float, lengthscale: Array) -> Kernel:
-    return Separable(Matern(nu, lengthscale))
-
-
-PRODUCTS: tuple[Maker, ...] = (
-    ExpQuad,
-    *(functools.partial(_separable_matern, nu) for nu in (0.5, 1.5, 2.5, 4.5)),
-    lambda s: Separable(IMQ(s, jnp.ones((), s.dtype))),
-)
-STEIN: tuple[Maker, ...] = (lambda s: Scored(ExpQuad(s)), lambda s: Scored(IMQ(s)))
-
 
 class Family(Kernel):
-    """The kernel makers[index](lengthscale), so that one compiled search serves every maker."""
+    """The `index`-th of several kernels that share a `lengthscale`. One search serves them all."""
 
     index: Array
     lengthscale: Array = positive()
-    makers: tuple[Maker, ...] = static()
+
+    @property
+    def makers(self) -> tuple[Callable[[Array], Kernel], ...]:
+        raise NotImplementedError
+
+    def chosen(self, is_usable: Callable[[Kernel], bool]) -> Kernel:
+        """The kernel itself. For a traced index it is a sum with one term that is not zero."""
+        if not isinstance(self.index, jax.core.Tracer):
+            return self.makers[int(self.index)](self.lengthscale)
+        members = enumerate(make(self.lengthscale) for make in self.makers)
+        first, *rest = (
+            (self.index == i).astype(self.lengthscale.dtype) * k for i, k in members if is_usable(k)
+        )
+        return sum(rest, first)
+
+
+class ProductFamily(Family):
+    factors: tuple[Factor, ...] = static()
+
+    @property
+    def makers(self) -> tuple[Callable[[Array], Kernel], ...]:
+        return tuple(factor.kernel for factor in self.factors)
+
+    def gram(self, x: Any) -> Any:
+        branches = [functools.partial(product_gram, factor) for factor in self.factors]
+        return switch(self.index, branches, as_point_set(x, "x"), self.lengthscale)
+
+    def slopes(self, x: Any, weights: Any) -> Any:
+        branches = [functools.partial(lengthscale_slopes, factor) for factor in self.factors]
+        return switch(self.index, branches, as_point_set(x, "x"), self.lengthscale, weights)
+
+
+class SteinFamily(Family):
+    makers = (lambda length: Scored(ExpQuad(length)), lambda length: Scored(IMQ(length)))
 
     def _block(self, rows: Array, columns: Array) -> Array:
-        def matrix(make: Maker, lengthscale: Array) -> Array:
+        def matrix(make: Callable[[Array], Kernel], lengthscale: Array) -> Array:
             k = make(lengthscale)
             return k._block(jax.vmap(k.features)(rows), jax.vmap(k.features)(columns))
 
@@ -56,37 +89,44 @@ class Family(Kernel):
         branches = [jax.checkpoint(functools.partial(matrix, make)) for make in self.makers]
         return jax.lax.switch(self.index, branches, self.lengthscale)
 
-    def chosen(self) -> Kernel:
-        """The kernel itself. For a traced index it is a sum with one term that is not zero."""
-        if not isinstance(self.index, jax.core.Tracer):
-            return self.makers[int(self.index)](self.lengthscale)
-        first, *rest = (
-            (self.index == i).astype(self.lengthscale.dtype) * make(self.lengthscale)
-            for i, make in enumerate(self.makers)
-        )
-        return sum(rest, first)
+
+@compiled
+def _warped(warp: Any, x: Array) -> Array:
+    return jax.vmap(warp)(x)
 
 
-def measure_spread(P: Measure, x: Array, warp: Any = None) -> Array:
+def warp_points(warp: Any, x: Array) -> Array:
+    """The warp of each point, as an (n, d) array."""
+    points = as_point_set(to_host(x), "x")
+    size = CUBIC if is_direct_call() and len(x) <= CUBIC else None  # that of `measure_spread`
+    return unpadded(_warped(as_callable(warp, "warp"), pad_rows(points, size)), len(x))
+
+
+def measure_spread(P: Measure, x: Array, warp: Any = None) -> Any:
     """The spread of P after the warp, or that of the nodes if P cannot be discretised."""
+    P, x, warp = detached((P, x, warp))
     try:
-        points, weights = discretize(P, 256).atoms()
+        rule = discretize(P, CUBIC)
+        points, weights = rule.points, rule.weights
     except (NotImplementedError, ValueError):
         points, weights = x, None
-    spread = spread_of(points if warp is None else jax.vmap(warp)(points), weights)
-    return spread.astype(float_type((P, x)))
+    points, weights = to_host((points if warp is None else warp_points(warp, points), weights))
+    return spread_of(as_point_set(points, "x"), weights).astype(float_type((P, x)))
 
 
-def _has_closed_form(k: Kernel, P: Measure) -> bool:
+def has_closed_form(k: Kernel, P: Measure, warp: Any) -> bool:
+    k = k if warp is None else Warped(k, warp)
+    # Typed as `condition` will see them, so that it reuses this trace.
+    pair = Packed(hosted(detached((k, P)), float_type((k, P))))
     try:
-        jax.eval_shape(double_mean, k, P)
+        jax.eval_shape(lambda pair: double_mean(*pair.unpack()), pair)
     except NotImplementedError:
         return False
     return True
 
 
 def default_family(P: Measure, x: Array) -> tuple[Family, Any]:
-    """The default kernels that have a closed form under P, and the warp that they need."""
+    """Default kernels of which one at least has a closed form under P, and the warp they need."""
     warps: list[Any] = [None, jnp.log] if isinstance(P, LogNormal) else [None]
     warps += [*(inverses(P.transform) if isinstance(P, Pushforward) else []), Cdf(P)]
     correlated = any(
@@ -94,19 +134,15 @@ def default_family(P: Measure, x: Array) -> tuple[Family, Any]:
         for _, node in owners(P)
     )
     for warp in warps:
-        for shape, makers in (
-            ((P.event_size,), PRODUCTS[: 1 if correlated else None]),
-            ((), PRODUCTS[:1]),
+        for shape, factors in (
+            ((P.event_size,), FACTORS[: 1 if correlated else None]),
+            ((), FACTORS[:1]),
         ):
-            trials = {make: make(jnp.ones(shape, x.dtype)) for make in makers}
-            usable = tuple(
-                make
-                for make, k in trials.items()
-                if _has_closed_form(k if warp is None else Warped(k, warp), P)
-            )
-            if usable:
+            ones = np.ones(shape, float_type((P, x)))
+            if any(has_closed_form(factor.kernel(ones), P, warp) for factor in factors):
                 spread = measure_spread(P, x, warp)
-                return Family(jnp.int32(0), spread if shape else jnp.mean(spread), usable), warp
+                lengthscale = spread if shape else spread.mean()
+                return ProductFamily(np.int32(0), lengthscale, factors), warp
     raise NoClosedForm(
         f"No default kernel has a closed form under {type(P).__name__}. Give a kernel, use "
         "bq.expectation with a sample, or replace the measure by discretize(P, n)."

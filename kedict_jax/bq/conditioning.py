@@ -5,15 +5,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import scipy.special
+import numpy as np
+import scipy
 from jax import Array
 from jax.typing import ArrayLike
 
 from kedict_jax.bq.observations import Observations, as_noise, check_points_of, observe
-from kedict_jax.core.arrays import as_float, as_point_set, batch_shape, is_traced
+from kedict_jax.core.arrays import as_float, as_point_set, batch_shape, point_size
 from kedict_jax.core.compiled import compiled, nan_unless
 from kedict_jax.core.fields import static
-from kedict_jax.core.pytree import Pytree, brief
+from kedict_jax.core.padding import (
+    CUBIC,
+    LINEAR,
+    padded,
+    unpadded,
+)
+from kedict_jax.core.pytree import Pytree, brief, rebuilt
+from kedict_jax.core.staging import (
+    is_traced,
+    to_device,
+    to_host,
+)
 from kedict_jax.embeddings.means import double_mean, kernel_mean
 from kedict_jax.kernels.base import Kernel, gram
 from kedict_jax.measures.base import Measure
@@ -52,6 +64,13 @@ class Process(Pytree):
         corrected = explained + matmul(basis, solve_upper(small, missed))
         return solve_upper(self.factor, corrected), explained, missed
 
+    def padded(self) -> "Process":
+        data, factor = self.data.padded(), self.factor
+        if len(data.used) > len(factor):
+            factor = np.eye(len(data.used), dtype=factor.dtype)
+            factor[: len(self.factor), : len(self.factor)] = self.factor
+        return rebuilt(self, data=data, factor=factor)
+
     def shaped(self, values: Array, batch: tuple[int, ...] = ()) -> Array:
         """From (functionals, integrands) to the shape that users see."""
         outputs = (self.data.output_count,) if self.data.output_count else ()
@@ -67,14 +86,15 @@ class Belief(Pytree):
 
     @property
     def std(self) -> Array:
-        return root(self.variance)
+        return to_device(root(to_host(self.variance)))
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The central credible interval, for a concrete `level` between 0 and 1."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
-        half_width = float(scipy.special.stdtrit(self.dof, (1 + level) / 2)) * self.std
-        return self.mean - half_width, self.mean + half_width
+        mean, variance = to_host((self.mean, self.variance))
+        half_width = float(scipy.special.stdtrit(self.dof, (1 + level) / 2)) * root(variance)
+        return to_device((mean - half_width, mean + half_width))
 
 
 class Posterior(Belief):
@@ -111,7 +131,11 @@ class Posterior(Belief):
 
     def predict(self, x: ArrayLike, return_std: bool = False) -> Any:
         """The posterior mean of the integrand at x, and on request its standard deviation."""
-        return _predict(self._process, as_float(x, "x"), bool(return_std))
+        x, dim = as_float(x, "x"), point_size(self.nodes, "x")
+        batch = batch_shape(x.shape, () if dim == 1 else (dim,), "x")
+        points = padded(x, LINEAR) if batch and len(self.nodes) <= CUBIC else x
+        found = _predict(self._process.padded(), points, bool(return_std))
+        return jax.tree.map(lambda values: unpadded(values, *batch[:1]), found)
 
     def __repr__(self) -> str:
         shown = {"mean": self.mean, "std": self.std, "n": len(self.nodes), "jitter": self.jitter}
@@ -158,23 +182,53 @@ def posterior(
     return condition(k, as_measure(P), data, as_noise(noise, data))
 
 
-@compiled
 def condition(
     k: Kernel,
     P: Measure | None,
     data: Observations,
     noise: Any,
-    least_jitter: Array | float = 0.0,
-    offset: Array | float | None = None,
-    scale: Array | None = None,
+    least_jitter: Any = 0.0,
+    offset: Any = None,
+    scale: Any = None,
 ) -> Posterior:
     """A measure of None is a distribution under which the kernel's mean is zero."""
-    matrix, factor, jitter = stabilise(data.covariance(k, noise), least_jitter)
+    if P is not None:
+        check_points_of(P, data.x)
+    shared = data.padded()
+    found = condition_padded(k, P, shared, shared.padded_noise(noise), least_jitter, offset, scale)
+    return without_padding(found, data)
+
+
+def without_padding(found: Posterior, data: Observations) -> Posterior:
+    """A posterior from padded observations, cut back to the size of `data`."""
+    process, rows, count = found._process, len(data.used), len(data.y)
+    seen = process.data
+    x, y, outputs = jax.tree.map(lambda a: unpadded(a, count), (seen.x, seen.y, seen.outputs))
+    process = rebuilt(
+        process,
+        data=rebuilt(data, x=x, y=y, outputs=outputs),
+        factor=unpadded(process.factor, rows, rows),
+    )
+    noise = unpadded(found.noise, count) if found.noise.ndim else found.noise
+    return rebuilt(found, weights=unpadded(found.weights, rows), noise=noise, _process=process)
+
+
+@compiled
+def condition_padded(
+    k: Kernel,
+    P: Measure | None,
+    data: Observations,
+    noise: Any,
+    least_jitter: Any,
+    offset: Any = None,
+    scale: Any = None,
+) -> Posterior:
+    matrix, factor, jitter = stabilise(data.covariance(k, noise), data.used, least_jitter)
     identity = jnp.eye(max(data.output_count, 1), dtype=matrix.dtype)
     if P is None:
         cross, prior, masses = 0 * data.basis, 0 * identity, identity
     else:
-        cross = data.rows(kernel_mean(k, P, check_points_of(P, data.x)))
+        cross = data.rows(kernel_mean(k, P, as_point_set(data.x, "x")))
         prior, masses = jnp.atleast_2d(double_mean(k, P)), P.mass * identity
     scale = jnp.ones_like(data.values[0]) if scale is None else scale
     process = Process(k, data, tracked(matrix, factor), offset, scale)

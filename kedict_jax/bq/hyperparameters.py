@@ -1,6 +1,5 @@
 """Fitting a given kernel to the values."""
 
-from dataclasses import dataclass
 from typing import Any, Literal
 
 import jax
@@ -8,20 +7,31 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from kedict_jax import fitting
-from kedict_jax.bq.evidence import Evidence, Objective, leave_one_out, likelihood, search_jitter
+from kedict_jax.bq.evidence import Evidence, factored, leave_one_out, likelihood, search_jitter
 from kedict_jax.bq.observations import Observations, as_noise, observe
-from kedict_jax.core.arrays import default_key, is_traced
-from kedict_jax.core.compiled import compiled
-from kedict_jax.core.fields import positive
-from kedict_jax.core.parameters import Bounds, Fixed, Parameters, as_patterns, dotted
-from kedict_jax.core.progress import progress_bar
-from kedict_jax.core.pytree import Pytree, owners
-from kedict_jax.fitting import FitResult, trimmed
+from kedict_jax.core.arrays import default_key
+from kedict_jax.core.compiled import compiled, float_type, hosted
+from kedict_jax.core.fields import positive, static
+from kedict_jax.core.progress import search_bar
+from kedict_jax.core.pytree import Pytree, owners, rebuilt
+from kedict_jax.core.staging import (
+    is_traced,
+    namespace,
+    nans_allowed,
+    to_device,
+    to_host,
+)
 from kedict_jax.kernels.algebra import Scaled
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.stein import Stein
 from kedict_jax.kernels.warped import Warped
+from kedict_jax.optimize.fitting import FitResult, search_record
+from kedict_jax.optimize.implicit import differentiable
+from kedict_jax.optimize.objective import Loss, Objective
+from kedict_jax.optimize.parameters import Bounds, Fixed, Parameters, as_patterns, dotted
+from kedict_jax.optimize.search import Settings, search
+
+FIRST_NOISE_SHARE = 0.01  # of the variance, where a search for the noise begins
 
 Noise = ArrayLike | Literal["fit"]
 
@@ -60,28 +70,53 @@ def tied_paths(k: Kernel, warps: bool) -> tuple[str, ...]:
     return tuple(
         dotted((*path, jax.tree_util.GetAttrKey(name)))
         for path, node in owners(k)
-        if (name := fields.get(type(node))) and Parameters(getattr(node, name)).paths
+        if (name := fields.get(type(node))) and Parameters.of(getattr(node, name)).slots
     )
 
 
-def size_of(values: Array) -> Array:
+def size_of(values: Any) -> Any:
     """The root mean square of each column without overflow, or 1 where that is zero."""
-    largest = jnp.max(jnp.abs(values), axis=0)
-    unit = jnp.where(largest > 0, largest, 1)
-    return jnp.where(largest > 0, unit * jnp.sqrt(jnp.mean((values / unit[None]) ** 2, 0)), 1)
+    xp, largest = namespace(values), abs(values).max(axis=0)
+    unit = xp.where(largest > 0, largest, 1)
+    squares = ((values / unit[None]) ** 2).mean(axis=0)
+    return unit * xp.sqrt(xp.where(largest > 0, squares, 1))
 
 
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Settings:
-    objective: Objective
-    fit_noise: bool
-    free_amplitude: bool
-    fixed: tuple[str, ...]
-    bounds: tuple[Any, ...]
-    restarts: int
-    max_steps: int
-    progress: bool
+@compiled
+def mean_variance(k: Kernel, data: Observations) -> Array:
+    """The mean of the kernel's diagonal."""
+    diagonal = jnp.diagonal(data.covariance(k, 0.0))
+    return jnp.sum(diagonal) / jnp.sum(data.used, dtype=diagonal.dtype)
+
+
+class Score(Pytree):
+    """How `fit` rates hyperparameters. If it `profiles`, the amplitude takes its best value."""
+
+    data: Observations
+    known_noise: Any
+    jitter: Any
+    objective: str = static()
+    profiles: bool = static()
+
+    def evidence(self, model: Hyperparameters) -> tuple[Evidence, Array]:
+        rate = likelihood if self.objective == "likelihood" else leave_one_out
+        matrix = model.covariance(self.data, self.known_noise)
+        evidence = rate(factored(matrix, self.data, self.jitter), self.data)
+        return evidence, jnp.mean(evidence.amplitudes) if self.profiles else jnp.ones_like(
+            self.jitter
+        )
+
+
+@Loss
+@compiled
+def _loss(model: Hyperparameters, score: Score) -> Array:
+    evidence, amplitude = score.evidence(model)
+    return evidence.loss(amplitude)
+
+
+@compiled
+def _profiled_amplitude(model: Hyperparameters, score: Score) -> Array:
+    return score.evidence(model)[1]
 
 
 def fit(
@@ -90,7 +125,7 @@ def fit(
     y: ArrayLike,
     noise: Noise = 0.0,
     *,
-    objective: Objective = "likelihood",
+    objective: Literal["likelihood", "loo"] = "likelihood",
     fixed: Fixed = (),
     bounds: Bounds | None = None,
     restarts: int = 0,
@@ -110,64 +145,46 @@ def fit(
     data = observe(k, x, y, outputs)
     known, fit_noise = read_noise(noise, data)
     fixed = as_patterns(fixed) + tied_paths(k, warps=False)
-    parameters = Parameters(k, fixed, bounds)
-    free_amplitude = not isinstance(k, Scaled) or parameters.is_free("amplitude")
-    limits = tuple((name, tuple(ends)) for name, ends in (bounds or {}).items())
-    settings = Settings(
-        objective, fit_noise, free_amplitude, fixed, limits, restarts, max_steps, progress
+    settings = Settings(max_steps, restarts=restarts, progress=bool(progress))
+    # A free amplitude is fitted outside the kernel, in the units of the values.
+    slots = Parameters.of(k, fixed, bounds).slots
+    is_free = not isinstance(k, Scaled) or any(
+        slot.name == "amplitude" and slot.kind is k._kinds["amplitude"] for slot in slots
     )
-    with progress_bar(progress, max_steps * (restarts + 1)):
-        return trimmed(_fit(k, data, known, default_key(key), settings))
+    fixed += ("amplitude",) * (is_free and isinstance(k, Scaled))
+    dtype = float_type((k, data, known))
+    k, data, known = hosted((k, data, known), dtype)
+
+    unit = size_of(data.values.reshape(-1, 1))[0] if is_free else dtype.type(1)
+    scaled = rebuilt(data, y=data.y / unit)
+    shared = scaled.padded()
+    known_noise = dtype.type(0) if known is None else shared.padded_noise(known / unit**2)
+    jitter = dtype.type(search_jitter(len(data.values), dtype))
+    score = Score(shared, known_noise, jitter, objective, is_free and known is None)
+
+    start = Hyperparameters(k)
+    if fit_noise or (is_free and not score.profiles):
+        height = to_host(mean_variance(k, shared))
+        level = height if score.profiles else (scaled.values**2).mean()
+        amplitude = 1 / height if is_free and not score.profiles else None
+        start = Hyperparameters(k, amplitude, FIRST_NOISE_SHARE * level if fit_noise else None)
+    limits = {f"kernel.{path}": ends for path, ends in (bounds or {}).items()}
+    parameters = Parameters.of(start, [f"kernel.{path}" for path in fixed], limits).typed(dtype)
+
+    problem = Objective(_loss, parameters, (score,))
+    with search_bar(settings.progress, settings.total_steps):
+        outcome = differentiable(problem, search(problem, settings, default_key(key)))
+    best = parameters.at(outcome.values).model
+    scale = to_host(_profiled_amplitude(best, score)) * unit**2
+    noise = scale * best.noise if fit_noise else 0 * scale if known is None else known
+    with nans_allowed():
+        shift = data.values.size * namespace(unit).log(unit)
+        outcome = outcome._replace(loss=outcome.loss + shift, history=outcome.history + shift)
+    return to_device(KernelFit(_with_amplitude(best, scale), *search_record(outcome), noise))
 
 
-@compiled
-def _fit(
-    k: Kernel, data: Observations, known: Array | None, key: Array, settings: Settings
-) -> KernelFit:
-    free = settings.free_amplitude
-    unit = size_of(data.values.reshape(-1, 1))[0] if free else jnp.ones((), data.y.dtype)
-    values, known_noise = data.values / unit, 0.0 if known is None else known / unit**2
-    height = jnp.mean(jnp.diagonal(data.covariance(k, 0.0)))
-    closed_form = free and known is None
-    level = height if closed_form else jnp.mean(values**2)
-    start = Hyperparameters(
-        k,
-        amplitude=1 / height if free and not closed_form else None,
-        noise=0.01 * level if settings.fit_noise else None,
-    )
-    measure = likelihood if settings.objective == "likelihood" else leave_one_out
-
-    def judge(model: Hyperparameters) -> tuple[Evidence, Array]:
-        jitter = search_jitter(len(values), values.dtype)
-        evidence = measure(model.covariance(data, known_noise), values, jitter)
-        return evidence, jnp.mean(evidence.amplitudes) if closed_form else jnp.ones_like(height)
-
-    def loss(model: Hyperparameters) -> Array:
-        evidence, amplitude = judge(model)
-        return evidence.loss(amplitude)
-
-    fixed = settings.fixed + ("amplitude",) * (free and isinstance(k, Scaled))
-    result = fitting.fit(
-        loss,
-        start,
-        [f"kernel.{path}" for path in fixed],
-        max_steps=settings.max_steps,
-        progress=settings.progress,
-        bounds={f"kernel.{path}": ends for path, ends in settings.bounds},
-        restarts=settings.restarts,
-        key=key,
-    )
-    best = result.model
-    scale = judge(best)[1] * unit**2
-    amplitude = scale if best.amplitude is None else scale * best.amplitude
-    inner = best.kernel
-    model = (
-        Scaled(inner.kernel, inner.amplitude * amplitude)
-        if isinstance(inner, Scaled)
-        else Scaled(inner, amplitude)
-    )
-    noise = scale * best.noise if settings.fit_noise else 0 * scale if known is None else known
-    shift = values.size * jnp.log(unit)
-    return KernelFit(
-        model, result.loss + shift, result.converged, result.steps, result.history + shift, noise
+def _with_amplitude(best: Hyperparameters, scale: Any) -> Kernel:
+    amplitude, k = scale if best.amplitude is None else scale * best.amplitude, best.kernel
+    return (
+        Scaled(k.kernel, k.amplitude * amplitude) if isinstance(k, Scaled) else Scaled(k, amplitude)
     )

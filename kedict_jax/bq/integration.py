@@ -5,16 +5,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from tqdm.auto import tqdm
 
 from kedict_jax.bq.automatic import from_data
 from kedict_jax.bq.conditioning import Posterior
 from kedict_jax.bq.nodes import sobol_nodes
 from kedict_jax.bq.observations import check_size
-from kedict_jax.core.arrays import TURN_ON_X64, as_count, as_float, is_traced
+from kedict_jax.core.arrays import TURN_ON_X64, as_count, as_float, to_numpy
+from kedict_jax.core.progress import counting_bar
+from kedict_jax.core.staging import (
+    is_traced,
+    namespace,
+    to_host,
+)
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.numerical import check_measure, reweight
@@ -31,16 +35,16 @@ def _distinct(nodes: Array) -> Any:
     return host[np.sort(np.unique(host, axis=0, return_index=True)[1])]
 
 
-def _evaluate(f: Callable[[Any], Any], nodes: Any, vectorized: bool, bar: Any) -> Array:
+def _evaluate(f: Callable[[Any], Any], nodes: Any, vectorized: bool, advance: Any) -> Any:
     if vectorized or is_traced(nodes):
-        values = as_float((f if vectorized else jax.vmap(f))(nodes.copy()), "f(x)")
-        bar.update(len(nodes))
+        found = (f if vectorized else jax.vmap(f))(nodes.copy())
+        advance(len(nodes))
     else:
         found = []
         for node in nodes:
             found.append(f(node.copy()))
-            bar.update()
-        values = as_float(found, "f(x)")
+            advance(1)
+    values = to_host(as_float(found if is_traced(found) else to_numpy(found, "f(x)"), "f(x)"))
     if values.ndim not in (1, 2) or len(values) != len(nodes):
         raise ValueError(
             f"f must give a number or a vector for each of {len(nodes)} nodes, but the values have "
@@ -88,19 +92,21 @@ def integrate(
     check_size(n := as_count(n, "n"))
     nodes = _distinct(sobol_nodes(P, n, key))
     count = min(len(nodes), 2 ** (16 * P.event_size).bit_length()) if tol else len(nodes)
-    with tqdm(total=len(nodes), desc="integrate", unit="node", disable=not progress) as bar:
-        values = _evaluate(f, nodes[:count], vectorized, bar)
+    with counting_bar(progress, len(nodes), desc="integrate", unit="node") as advance:
+        values = _evaluate(f, nodes[:count], vectorized, advance)
         while True:
             result = from_data(P, nodes[:count], values, kernel)
             if tol is None:
                 return result
-            half_width = float(jnp.max(result.interval()[1] - result.mean))
+            half_width = np.max(np.subtract(*to_host((result.interval()[1], result.mean))))
             if half_width <= tol:
                 return result
             if count == len(nodes):
                 break
             fresh = nodes[count : 2 * count]
-            values = jnp.concatenate([values, _evaluate(f, fresh, vectorized, bar)])
+            values = namespace(values).concatenate(
+                [values, _evaluate(f, fresh, vectorized, advance)]
+            )
             count += len(fresh)
     message = f"integrate reached ±{half_width:.2g} with {count} nodes, short of tol={tol:g}"
     message += f". {TURN_ON_X64}" * (nodes.dtype == np.float32)

@@ -7,22 +7,34 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from kedict_jax import fitting
-from kedict_jax.bq.conditioning import condition
+from kedict_jax.bq.conditioning import condition_padded
 from kedict_jax.bq.evidence import search_jitter
 from kedict_jax.bq.observations import Observations, check_points_of, check_size
-from kedict_jax.core.arrays import as_count, default_key
+from kedict_jax.core.arrays import as_count, as_point_set, default_key
 from kedict_jax.core.compiled import compiled, working_type
 from kedict_jax.core.fields import between
 from kedict_jax.core.kinds import as_finite
+from kedict_jax.core.padding import (
+    LINEAR,
+    padded,
+)
 from kedict_jax.core.pytree import Pytree
+from kedict_jax.core.staging import (
+    row_of,
+    to_device,
+    to_host,
+)
 from kedict_jax.embeddings.means import kernel_mean
-from kedict_jax.fitting import FitResult, trimmed
 from kedict_jax.kernels.base import Kernel, check_is_kernel, gram
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.numerical import check_measure, discretize
 from kedict_jax.numerics.cube import sobol_cube
 from kedict_jax.numerics.linalg import matmul
+from kedict_jax.optimize.fitting import FitResult, search_record
+from kedict_jax.optimize.implicit import differentiable
+from kedict_jax.optimize.objective import Loss, Objective
+from kedict_jax.optimize.parameters import Parameters
+from kedict_jax.optimize.search import Settings, search
 
 
 def sobol_nodes(P: Measure, n: int, key: Array | None = None) -> Array:
@@ -42,15 +54,18 @@ def greedy_nodes(
     if candidates is None:
         candidates = sobol_nodes(P, max(1024, 8 * n), key)
     candidates = as_finite(candidates, "candidates")
-    points = check_points_of(P, candidates)
-    if len(points) < n:
+    check_points_of(P, candidates)
+    if len(candidates) < n:
         raise ValueError(f"cannot choose n = {n} from candidates of shape {candidates.shape}")
-    return candidates[_greedy(k, P, points, n)]
+    # A copy of a candidate is taken along with it, so padding is never chosen.
+    chosen = _greedy(k, P, padded(candidates, LINEAR), n)
+    return to_device(row_of(*to_host((candidates, chosen))))
 
 
 @compiled
 def _greedy(k: Kernel, P: Measure, points: Array, n: int) -> Array:
     """A pivoted Cholesky factorisation: each choice is a rank-one update."""
+    points = as_point_set(points, "candidates")
     prior = jax.vmap(k)(points, points)
     floor = search_jitter(n, points.dtype) * jnp.where(prior > 0, prior, 1)
 
@@ -83,24 +98,28 @@ def optimize_nodes(
     check_is_kernel(k, scalar_for="optimize_nodes")
     check_measure(P)
     check_size(n := as_count(n, "n"))
-    return trimmed(_optimize(k, P, n, default_key(key), max_steps))
+    parameters = Parameters.of(_first_cube(k, P, n, default_key(key))).typed(float)
+    objective = Objective(_log_variance, parameters, (k, P))
+    outcome = differentiable(objective, search(objective, Settings(max_steps, tol=1e-3)))
+    nodes = _placed(parameters.at(outcome.values).model, P)
+    return to_device(FitResult(nodes, *search_record(outcome)))
 
 
 @compiled
-def _optimize(k: Kernel, P: Measure, n: int, key: Array, max_steps: int) -> FitResult:
-    dtype = working_type()
-    eps = float(jnp.finfo(dtype).eps)
+def _first_cube(k: Kernel, P: Measure, n: int, key: Array) -> _Cube:
+    return _Cube(sobol_cube(key, n, P._cube_size, working_type()))
 
-    def place(cube: _Cube) -> Array:
-        points = jax.vmap(P._from_cube)(jnp.clip(cube.points, eps, 1 - eps))[0]
-        return points.reshape(n, *P.event_shape)
 
-    def loss(cube: _Cube) -> Array:
-        data = Observations(place(cube), jnp.zeros(n, dtype), None, 0)
-        return jnp.log(
-            condition(k, P, data, jnp.zeros((), dtype), search_jitter(n, dtype)).variance
-        )
+@compiled
+def _placed(cube: _Cube, P: Measure) -> Array:
+    eps = float(jnp.finfo(cube.points.dtype).eps)
+    points = jax.vmap(P._from_cube)(jnp.clip(cube.points, eps, 1 - eps))[0]
+    return points.reshape(len(points), *P.event_shape)
 
-    start = _Cube(sobol_cube(key, n, P._cube_size, dtype))
-    result = fitting.fit(loss, start, max_steps=max_steps, tol=1e-3)
-    return result.replace(model=place(result.model))
+
+@Loss
+@compiled
+def _log_variance(cube: _Cube, k: Kernel, P: Measure) -> Array:
+    n, dtype = len(cube.points), cube.points.dtype
+    data = Observations(_placed(cube, P), jnp.zeros(n, dtype), None, 0)
+    return jnp.log(condition_padded(k, P, data, 0.0, search_jitter(n, dtype)).variance)

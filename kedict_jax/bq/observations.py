@@ -7,10 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.arrays import Shape, as_float, as_point_set, is_traced, to_numpy
+from kedict_jax.core.arrays import Shape, as_float, as_point_set, point_size, to_numpy
 from kedict_jax.core.fields import real, static
 from kedict_jax.core.kinds import NonNegative, as_finite
-from kedict_jax.core.pytree import Pytree
+from kedict_jax.core.padding import (
+    CUBIC,
+    pad_rows,
+    padded_size,
+)
+from kedict_jax.core.pytree import Pytree, rebuilt
+from kedict_jax.core.staging import (
+    is_traced,
+    namespace,
+    row_of,
+    to_device,
+)
 from kedict_jax.kernels.base import Kernel, check_is_kernel, gram
 from kedict_jax.measures.base import Measure
 
@@ -33,30 +44,37 @@ class Observations(Pytree):
     @property
     def values(self) -> Array:
         """One row for each observation, and one column for each integrand."""
-        return self.y.reshape(self.y.size if self._observes_all else len(self.y), -1)
+        return self.masked(self.y.reshape(len(self.used), -1))
 
     @property
     def integrand_shape(self) -> Shape:
         return () if self._observes_all else self.y.shape[1:]
 
     @property
-    def basis(self) -> Array:
+    def used(self) -> Any:
+        """For each row, whether it holds an observation."""
+        return np.ones(self.y.size if self._observes_all else len(self.y), bool)
+
+    @property
+    def basis(self) -> Any:
         """For each row, the indicator of its output."""
-        if not self.output_count:
-            return jnp.ones((len(self.y), 1), self.y.dtype)
-        identity = jnp.eye(self.output_count, dtype=self.y.dtype)
-        return (
-            jnp.tile(identity, (len(self.y), 1)) if self.outputs is None else identity[self.outputs]
-        )
+        identity = np.eye(max(self.output_count, 1), dtype=self.y.dtype)
+        if self.outputs is None:
+            return self.masked(np.tile(identity, (len(self.y), 1)))
+        return self.masked(row_of(identity, self.outputs))
+
+    def masked(self, rows: Any) -> Any:
+        """The array with zeros in the rows that are not used."""
+        return rows
 
     def rows(self, blocks: Array) -> Array:
         """From (n, ..., T, T) or (n, ...) to (rows, ..., T), with T = 1 for a scalar kernel."""
         if not self.output_count:
-            return blocks[..., None]
+            return self.masked(blocks[..., None])
         blocks = jnp.moveaxis(blocks, -2, 1)
         if self.outputs is None:
-            return blocks.reshape(-1, *blocks.shape[2:])
-        return blocks[jnp.arange(len(blocks)), self.outputs]
+            return self.masked(blocks.reshape(-1, *blocks.shape[2:]))
+        return self.masked(blocks[jnp.arange(len(blocks)), self.outputs])
 
     def covariance(self, k: Kernel, noise: Array | float) -> Array:
         matrix = self.rows(gram(k, self.x))
@@ -66,12 +84,44 @@ class Observations(Pytree):
             matrix = matrix[:, jnp.arange(len(matrix)), self.outputs]
         return matrix + jnp.diag(jnp.broadcast_to(jnp.ravel(noise), len(matrix)))
 
-    def first_occurrences(self) -> Array:
+    def first_occurrences(self) -> Any:
         """False for a row that repeats an earlier one, and so adds nothing without noise."""
-        points = jnp.repeat(as_point_set(self.x, "x"), len(self.values) // len(self.x), axis=0)
-        table = jnp.hstack([points, self.values, self.basis])
-        same = jax.vmap(lambda row: jnp.all(table == row[None], axis=1))(table)
-        return jnp.argmax(same, axis=1) == jnp.arange(len(table))
+        xp = namespace(self.x, self.y, self.outputs)
+        points = xp.repeat(as_point_set(self.x, "x"), len(self.values) // len(self.x), axis=0)
+        table = xp.hstack([points, self.values, self.basis])
+        order = xp.lexsort(table.T)
+        differs = (table[order][1:] != table[order][:-1]).any(axis=1)
+        return xp.concatenate([np.ones(1, bool), differs])[xp.argsort(order)]
+
+    def using(self, used: Any) -> "Observations":
+        """The same observations, of which only these rows count."""
+        fields = self.x, self.y, self.outputs, used
+        return MaskedObservations._unflatten((self.output_count,), fields)
+
+    def padded(self) -> "Observations":
+        """At a size that small problems share."""
+        size = padded_size(self.x, CUBIC * len(self.x) // len(self.used))
+        x, y, outputs = jax.tree.map(lambda a: pad_rows(a, size), (self.x, self.y, self.outputs))
+        used = pad_rows(self.used, len(y) * len(self.used) // len(self.y), zeros=True)
+        return rebuilt(self, x=x, y=y, outputs=outputs).using(used)
+
+    def padded_noise(self, noise: Any) -> Any:
+        """A variance for each row, at the size of these observations."""
+        return pad_rows(noise, len(self.y)) if np.ndim(noise) else noise
+
+
+class MaskedObservations(Observations):
+    """Rows that are not `used` are padding or repeats, and drop out of every sum."""
+
+    is_used: Any
+
+    @property
+    def used(self) -> Any:
+        return self.is_used
+
+    def masked(self, rows: Any) -> Any:
+        shape = (-1,) + (1,) * (rows.ndim - 1)
+        return namespace(rows, self.used).where(self.used.reshape(shape), rows, 0)
 
 
 def check_size(rows: int) -> None:
@@ -82,12 +132,9 @@ def check_size(rows: int) -> None:
         )
 
 
-def check_points_of(P: Measure, x: Array) -> Array:
-    """The nodes as an (n, d) array."""
-    points = as_point_set(x, "x")
-    if points.shape[1] != P.event_size:
+def check_points_of(P: Measure, x: Array) -> None:
+    if point_size(x, "x") != P.event_size:
         raise ValueError(f"x has shape {x.shape}, but a point of P has shape {P.event_shape}")
-    return points
 
 
 def observe(k: Kernel | None, x: Any, y: Any, outputs: Any = None) -> Observations:
@@ -117,7 +164,7 @@ def _as_outputs(outputs: Any, count: int, n: int) -> Array:
             raise ValueError(f"outputs must be indices below the kernel's {count} matrix outputs")
     if outputs.shape != (n,):
         raise ValueError(f"outputs has shape {outputs.shape}, but there are {n} nodes")
-    return jnp.asarray(outputs, jnp.int32)
+    return to_device(outputs.astype(np.int32))
 
 
 def as_noise(noise: Any, data: Observations) -> Array:

@@ -6,12 +6,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from kedict_jax.bq.candidates import measure_spread
-from kedict_jax.bq.conditioning import Belief, Posterior, condition
+from kedict_jax.bq.conditioning import Belief, Posterior, condition_padded, without_padding
 from kedict_jax.bq.hyperparameters import fit
 from kedict_jax.bq.observations import Observations, check_points_of, observe
+from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.compiled import compiled, require
 from kedict_jax.core.kinds import NonNegative
-from kedict_jax.core.pytree import brief
+from kedict_jax.core.pytree import brief, rebuilt
+from kedict_jax.core.staging import (
+    detached,
+    namespace,
+    to_host,
+)
 from kedict_jax.embeddings.coordinates import box_ends
 from kedict_jax.embeddings.expquad import axis_lengthscales
 from kedict_jax.embeddings.means import kernel_mean
@@ -27,6 +33,7 @@ from kedict_jax.numerics.gauss import legendre_rule
 from kedict_jax.numerics.linalg import matmul
 
 _NODES, _WIDEST = 512, 150
+_FLOOR_SHARE = 0.8  # of the least value
 
 
 class SquareRootPosterior(Belief):
@@ -55,12 +62,14 @@ def wsabi(
     if data.y.ndim != 1:
         raise ValueError(f"y must have shape (n,), got {data.y.shape}")
     NonNegative().check("y", data.y, {})
-    points, floor = check_points_of(P, data.x), 0.8 * jnp.min(data.y)
-    roots = data.replace(y=jnp.sqrt(2 * (data.y - floor)))
+    check_points_of(P, data.x)
+    values = to_host(data.y)
+    floor = _FLOOR_SHARE * values.min()
+    roots = rebuilt(data, y=namespace(values).sqrt(2 * (values - floor)))
     if kernel is None:
-        start, held = jax.lax.stop_gradient((ExpQuad(measure_spread(P, points) / 2), roots))
-        kernel = fit(start, held.x, held.y).model
-    return _wsabi(kernel, P, roots, floor)
+        kernel = fit(ExpQuad(measure_spread(P, data.x) / 2), *detached((roots.x, roots.y))).model
+    found = _wsabi(kernel, P, roots.padded(), floor)
+    return rebuilt(found, root=without_padding(found.root, roots))
 
 
 def _triple_means(k: ExpQuad, P: Measure, x: Array) -> Array:
@@ -90,18 +99,20 @@ def _triple_means(k: ExpQuad, P: Measure, x: Array) -> Array:
 
 @compiled
 def _wsabi(k: Kernel, P: Measure, roots: Observations, floor: Array) -> SquareRootPosterior:
-    (bell, amplitude), x = split_amplitude(k, P), check_points_of(P, roots.x)
+    (bell, amplitude), x = split_amplitude(k, P), as_point_set(roots.x, "x")
     eps = float(jnp.finfo(x.dtype).eps)
     # Rounding enters through the square of the coefficients, so they need a larger jitter.
-    root = condition(k, P, roots, 0.0, eps**0.5 / 10)
+    root = condition_padded(k, P, roots, 0.0, eps**0.5 / 10)
     factor = root._process.factor
-    alpha = solve_upper(factor, solve_lower(factor, roots.y))
+    alpha = solve_upper(factor, solve_lower(factor, roots.values[:, 0]))
     pairs, triples = product_mean(k, P, x), amplitude**3 * _triple_means(bell, P, x)
 
     def form(matrix: Array, vector: Array) -> Array:
         return matmul(vector, matmul(matrix, vector))
 
-    variance = form(triples, alpha) - jnp.sum(solve_lower(factor, matmul(pairs, alpha)) ** 2)
+    variance = form(triples, alpha) - jnp.sum(
+        solve_lower(factor, roots.masked(matmul(pairs, alpha))) ** 2
+    )
     rounding = eps * form(triples, jnp.abs(alpha)) + (eps * form(pairs, jnp.abs(alpha))) ** 2
     mean = floor * P.mass + form(pairs, alpha) / 2
     failed = 0 * variance  # so that a refusal is seen in the mean

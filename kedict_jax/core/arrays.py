@@ -1,5 +1,7 @@
 """Turning what users pass into float arrays of a known shape."""
 
+import contextlib
+import functools
 import numbers
 import warnings
 from typing import Any
@@ -9,13 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kedict_jax.core.compiler import is_direct_call, jit
+from kedict_jax.core.staging import is_traced
+
 Shape = tuple[int, ...]
 
 TURN_ON_X64 = 'For float64, call jax.config.update("jax_enable_x64", True) first.'
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_float_array(value: Any) -> bool:
@@ -24,7 +25,7 @@ def is_float_array(value: Any) -> bool:
     )
 
 
-@jax.jit
+@jit
 def weakly_typed(values: Array) -> Array:
     # An indexed update keeps the weak type of its target; JAX has no public cast for this.
     blank = jnp.broadcast_to(0.0, values.shape)
@@ -51,8 +52,8 @@ def to_numpy(value: Any, name: str) -> np.ndarray:
 def as_float(value: Any, name: str) -> Array:
     """A float32 or float64 array. Integers and Python numbers promote nothing."""
     if type(value) in (float, int):
-        with jax.ensure_compile_time_eval():
-            return jnp.asarray(float(value))
+        with evaluated_now():
+            return jax.device_put(float(value))
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
     array = value if isinstance(value, Array) else to_numpy(value, name)
@@ -62,11 +63,18 @@ def as_float(value: Any, name: str) -> Array:
         return array
     if isinstance(array, np.ndarray) and not jax.config.read("jax_enable_x64"):
         _warn_if_float32_is_too_coarse(array, name)
-    # Concrete values stay concrete inside jit, so that they can still be checked.
-    with jax.ensure_compile_time_eval():
-        if not is_float_array(array) or _holds_python_numbers(value):
-            return weakly_typed(array if isinstance(array, Array) else array.astype(float))
-        return jnp.asarray(array if array.dtype.itemsize >= 4 else array.astype(np.float32))
+    is_weak = not is_float_array(array) or _holds_python_numbers(value)
+    with evaluated_now():
+        # This copies too, since a device array on the CPU may share the user's memory.
+        array = array.astype(float if is_weak else "f4" if array.dtype.itemsize <= 4 else "f8")
+        # Without x64 there is nothing to promote. `jnp.asarray` would compile for each shape.
+        has_x64 = jax.config.read("jax_enable_x64")
+        return weakly_typed(array) if is_weak and has_x64 else jax.device_put(array)
+
+
+def evaluated_now() -> contextlib.AbstractContextManager[None]:
+    """Concrete values stay concrete inside jit, so that they can still be checked."""
+    return contextlib.nullcontext() if is_direct_call() else jax.ensure_compile_time_eval()
 
 
 def _warn_if_float32_is_too_coarse(array: np.ndarray, name: str) -> None:
@@ -86,12 +94,17 @@ def _holds_python_numbers(value: Any) -> bool:
     return type(value) in (float, int)
 
 
-def as_point_set(value: Any, name: str) -> Array:
-    """Points as the rows of an (n, d) array; shape (n,) is n scalar points."""
-    points = as_float(value, name)
+def point_size(points: Any, name: str) -> int:
+    """The d of an array of shape (n, d), or 1 for shape (n,)."""
     if points.ndim not in (1, 2) or 0 in points.shape[1:]:
         raise ValueError(f"{name} must have shape (n,) or (n, d), got {points.shape}")
-    return points[:, None] if points.ndim == 1 else points
+    return points.shape[1] if points.ndim == 2 else 1
+
+
+def as_point_set(points: Any, name: str) -> Any:
+    """A float array as the rows of an (n, d) array; shape (n,) is n scalar points."""
+    size = point_size(points, name)
+    return points.reshape(len(points), size)
 
 
 def batch_shape(shape: Shape, event_shape: Shape, name: str) -> Shape:
@@ -128,4 +141,12 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
 
 def default_key(key: Array | int | None) -> Array:
     """A random key, from a key, a seed or nothing: results repeat unless the caller varies it."""
-    return key if isinstance(key, Array | np.ndarray) else jax.random.key(key or 0)
+    return key if isinstance(key, Array | np.ndarray) else _seeded(key or 0)
+
+
+@functools.lru_cache(maxsize=8)
+def _seeded(seed: int) -> Array:
+    with evaluated_now():
+        if seed == 0 and jax.config.jax_default_prng_impl == "threefry2x32":  # compiles nothing
+            return jax.random.wrap_key_data(jax.device_put(np.zeros(2, np.uint32)))
+        return jax.random.key(seed)

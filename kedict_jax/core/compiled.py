@@ -11,19 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 
-from kedict_jax.core.arrays import is_float_array, is_traced
+from kedict_jax.core.arrays import is_float_array
+from kedict_jax.core.compiler import SMALL_PROGRAM, Packed, jit
 from kedict_jax.core.mesh import on_devices
 from kedict_jax.core.pytree import is_valid
+from kedict_jax.core.staging import is_traced, namespace, to_host
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 Failure = tuple[type[Exception], str]
-
-with jax.ensure_compile_time_eval():
-    _UNTRACED = get_opaque_trace_state()
 
 _possible_failures: contextvars.ContextVar[list[Failure] | None] = contextvars.ContextVar(
     "possible_failures", default=None
@@ -67,6 +65,11 @@ def map_floats(function: Callable[[Array], Array], tree: T) -> T:
     return jax.tree.map(lambda x: function(x) if is_float_array(x) else x, tree)
 
 
+def hosted(tree: T, dtype: Any) -> T:
+    """The tree with its floats in one dtype, and its small arrays on the host."""
+    return map_floats(lambda x: x if x.dtype == dtype else x.astype(dtype), to_host(tree))
+
+
 def nan_unless(holds: Array | bool, tree: T) -> T:
     """Multiplies where it might select, so that derivatives turn NaN as well."""
     if holds is True:
@@ -90,18 +93,21 @@ def _record(failures: tuple[Failure, ...]) -> None:
 
 
 def _has_nan(tree: Any) -> bool:
-    return any(jnp.isnan(x).any() for x in jax.tree.leaves(tree) if is_float_array(x))
+    floats = filter(is_float_array, to_host(jax.tree.leaves(tree)))
+    return any(namespace(x).isnan(x).any() for x in floats)
 
 
-def compiled(function: Callable[P, T], keeps_rows: bool = False) -> Callable[P, T]:
+def compiled(
+    function: Callable[P, T], keeps_rows: bool = False, small: int = SMALL_PROGRAM
+) -> Callable[P, T]:
     """Jit `function`, with its floats in one dtype and NaN for invalid parameters.
 
-    One that `keeps_rows` has a result for each row of its last argument.
+    One that `keeps_rows` has a result for each row of its last argument. `small` is as in `jit`.
     """
 
-    def checked(inputs: Any) -> tuple[T, Constant]:
+    def checked(inputs: Packed[Any]) -> Packed[tuple[T, Constant]]:
         dtype = float_type(inputs)
-        args, kwargs = restore_constants(map_floats(lambda x: jnp.asarray(x, dtype), inputs))
+        args, kwargs = map_floats(lambda x: jnp.asarray(x, dtype), inputs).unpack()
         failures: list[Failure] = []
         token, type_token = _possible_failures.set(failures), _working_type.set(dtype)
         try:
@@ -110,28 +116,23 @@ def compiled(function: Callable[P, T], keeps_rows: bool = False) -> Callable[P, 
             _possible_failures.reset(token)
             _working_type.reset(type_token)
         result = nan_unless(is_valid((args, kwargs)), result)
-        return hide_constants(result), Constant(tuple(dict.fromkeys(failures)))
+        return Packed((result, Constant(tuple(dict.fromkeys(failures)))))
 
+    @functools.partial(jit, small=small)
     @functools.wraps(function)
-    def run(inputs: Any) -> tuple[T, Constant]:
-        return on_devices(checked, inputs, keeps_rows)
-
-    del run.__wrapped__  # jit would read the wrong signature
-    nested = jax.jit(run)
-    # XLA leaves AVX-512 unused unless asked, and only an outermost jit may ask.
-    outermost = jax.jit(run, compiler_options={"xla_cpu_prefer_vector_width": 512})
+    def run(*args: Any, **kwargs: Any) -> tuple[T, Constant]:
+        return on_devices(checked, Packed((args, kwargs)), keeps_rows).unpack()
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        jitted = outermost if get_opaque_trace_state() == _UNTRACED else nested
-        result, failures = jitted(hide_constants((args, kwargs)))
+        result, failures = run(*args, **kwargs)
         if failures.value:
             _record(failures.value)
-            main = list(filter(is_float_array, jax.tree.leaves(result)))[:1]  # not a padded history
+            main = list(filter(is_float_array, jax.tree.leaves(result)))[:1]
             if not is_traced(main) and _has_nan(main) and not _has_nan((args, kwargs)):
                 messages = [message for _, message in failures.value]
                 raise failures.value[0][0](" Or: ".join(messages))
-        return restore_constants(result)
+        return result
 
     return call
 

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.arrays import as_float, is_traced
+from kedict_jax.core.arrays import as_float
+from kedict_jax.core.staging import is_traced, namespace
 
 # Slack on equalities such as symmetry: above float32 rounding, below any real mistake.
 SLACK = 1e-5
@@ -40,7 +41,7 @@ class Kind:
 
     def origin(self, start: Array) -> Array:
         """The free coordinate that `move` maps to `start`."""
-        return jnp.zeros_like(start)
+        return namespace(start).zeros_like(start)
 
     def move(self, start: Array, u: Array, context: Move) -> Array:
         """A valid value for any real `u`."""

@@ -1,35 +1,52 @@
-"""A progress bar that compiled loops can reach, also when they were compiled in an earlier call."""
+"""Progress bars, which a search reaches from the host or from inside a compiled loop."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax import Array
-from tqdm.auto import tqdm
+from jax.core import Tracer
 
-_open_bars: list[Any] = []
+_search_bars: list[Any] = []
 
 
 @contextlib.contextmanager
-def progress_bar(shown: bool, total: int) -> Iterator[None]:
-    if not shown or _open_bars:
+def counting_bar(shown: bool, total: int, **labels: Any) -> Iterator[Callable[[int], Any]]:
+    """Gives a function that advances the bar by a count."""
+    if not shown:
+        yield lambda count: None
+        return
+    from tqdm.auto import tqdm  # slow to import
+
+    with tqdm(total=total, **labels) as bar:
+        yield bar.update
+
+
+@contextlib.contextmanager
+def search_bar(shown: bool, total: int) -> Iterator[None]:
+    """The bar that `report_step` advances."""
+    if not shown or _search_bars:
         yield
         return
+    from tqdm.auto import tqdm  # slow to import
+
     with tqdm(total=total, desc="fit", unit="step") as bar:
-        _open_bars.append(bar)
+        _search_bars.append(bar)
         try:
             yield
             jax.effects_barrier()
         finally:
-            _open_bars.remove(bar)
+            _search_bars.remove(bar)
 
 
-def _advance(loss: Array) -> None:
-    for bar in _open_bars:
+def _advance(loss: Any) -> None:
+    for bar in _search_bars:
         bar.set_postfix(loss=f"{float(loss):.6g}", refresh=False)
         bar.update()
 
 
-def report_step(loss: Array) -> None:
-    jax.debug.callback(_advance, loss)
+def report_step(loss: Any) -> None:
+    if isinstance(loss, Tracer):
+        jax.debug.callback(_advance, loss)
+    else:
+        _advance(loss)

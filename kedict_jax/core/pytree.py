@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.arrays import as_float, is_traced
+from kedict_jax.core.arrays import as_float, evaluated_now
 from kedict_jax.core.kinds import Kind, Square
+from kedict_jax.core.staging import is_traced
 
 KeyPath = tuple[Any, ...]
 T = TypeVar("T")
@@ -47,6 +48,8 @@ class Pytree:
         )
 
     def __post_init__(self) -> None:
+        if not self._kinds and type(self).validate is Pytree.validate:
+            return
         fields = vars(self)
         defaults = {f.name: f.default for f in dataclasses.fields(self)}  # type: ignore[arg-type]
         given = [n for n in self._kinds if fields[n] is not None or defaults[n] is not None]
@@ -54,7 +57,7 @@ class Pytree:
             fields[name] = as_float(fields[name], name)
             if isinstance(self._kinds[name], Square):
                 fields[name] = _as_square(fields[name], name)
-        with jax.ensure_compile_time_eval():
+        with evaluated_now():
             fields.update(self.validate() or {})
         for name in given:
             self._kinds[name].check(f"{type(self).__name__}: {name}", fields[name], fields)
@@ -87,6 +90,13 @@ class Pytree:
         names = (f.name for f in sorted(fields, key=lambda f: f.kw_only is True) if f.repr)
         shown = (f"{n}={brief(vars(self)[n])}" for n in names if vars(self)[n] is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def rebuilt(node: T, **changes: Any) -> T:
+    """Like `replace`, with no conversion or check: for fields that are valid by construction."""
+    copy = object.__new__(type(node))
+    vars(copy).update(vars(node), **changes)
+    return copy
 
 
 def _as_square(value: Array, name: str) -> Array:

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.arrays import is_float_array, is_traced, weakly_typed
+from kedict_jax.core.arrays import is_float_array, weakly_typed
 from kedict_jax.core.compiled import hide_constants, restore_constants, signature
 from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import Pytree, brief
+from kedict_jax.core.staging import is_traced
 
 # A longer sequence is stored stacked, since every leaf adds to the time of each call.
 LONGEST_TUPLE = 32

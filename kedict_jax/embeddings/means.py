@@ -8,8 +8,15 @@ from jax.typing import ArrayLike
 
 from kedict_jax.core.arrays import as_float, batch_shape
 from kedict_jax.core.compiled import compiled
+from kedict_jax.core.compiler import is_direct_call
+from kedict_jax.core.padding import (
+    LINEAR,
+    QUADRATIC,
+    unpadded,
+)
 from kedict_jax.core.pytree import nodes
 from kedict_jax.embeddings import registry
+from kedict_jax.embeddings.sizes import at_shared_sizes
 from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical, as_measure
@@ -25,7 +32,11 @@ def kernel_mean(k: Kernel, P: Measure | ArrayLike, x: ArrayLike) -> Array:
     >>> print(f"{kernel_mean(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), 0.0):.4f}")
     0.7071
     """
-    return _kernel_mean(k, as_measure(P), as_float(x, "x"))
+    P, x = as_measure(P), as_float(x, "x")
+    if not is_direct_call() or not (batch := batch_shape(x.shape, P.event_shape, "x")):
+        return _kernel_mean(k, P, x)
+    limit = QUADRATIC if isinstance(P, Empirical) else LINEAR
+    return unpadded(_kernel_mean(k, *at_shared_sizes(limit, k, P, x)), batch[0])
 
 
 @functools.partial(compiled, keeps_rows=True)
@@ -53,7 +64,15 @@ def double_mean(k: Kernel, P: Measure | ArrayLike, Q: Measure | ArrayLike | None
     >>> print(f"{double_mean(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1)):.4f}")
     0.5774
     """
-    return _double_mean(k, as_measure(P), None if Q is None else as_measure(Q))
+    return _double_mean(k, *as_pair(k, P, Q))
+
+
+def as_pair(k: Kernel, P: Any, Q: Any) -> tuple[Any, ...]:
+    """Two measures of one dimension, at shared sizes. Q may be None."""
+    P, Q = as_measure(P), None if Q is None else as_measure(Q)
+    if Q is not None and is_direct_call():  # before padding, which would show in the message
+        _check_dimensions(P, Q)
+    return at_shared_sizes(QUADRATIC, k, P, Q)
 
 
 @compiled
@@ -64,9 +83,13 @@ def _double_mean(k: Kernel, P: Measure, Q: Measure | None) -> Array:
 
 
 def check_pair(k: Any, P: Measure, Q: Measure) -> None:
+    _check_dimensions(P, Q)
+    check_kernel(k, P.event_size)
+
+
+def _check_dimensions(P: Measure, Q: Measure) -> None:
     if P.event_size != Q.event_size:
         raise ValueError(f"the measures' dimensions differ: {_shape(P)}, but {_shape(Q)}")
-    check_kernel(k, P.event_size)
 
 
 def _shape(P: Measure) -> str:

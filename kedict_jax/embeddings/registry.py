@@ -4,6 +4,7 @@ The most specific kernel class wins, then the most specific measure classes. A r
 `NotImplemented` passes the pair on to the next.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -33,6 +34,13 @@ def _store(table: dict[tuple[type, ...], Rule], key: tuple[type, ...], rule: Rul
     if key in table:
         jax.clear_caches()  # compiled calls hold the formula that is replaced
     table[key] = rule
+    has_own_formula.cache_clear()
+
+
+@functools.cache
+def has_own_formula(P: type[Measure]) -> bool:
+    """Whether some kernel has a formula under P that is not the general one."""
+    return any(key[0] is not Kernel and P in key for key in (*MEANS, *DOUBLE_MEANS))
 
 
 def register_batch_mean(K: type[Kernel], P: type[Measure]) -> Callable[[R], R]:

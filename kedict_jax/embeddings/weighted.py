@@ -7,7 +7,13 @@ from jax.typing import ArrayLike
 
 from kedict_jax.core.arrays import as_float, batch_shape
 from kedict_jax.core.compiled import compiled
+from kedict_jax.core.padding import (
+    CUBIC,
+    QUADRATIC,
+    unpadded,
+)
 from kedict_jax.embeddings.registry import mean, no_closed_form
+from kedict_jax.embeddings.sizes import at_shared_sizes
 from kedict_jax.kernels.algebra import Scaled
 from kedict_jax.kernels.base import Kernel, check_kernel, gram
 from kedict_jax.kernels.lengths import stretched
@@ -36,7 +42,11 @@ def product_mean(k: Kernel, P: Measure, X: ArrayLike, Y: ArrayLike | None = None
     0.5774
     """
     X = as_float(X, "X")
-    return _product_mean(k, as_measure(P), X, X if Y is None else as_float(Y, "Y"))
+    P, Y = as_measure(P), X if Y is None else as_float(Y, "Y")
+    batches = batch_shape(X.shape, P.event_shape, "X"), batch_shape(Y.shape, P.event_shape, "Y")
+    if list(map(len, batches)) != [1, 1]:
+        return _product_mean(k, P, X, Y)
+    return unpadded(_product_mean(k, *at_shared_sizes(CUBIC, k, P, X, Y)), len(X), len(Y))
 
 
 @compiled
@@ -53,7 +63,10 @@ def _product_mean(k: Kernel, P: Measure, X: Array, Y: Array) -> Array:
 
 def moment_mean(k: Kernel, P: Measure, x: ArrayLike) -> Array:
     """∫z K(x, z) dP(z) at each point of `x`; every result has the shape of a point."""
-    return _moment_mean(k, as_measure(P), as_float(x, "x"))
+    P, x = as_measure(P), as_float(x, "x")
+    if not batch_shape(x.shape, P.event_shape, "x"):
+        return _moment_mean(k, P, x)
+    return unpadded(_moment_mean(k, *at_shared_sizes(QUADRATIC, k, P, x)), len(x))
 
 
 @compiled

@@ -5,30 +5,68 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from kedict_jax.core.arrays import default_key
+from kedict_jax.core.arrays import default_key, weakly_typed
 from kedict_jax.core.compiled import compiled
+from kedict_jax.core.compiler import is_direct_call
 from kedict_jax.core.functions import as_callable
 from kedict_jax.core.kinds import as_finite
-from kedict_jax.core.parameters import Bounds, Fixed
-from kedict_jax.core.progress import progress_bar
-from kedict_jax.embeddings.means import check_pair
+from kedict_jax.core.padding import LINEAR
+from kedict_jax.core.progress import search_bar
+from kedict_jax.core.pytree import rebuilt
+from kedict_jax.core.staging import detached, namespace, staged, to_host
 from kedict_jax.embeddings.registry import double, mean
-from kedict_jax.estimate.lengthscale import check_spread, lengthscale_from
-from kedict_jax.estimate.sandwich import Estimate
-from kedict_jax.estimate.search import Options, Problem, Stage, read_options, run_stages
-from kedict_jax.fitting import trimmed
-from kedict_jax.kernels.base import Kernel, check_is_kernel
+from kedict_jax.estimate.annealing import anneal
+from kedict_jax.estimate.lengthscale import check_spread, column_ranges, lengthscale_from
+from kedict_jax.estimate.problem import Criterion, Options, Problem
+from kedict_jax.estimate.rows import Rows
+from kedict_jax.estimate.sandwich import Estimate, conclude
+from kedict_jax.estimate.starts import narrowed
+from kedict_jax.kernels.base import Kernel, check_is_kernel, check_kernel
 from kedict_jax.kernels.lengths import shortest_length, stretched
 from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.measures.base import Measure
-from kedict_jax.measures.empirical import Empirical, as_data
-from kedict_jax.measures.numerical import check_measure
-from kedict_jax.numerics.cube import choose, random_cube
+from kedict_jax.measures.empirical import as_data
+from kedict_jax.measures.numerical import check_measure, probe
+from kedict_jax.numerics.cube import numbered_keys
+from kedict_jax.optimize.implicit import (
+    centred_on,
+    differentiable,
+    expected_loss,
+    implicit_root,
+    outcome_at,
+)
+from kedict_jax.optimize.parameters import Bounds, Fixed
+from kedict_jax.optimize.search import Outcome
 
 _PROBES = 1023
+_NARROWING = 3  # from one stage's kernel to the next, at least
+
+
+class ConditionalMMD(Criterion):
+    """Compares each response with the measure `conditional(model, covariate)`."""
+
+    conditional: Any
+
+    def measure(self, model: Any, covariate: Array, response: Array) -> Measure:
+        check_measure(P := self.conditional(model, covariate), "conditional(model, x)")
+        if P.event_size != len(response):
+            raise ValueError(
+                f"a row of y has {len(response)} entries, but a point of conditional(model, x) has "
+                f"shape {P.event_shape}"
+            )
+        return P
+
+    def terms(self, k: Kernel, model: Any, table: Any, key: Array | None) -> tuple[Array, Array]:
+        def of_row(covariate: Array, response: Array) -> tuple[Array, Array]:
+            P = self.measure(model, covariate, response)
+            check_kernel(k, P.event_size)
+            return double(k, P, P), mean(k, P, response[None])[0]
+
+        return jax.vmap(of_row)(*table)
 
 
 def regression(
@@ -57,75 +95,82 @@ def regression(
     x, sample = as_finite(x, "x"), as_data(y, "y", weights)
     if x.shape[:1] != sample.points.shape[:1]:
         raise ValueError(f"x has shape {x.shape} and y has shape {sample.points.shape}")
+    is_adaptive = kernel is None
     if kernel is None:
         check_spread(sample.points, "y")
-    else:
-        check_is_kernel(kernel, scalar_for="regression")
-    settings = fixed, bounds, batch_size, restarts, max_steps, stderr, progress
-    model, options = read_options(model, *settings)
-    conditional = as_callable(conditional, "conditional")
-    with progress_bar(progress, max_steps):
-        return trimmed(
-            _regression(conditional, model, x, sample, kernel, default_key(key), options)
-        )
+        kernel = ExpQuad(weakly_typed(np.ones(sample.event_size)))
+    check_is_kernel(kernel, scalar_for="regression")
+    options = Options.of(fixed, bounds, batch_size, restarts, max_steps, stderr, progress)
+    criterion, given = (
+        ConditionalMMD(as_callable(conditional, "conditional")),
+        options.parameters(model),
+    )
+    rows = Rows.of(sample, LINEAR, x)
+    problem = Problem.of(criterion, given, kernel, rows, default_key(key), options)
+
+    with search_bar(options.settings.progress, options.settings.total_steps):
+        outcome, stretch = _search_narrowing(detached(problem), is_adaptive)
+    if not is_adaptive:
+        outcome = differentiable(problem.objective(), outcome)
+    elif not is_direct_call():
+        outcome, stretch = _differentiable_with_lengthscale(problem, outcome, stretch)
+    return conclude(problem, given, outcome, stretched(problem.kernel, stretch))
 
 
 @compiled
-def _regression(
-    conditional: Any,
-    model: Any,
-    x: Array,
-    sample: Empirical,
-    kernel: Kernel | None,
-    key: Array,
-    options: Options,
-) -> Estimate:
-    y, weights = sample.atoms()
-    check_measure(example := conditional(model, x[0]), "conditional(model, x)")
-    check_pair(kernel or ExpQuad(), example, sample)
+def _residuals(criterion: Any, model: Any, table: tuple[Array, Array], key: Array) -> Array:
+    """Gaps between responses and draws from their measures."""
 
-    def terms(k: Kernel, model: Any, rows: tuple[Array, Array]) -> tuple[Array, Array]:
-        def one(covariate: Array, response: Array) -> tuple[Array, Array]:
-            P = conditional(model, covariate)
-            return double(k, P, P), mean(k, P, response[None])[0]
+    def residual(covariate: Array, response: Array, key: Array) -> Array:
+        return response - probe(criterion.measure(model, covariate, response), key, 1)[0]
 
-        return jax.vmap(one)(*rows)
+    return jax.vmap(residual)(*table, numbered_keys(key, len(table[1])))
 
-    def losses(k: Kernel, model: Any, rows: tuple[Array, Array], noise: Array | None) -> Array:
-        own, cross = terms(k, model, rows)
-        return own - 2 * cross
 
-    probes = choose(random_cube(key, _PROBES, 1, y.dtype)[:, 0], weights)[0]
+def _typical_gap(problem: Problem, model: Any) -> Any:
+    table = problem.rows.subsample(problem.key, _PROBES)
+    gaps = to_host(_residuals(problem.criterion, model, table, problem.key), np.inf)
+    return lengthscale_from(gaps, column_ranges(problem.rows.sample))
 
-    def gap(model: Any) -> Array:
-        def draw(covariate: Array, key: Array) -> Array:
-            return conditional(model, covariate).draw(key, 1)[0]
 
-        draws = jax.vmap(draw)(x[probes], jax.random.split(key, _PROBES))
-        return lengthscale_from(y[probes] - draws, jnp.ptp(y, axis=0))
+@staged
+def _search_narrowing(problem: Problem, is_adaptive: bool) -> tuple[Outcome, Any]:
+    """From a kernel as wide as the residuals, down to the given one or else along with them."""
+    length, endless = shortest_length(problem.kernel), problem.dtype.type(np.inf)
+    if length is None:
+        return anneal(problem, problem.dtype.type(1), lambda _, stretch: stretch)
 
-    length = None if kernel is None else shortest_length(kernel)
+    def next_stretch(values: Any, stretch: Any) -> Any:
+        gap = detached(_typical_gap(problem, problem.parameters.at(values).model))
+        if is_adaptive:
+            return gap
+        return narrowed(namespace(gap).minimum((gap / length).max(), stretch / _NARROWING), 1)
 
-    def kernel_at(widths: Array) -> Kernel:
-        return ExpQuad(widths) if kernel is None else stretched(kernel, widths)
+    first = next_stretch(problem.parameters.values, endless)
+    outcome, stretch = anneal(problem, first, next_stretch)
+    fitted = rebuilt(problem, kernel=stretched(problem.kernel, stretch))
+    return fitted.checked_for_overlap(outcome), stretch
 
-    def plan(model: Any, previous: Array, pending: Array) -> Stage:
-        if kernel is None:
-            widths = jnp.minimum(gap(model), previous)
-            return Stage(model, widths, jnp.all(widths > 0.8 * previous), pending)
-        factor = jnp.ones_like(previous) if length is None else jnp.max(gap(model) / length)
-        factor = jnp.minimum(factor, previous / 3)
-        return Stage(model, jnp.where(factor < 2, 1, factor), factor < 2, pending)
 
-    problem = Problem(losses, (x, y), weights, options, key)
-    first = plan(model, jnp.array(jnp.inf, y.dtype), jnp.array(True))
-    result, widths = run_stages(
-        problem,
-        kernel_at,
-        first,
-        lambda _, stage, found: plan(found, stage.widths, ~stage.counts),
-    )
-    if kernel is None or length is not None:  # a flat loss far from the data is no success
-        own, cross = terms(kernel_at(widths), result.model, (x[probes], y[probes]))
-        result = result.replace(converged=result.converged & (cross.sum() > 1e-3 * own.sum()))
-    return problem.estimate(kernel_at(widths), result)
+@staged
+def _differentiable_with_lengthscale(
+    problem: Problem, outcome: Outcome, lengthscale: Array
+) -> tuple[Outcome, Array]:
+    """The fit and its default lengthscale determine each other, so they move together."""
+    size = len(outcome.values)
+
+    def objective_at(growth: Array) -> tuple[Any, Array]:
+        kernel = stretched(problem.kernel, lengthscale * jnp.exp(growth))
+        return centred_on(rebuilt(problem, kernel=kernel).objective(), outcome)
+
+    def equations(unknowns: Array) -> Array:
+        shift, growth = unknowns[:size], unknowns[size:]
+        objective, origin = objective_at(growth)
+        gradient = jax.grad(lambda u: expected_loss(objective, u, outcome))(origin + shift)
+        gap = _typical_gap(problem, objective.parameters.constrain(origin + shift).model)
+        return jnp.concatenate([gradient, growth - jnp.log(gap)])
+
+    zeros = jnp.zeros(size + len(lengthscale), lengthscale.dtype)
+    shift, growth = jnp.split(implicit_root(equations, zeros, outcome.converged), [size])
+    objective, origin = objective_at(growth)
+    return outcome_at(objective, origin + shift, outcome), lengthscale * jnp.exp(growth)

@@ -5,22 +5,26 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from kedict_jax.core.arrays import as_count, default_key
-from kedict_jax.core.compiled import compiled
+from kedict_jax.core.fields import static
 from kedict_jax.core.functions import as_callable
-from kedict_jax.core.parameters import Bounds, Fixed
-from kedict_jax.core.progress import progress_bar
-from kedict_jax.embeddings.means import batch_mean, check_pair, double_mean
+from kedict_jax.core.padding import LINEAR, QUADRATIC
+from kedict_jax.core.progress import search_bar
+from kedict_jax.core.staging import cond, detached, map_loop, namespace, row_of, staged, to_host
+from kedict_jax.embeddings.means import batch_mean, check_pair
 from kedict_jax.embeddings.registry import double, mean
+from kedict_jax.estimate.annealing import anneal, no_outcome
 from kedict_jax.estimate.lengthscale import median_lengthscale
-from kedict_jax.estimate.sandwich import Estimate
-from kedict_jax.estimate.search import Options, Problem, Stage, read_options, run_stages, select
-from kedict_jax.fitting import FitResult, trimmed
+from kedict_jax.estimate.problem import Criterion, Options, Problem
+from kedict_jax.estimate.rows import Rows
+from kedict_jax.estimate.sandwich import Estimate, conclude
+from kedict_jax.estimate.starts import Starts, narrowed, starts_for
 from kedict_jax.kernels.base import Kernel, check_is_kernel
-from kedict_jax.kernels.lengths import shortest_length, stretched
+from kedict_jax.kernels.lengths import shortest_length
 from kedict_jax.kernels.radial import IMQ, ExpQuad
 from kedict_jax.kernels.stein import Stein
 from kedict_jax.kernels.warped import Warped
@@ -28,17 +32,64 @@ from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical, as_data
 from kedict_jax.measures.gaussian import LogNormal
 from kedict_jax.measures.numerical import check_measure, discretize
-from kedict_jax.numerics.robust import typical_size
+from kedict_jax.optimize.implicit import differentiable
+from kedict_jax.optimize.parameters import Bounds, Fixed, Parameters
+from kedict_jax.optimize.search import Outcome, lowest
 
-_PROBES = 255
 _SIMULATIONS_FOR_ERRORS = 2048
 _SIMULATED_BATCH = 512
+_NARROWING = 4  # from one stage's kernel to the next
 
 
 def _measure(build: Any, model: Any) -> Measure:
     P = model if build is None else build(model)
     check_measure(P, "model" if build is None else "build(model)")
     return P
+
+
+class MeasureCriterion(Criterion):
+    """Compares all rows with one measure: the model itself, or `build(model)`."""
+
+    build: Any
+
+    def measure(self, model: Any) -> Measure:
+        return _measure(self.build, model)
+
+
+class ExactMMD(MeasureCriterion):
+    def terms(self, k: Kernel, model: Any, table: Any, key: Array | None) -> tuple[Array, Array]:
+        P = self.measure(model)
+        return double(k, P, P), batch_mean(k, P, table[1])
+
+
+class SimulatedMMD(MeasureCriterion):
+    """Unbiased, from `simulations` draws. Standard errors take many more, from `key`."""
+
+    simulations: int = static()
+    key: Array
+
+    is_random = True
+
+    def terms(self, k: Kernel, model: Any, table: Any, key: Array | None) -> tuple[Array, Array]:
+        count = max(self.simulations, _SIMULATIONS_FOR_ERRORS if key is None else 0)
+        draws = discretize(
+            self.measure(model), count, "monte-carlo", self.key if key is None else key
+        )
+        x, w = draws.atoms()
+        diagonal = jnp.sum(w * w * jax.vmap(k)(x, x))
+        return (double(k, draws, draws) - diagonal) * count / (count - 1), mean(k, draws, table[1])
+
+
+class KSD(MeasureCriterion):
+    """The target's own terms vanish, which leaves each row's mean over the `sample`."""
+
+    sample: Empirical
+
+    degree = 2
+
+    def terms(self, k: Kernel, model: Any, table: Any, key: Array | None) -> tuple[Array, Array]:
+        values = mean(Stein(k, self.measure(model)), self.sample, table[1])
+        return values, jnp.zeros_like(values)
 
 
 def minimum_mmd(
@@ -70,96 +121,52 @@ def minimum_mmd(
     10.00
     """
     sample, key = as_data(data, "data", weights), default_key(key)
-    if simulations is not None:
-        simulations = as_count(simulations, "simulations", least=2)
-        batch_size = batch_size or _SIMULATED_BATCH
-    settings = fixed, bounds, batch_size, restarts, max_steps, stderr, progress
-    model, options = read_options(model, *settings)
     build = None if build is None else as_callable(build, "build")
-    P = _measure(build, model)
-    if kernel is None and isinstance(P, LogNormal):
-        logs = as_data(jnp.log(sample.points), "the logarithm of data", sample.weights)
-        kernel = Warped(ExpQuad(median_lengthscale(logs, key)), jnp.log)
-    kernel = ExpQuad(median_lengthscale(sample, key)) if kernel is None else kernel
+    criterion: Criterion = ExactMMD(build)
+    if simulations is not None:
+        criterion = SimulatedMMD(build, as_count(simulations, "simulations", least=2), key)
+        batch_size = batch_size or _SIMULATED_BATCH
+    options = Options.of(fixed, bounds, batch_size, restarts, max_steps, stderr, progress)
+    given = options.parameters(model)
+    P = _measure(build, given.model)
+    kernel = _default_kernel(P, sample, key) if kernel is None else kernel
     check_is_kernel(kernel, scalar_for="minimum_mmd")
-    with progress_bar(progress, max_steps):
-        result = trimmed(_minimum_mmd(kernel, model, build, sample, key, simulations, options))
-    if not isinstance(result.loss, jax.core.Tracer) and jnp.isnan(result.loss):
-        double_mean(kernel, P)  # outside jit, the library can say what is wrong
-    return result
+    check_pair(kernel, P, sample)
+    problem = Problem.of(criterion, given, kernel, Rows.of(sample, LINEAR), key, options)
+    return _estimate(problem, given, widen=True)
 
 
-@compiled
-def _minimum_mmd(
-    kernel: Kernel,
-    model: Any,
-    build: Any,
-    sample: Empirical,
-    key: Array,
-    simulations: int | None,
-    options: Options,
-) -> Estimate:
-    check_pair(kernel, _measure(build, model), sample)
-
-    def terms(k: Kernel, model: Any, points: Array, noise: Array | None) -> tuple[Array, Array]:
-        P = _measure(build, model)
-        if simulations is None:
-            return double(k, P, P), batch_mean(k, P, points)
-        count = simulations if noise is not None else max(simulations, _SIMULATIONS_FOR_ERRORS)
-        draws = discretize(P, count, "monte-carlo", key if noise is None else noise)
-        x, w = draws.atoms()
-        diagonal = jnp.sum(w * w * jax.vmap(k)(x, x))
-        return (double(k, draws, draws) - diagonal) * count / (count - 1), mean(k, draws, points)
-
-    def losses(k: Kernel, model: Any, points: Array, noise: Array | None) -> Array:
-        own, cross = terms(k, model, points, noise)
-        return own - 2 * cross
-
-    problem = Problem(losses, *sample.atoms(), options, key, random=simulations is not None)
-    result = _from_afar(problem, kernel, model, build, sample, widen=True)
-    if shortest_length(kernel) is not None:  # a flat loss far from the data is no success
-        own, cross = terms(kernel, result.model, sample.draw(key, _PROBES), key)
-        result = result.replace(converged=result.converged & (jnp.mean(cross) > 1e-3 * own))
-    return problem.estimate(kernel, result)
+def _default_kernel(P: Measure, sample: Empirical, key: Array) -> Kernel:
+    if not isinstance(P, LogNormal):
+        return ExpQuad(median_lengthscale(sample, key))
+    points = to_host(sample.points)
+    with np.errstate(all="ignore"):
+        logs = as_data(namespace(points).log(points), "the logarithm of data", sample.weights)
+    return Warped(ExpQuad(median_lengthscale(logs, key)), jnp.log)
 
 
-def _outline(P: Measure, key: Array) -> tuple[Array, Array]:
-    """A typical point, and the typical gap between two."""
-    points = P.draw(key, _PROBES)
-    return jnp.median(points, axis=0), jnp.nan_to_num(typical_size(points[1:] - points[:-1]))
+def _estimate(problem: Problem, given: Parameters, widen: bool) -> Estimate:
+    with search_bar(problem.options.settings.progress, problem.options.settings.total_steps):
+        outcome = _search_from_afar(detached(problem), widen)
+    outcome = differentiable(problem.objective(), outcome)
+    return conclude(problem, given, outcome, problem.kernel)
 
 
-def _from_afar(
-    problem: Problem, kernel: Kernel, model: Any, build: Any, sample: Empirical, widen: bool
-) -> FitResult:
-    """Search from the given start, and from better ones if it does not resemble the data.
+@staged
+def _search_from_afar(problem: Problem, widen: bool) -> Outcome:
+    """The best of the searches from each start."""
 
-    The second start is the model moved onto the data. Then, if `widen` holds, the given start
-    comes again under a wide kernel that shrinks to its own lengthscales.
-    """
-    try:
-        centre, spread = _outline(_measure(build, model), problem.key)
-    except NotImplementedError:
-        return problem.minimise(kernel, model)
-    data_centre, data_spread = _outline(sample, problem.key)
-    ratio = jnp.where((spread > 0) & (data_spread > 0), data_spread / spread, 1)
-    reach = jnp.maximum(jnp.abs(centre - data_centre), spread)
-    length = shortest_length(kernel) if widen else None
-    widest = jnp.ones_like(reach[0]) if length is None else jnp.max(reach / length)
-    far = jnp.any((reach > 2 * data_spread) | (ratio > 4)) | (widest > 3)
-    moved = model if build else model._relocated(data_centre - ratio * centre, ratio)
-    free = problem.options.parameters(model)
-    moved = free.model(free.taken_from(moved))
+    def search_from(start: Starts) -> Outcome:
+        def run() -> Outcome:
+            begun = problem.at(start.values)
+            return anneal(begun, start.stretch, lambda _, old: narrowed(old, _NARROWING))[0]
 
-    def following(index: Array, stage: Stage, found: Any) -> Stage:
-        widths = jnp.where(index == 1, widest, stage.widths / 4)
-        widths = jnp.where((index == 0) | (widths < 2), 1, widths)
-        pending = jnp.select([index == 0, index == 1], [far, widths > 1], stage.widths > 1)
-        start = select(index == 0, moved, select(index == 1, model, found))
-        return Stage(start, widths, widths == 1, pending)
+        return cond(start.is_needed, run, lambda: no_outcome(problem))
 
-    first = Stage(model, jnp.ones_like(widest), jnp.array(True), jnp.array(True))
-    return run_stages(problem, lambda factor: stretched(kernel, factor), first, following)[0]
+    outcomes = map_loop(search_from, starts_for(problem, widen))
+    best = row_of(outcomes, lowest(outcomes.loss))
+    has_reach = widen and shortest_length(problem.kernel) is not None
+    return problem.checked_for_overlap(best) if has_reach else best
 
 
 def minimum_ksd(
@@ -183,23 +190,12 @@ def minimum_ksd(
     of `minimum_mmd`.
     """
     sample, key = as_data(data, "data", weights), default_key(key)
-    model, options = read_options(model, fixed, bounds, None, restarts, max_steps, stderr, progress)
     build = None if build is None else as_callable(build, "build")
+    options = Options.of(fixed, bounds, None, restarts, max_steps, stderr, progress)
+    given = options.parameters(model)
+    P = _measure(build, given.model)
     kernel = IMQ(median_lengthscale(sample, key)) if kernel is None else kernel
-    with progress_bar(progress, max_steps):
-        return trimmed(_minimum_ksd(kernel, model, build, sample, key, options))
-
-
-@compiled
-def _minimum_ksd(
-    kernel: Kernel, model: Any, build: Any, sample: Empirical, key: Array, options: Options
-) -> Estimate:
-    P = _measure(build, model)
     check_pair(Stein(kernel, P), P, sample)
-
-    def losses(k: Kernel, model: Any, points: Array, noise: Array | None) -> Array:
-        return mean(Stein(k, _measure(build, model)), sample, points)
-
-    problem = Problem(losses, *sample.atoms(), options, key)
-    result = _from_afar(problem, kernel, model, build, sample, widen=False)
-    return problem.estimate(kernel, result, degree=2)
+    rows = Rows.of(sample, QUADRATIC)
+    problem = Problem.of(KSD(build, rows.sample), given, kernel, rows, key, options)
+    return _estimate(problem, given, widen=False)

@@ -3,16 +3,18 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.arrays import default_key, is_traced
-from kedict_jax.core.compiled import compiled
+from kedict_jax.core.arrays import as_point_set, default_key
+from kedict_jax.core.staging import is_traced, staged, to_device, to_host
+from kedict_jax.estimate.rows import Rows
 from kedict_jax.measures.empirical import Empirical, as_data
+from kedict_jax.numerics.elementary import root
 from kedict_jax.numerics.robust import typical_size
 
 _PAIRS = 4096
+_MOST_FOR_ALL_PAIRS = 90  # points, which have about that many pairs
 
 
 def median_lengthscale(data: Any, key: Array | None = None) -> Array:
@@ -25,12 +27,13 @@ def median_lengthscale(data: Any, key: Array | None = None) -> Array:
     """
     sample = as_data(data, "data")
     check_spread(sample.points, "data")
-    return _median_lengthscale(sample, default_key(key))
+    return to_device(_median_lengthscale(sample, default_key(key)))
 
 
 def check_spread(points: Array, name: str) -> None:
     if is_traced(points):
         return
+    points = to_host(points)
     with jax.ensure_compile_time_eval():
         constant = np.flatnonzero(points.max(axis=0) == points.min(axis=0))
     if len(constant):
@@ -38,22 +41,26 @@ def check_spread(points: Array, name: str) -> None:
         raise ValueError(f"{name} is constant{where}, so no spread can be estimated from it")
 
 
-def lengthscale_from(gaps: Array, fallback: Array) -> Array:
+def lengthscale_from(gaps: Any, fallback: Any) -> Any:
     """Each column's typical gap, times the typical length of a row in those units."""
-    scales = typical_size(gaps)
-    scales = jnp.where(jnp.isnan(scales), fallback, scales)
+    scales = typical_size(gaps, fallback)
     if gaps.shape[1] == 1:
         return scales
-    return scales * jnp.nan_to_num(
-        typical_size(jnp.linalg.norm(gaps / scales[None], axis=1)), nan=1
-    )
+    return scales * typical_size(root(((gaps / scales[None]) ** 2).sum(axis=1)), 1)
 
 
-@compiled
-def _median_lengthscale(sample: Empirical, key: Array) -> Array:
-    points, count = sample.atoms()[0], len(sample.points)
-    if sample.weights is None and 1 < count <= 90:
+def column_ranges(sample: Empirical) -> Any:
+    points = as_point_set(to_host(sample.points), "points")
+    return to_host(points.max(axis=0) - points.min(axis=0))
+
+
+@staged
+def _median_lengthscale(sample: Empirical, key: Array) -> Any:
+    count = len(sample.points)
+    if sample.weights is None and 1 < count <= _MOST_FOR_ALL_PAIRS:
+        points = as_point_set(to_host(sample.points, np.inf), "data")
         first, second = (points[index] for index in np.triu_indices(count, 1))
     else:
-        first, second = sample.draw(key, 2 * _PAIRS).reshape(2, _PAIRS, -1)
-    return lengthscale_from(first - second, jnp.ptp(points, axis=0)).reshape(sample.event_shape)
+        rows = Rows(to_host(sample), None, np.int32(count), sample.weights is not None)
+        first, second = rows.subsample(key, 2 * _PAIRS)[1].reshape(2, _PAIRS, -1)
+    return lengthscale_from(first - second, column_ranges(sample)).reshape(sample.event_shape)

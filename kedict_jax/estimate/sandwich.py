@@ -1,23 +1,28 @@
 """Standard errors of a minimiser of Σ w_i loss_i, by automatic differentiation."""
 
-from collections.abc import Callable
+import statistics
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import scipy.special
+import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from kedict_jax.core.arrays import is_float_array
-from kedict_jax.core.compiled import map_floats
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.mesh import current_ring
-from kedict_jax.core.parameters import Parameters
-from kedict_jax.fitting import FitResult
+from kedict_jax.core.staging import is_traced, namespace, staged, to_device, to_host
+from kedict_jax.estimate.problem import Criterion, Problem
+from kedict_jax.estimate.rows import Rows
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.numerics.linalg import matmul
+from kedict_jax.optimize.fitting import FitResult, search_record
+from kedict_jax.optimize.parameters import Parameters
+from kedict_jax.optimize.search import Outcome
 
 _CHUNK_ENTRIES = 2**16
+# A parameter is undetermined if this share of its squared effects lies where the loss is flat.
+_UNDETERMINED_SHARE = 1e-4
 
 
 class Estimate(FitResult):
@@ -37,16 +42,35 @@ class Estimate(FitResult):
             raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
         if self.stderr is None:
             raise ValueError("this fit was made with stderr=False")
-        z = float(scipy.special.ndtri((1 + level) / 2))
+        z = statistics.NormalDist().inv_cdf((1 + level) / 2)
 
         def end(sign: int) -> Any:
             return jax.tree.map(
                 lambda value, error: value + sign * z * error if is_float_array(value) else value,
-                self.model,
-                self.stderr,
+                *to_host((self.model, self.stderr)),
             )
 
-        return end(-1), end(1)
+        return to_device((end(-1), end(1)))
+
+
+def conclude(problem: Problem, given: Parameters, outcome: Outcome, kernel: Kernel) -> Estimate:
+    """The result for a user, whose fixed leaves are the `given` ones."""
+    if not is_traced(outcome.loss) and np.isnan(outcome.loss):
+        problem.explain_nan()
+    fitted = given.with_leaves(problem.parameters.start)
+    stderr = covariance = None
+    if problem.options.stderr:
+        errors, covariance = _sandwich(problem.at(outcome.values, kernel))
+        zeros = [_zero_like(leaf, problem.dtype) for leaf in given.leaves]
+        stderr = fitted.with_leaves(fitted.split(errors), zeros).model
+    fields = fitted.split(outcome.values), *search_record(outcome), kernel, stderr, covariance
+    free, *rest = to_device(fields)
+    return Estimate(fitted.with_leaves(free).model, *rest)
+
+
+def _zero_like(leaf: Any, dtype: Any) -> Any:
+    is_float = is_float_array(leaf) or isinstance(leaf, float)
+    return np.zeros(np.shape(leaf), dtype) if is_float else leaf
 
 
 def _chunks(rows: Any, weights: Array, size: int) -> tuple[Any, Array]:
@@ -60,48 +84,59 @@ def _chunks(rows: Any, weights: Array, size: int) -> tuple[Any, Array]:
     return jax.tree.map(lambda leaf: split(leaf, "edge"), rows), split(weights, "constant")
 
 
-def sandwich(
-    losses: Callable[[Any, Any], Array],
-    parameters: Parameters,
-    rows: Any,
-    weights: Array,
-    degree: int = 1,
-) -> tuple[Any, Array]:
-    """The standard errors and the covariance. `degree` is 2 if each loss is itself a data mean."""
-    model = parameters.model(parameters.start)
-    zeros = map_floats(jnp.zeros_like, model)
-    if not parameters.paths:
-        return zeros, jnp.zeros((0, 0), weights.dtype)
-    origin, unpack = ravel_pytree(parameters.origin())
+@compiled
+def _moments(
+    criterion: Criterion, parameters: Parameters, kernel: Kernel, rows: Rows
+) -> tuple[Array, Array, Array, Array]:
+    """In free coordinates: the loss's Hessian, the scatter of the rows' gradients, and the Jacobian
+    of the parameters. Last comes the sum of the squared weights."""
+    table, weights = rows.table()
 
-    def moments(u: Array, local: tuple[Any, Array]) -> tuple[Array, Array]:
+    def of_rows(u: Array, local: tuple[Any, Array]) -> tuple[Array, Array]:
         def of_chunk(chunk: tuple[Any, Array]) -> tuple[Array, Array]:
             def total(u: Array) -> tuple[Array, Array]:
-                each = losses(parameters.model(parameters.values(unpack(u))), chunk[0]) * chunk[1]
+                each = criterion.losses(kernel, parameters.constrain(u).model, chunk[0]) * chunk[1]
                 return jnp.sum(each), each
 
             curvature, slopes = jax.jacfwd(jax.grad(total, has_aux=True))(u)
             return curvature, matmul(slopes.T, slopes)
 
-        return jax.lax.map(of_chunk, _chunks(*local, max(_CHUNK_ENTRIES // len(u), 64)))
+        if len(local[1]) <= (size := max(_CHUNK_ENTRIES // len(u), 64)):
+            return jax.tree.map(lambda part: part[None], of_chunk(local))
+        return jax.lax.map(of_chunk, _chunks(*local, size))
 
+    origin = parameters.origin
     if (ring := current_ring()) is None:
-        parts = moments(origin, (rows, weights))
+        parts = of_rows(origin, (table, weights))
     else:
-        parts = ring.map(moments, origin, (ring.pad(rows), ring.pad(weights, "constant")))
-    curvature, scatter = (part.sum(axis=0) for part in parts)
-    jacobian = jax.jacfwd(lambda u: ravel_pytree(parameters.values(unpack(u)))[0])(origin)
+        parts = ring.map(of_rows, origin, (ring.pad(table), ring.pad(weights, "constant")))
+    jacobian = jax.jacfwd(lambda u: parameters.constrain(u).values)(origin)
+    return parts[0].sum(axis=0), parts[1].sum(axis=0), jacobian, jnp.sum(weights**2)
+
+
+@staged
+def _sandwich(problem: Problem) -> tuple[Any, Any]:
+    """The standard errors of the free entries, and their covariance H⁻¹ J H⁻¹."""
+    parameters = problem.parameters
+    if not parameters.slots:
+        return np.zeros(0, problem.dtype), np.zeros((0, 0), problem.dtype)
+    if problem.options.bounds:  # they would flatten the coordinates near an end
+        parameters = Parameters.of(parameters.model, problem.options.fixed)
+    moments = _moments(problem.criterion, parameters, problem.kernel, problem.rows)
+    curvature, scatter, jacobian, share = to_host(moments, np.inf)
+    xp = namespace(curvature)
 
     # Some free coordinates are redundant, such as a common shift of a mixture's log weights.
-    diagonal = jnp.abs(jnp.diagonal(curvature))
-    unit = jnp.where(diagonal > 0, diagonal, 1) ** -0.5
-    eigenvalues, vectors = jnp.linalg.eigh(curvature * jnp.outer(unit, unit))
-    eps = float(jnp.finfo(weights.dtype).eps)
-    curved = eigenvalues > eps**0.6
+    diagonal = abs(curvature.diagonal())
+    unit = xp.where(diagonal > 0, diagonal, 1) ** -0.5
+    scaled = curvature * (unit[:, None] * unit[None])
+    eigenvalues, vectors = xp.linalg.eigh(xp.where(xp.isfinite(scaled).all(), scaled, 0))
+    curved = eigenvalues > float(np.finfo(problem.dtype).eps) ** 0.6
     effects = matmul(jacobian * unit[None], vectors)
-    response = matmul(effects * jnp.where(curved, 1 / eigenvalues, 0)[None], vectors.T * unit[None])
-    share = jnp.sum(weights**2)
-    covariance = degree**2 / (1 - share) * matmul(response, matmul(scatter, response.T))
-    loose = jnp.sum(jnp.where(curved[None], 0, effects**2), 1) > 1e-4 * jnp.sum(effects**2, 1)
-    errors = jnp.where(loose, jnp.inf, jnp.sqrt(jnp.abs(jnp.diagonal(covariance))))
-    return parameters.placed_in(zeros, ravel_pytree(parameters.start)[1](errors)), covariance
+    inverses = xp.where(curved, 1 / xp.where(curved, eigenvalues, 1), 0)
+    response = matmul(effects * inverses[None], vectors.T * unit[None])
+    inflation = problem.criterion.degree**2 / (1 - share)
+    covariance = inflation * matmul(response, matmul(scatter, response.T))
+    flat_effects = xp.where(curved[None], 0, effects**2).sum(axis=1)
+    undetermined = flat_effects > _UNDETERMINED_SHARE * (effects**2).sum(axis=1)
+    return xp.where(undetermined, np.inf, xp.sqrt(abs(covariance.diagonal()))), covariance

@@ -7,8 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from kedict_jax.core.arrays import Shape, as_float, as_point_set
+from kedict_jax.core.arrays import Shape, as_float, as_point_set, point_size
 from kedict_jax.core.compiled import compiled, require
+from kedict_jax.core.padding import (
+    CUBIC,
+    padded,
+    unpadded,
+)
 from kedict_jax.core.pytree import Pytree
 
 
@@ -168,17 +173,20 @@ def gram(k: Kernel, X: ArrayLike, Y: ArrayLike | None = None) -> Array:
     >>> gram(kernels.ExpQuad(1.0), [0.0, 1.0]).shape
     (2, 2)
     """
-    return _gram(k, as_float(X, "X"), None if Y is None else as_float(Y, "Y"))
+    sets = [as_float(X, "X")] + ([] if Y is None else [as_float(Y, "Y")])
+    if point_size(sets[0], "X") != point_size(sets[-1], "Y"):
+        shapes = [points.shape for points in sets]
+        raise ValueError(
+            f"X has shape {shapes[0]} and Y has shape {shapes[1]}: the dimensions differ"
+        )
+    if max(map(len, sets)) > CUBIC:
+        return _gram(k, *sets)
+    return unpadded(_gram(k, *(padded(s, CUBIC) for s in sets)), len(sets[0]), len(sets[-1]))
 
 
 @compiled
-def _gram(kernel: Kernel, X: Array, Y: Array | None) -> Array:
-    points = as_point_set(X, "X")
-    check_kernel(kernel, points.shape[1])
-    rows = jax.vmap(kernel.features)(points)
-    if Y is None:
-        return kernel._block(rows, rows)
-    others = as_point_set(Y, "Y")
-    if others.shape[1] != points.shape[1]:
-        raise ValueError(f"X has shape {X.shape} and Y has shape {Y.shape}: the dimensions differ")
-    return kernel._block(rows, jax.vmap(kernel.features)(others))
+def _gram(kernel: Kernel, X: Array, Y: Array | None = None) -> Array:
+    check_kernel(kernel, point_size(X, "X"))
+    rows = jax.vmap(kernel.features)(as_point_set(X, "X"))
+    columns = rows if Y is None else jax.vmap(kernel.features)(as_point_set(Y, "Y"))
+    return kernel._block(rows, columns)

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.pytree import owners
+from kedict_jax.core.staging import namespace
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.radial import Radial
 from kedict_jax.kernels.warped import Warped
@@ -22,9 +22,9 @@ def map_lengths(function: Callable[[Array], Array], k: Kernel, warped: bool = Tr
         if any(path[: len(prefix)] == prefix for prefix in hidden):
             return leaf
         if name == "matrix":
-            diagonal = jnp.sqrt(jnp.diagonal(leaf))
+            diagonal = namespace(leaf).sqrt(leaf.diagonal())
             ratio = function(diagonal) / diagonal
-            return leaf * jnp.outer(ratio, ratio)
+            return leaf * (ratio[:, None] * ratio[None])
         return function(leaf) if name == "lengthscale" else leaf
 
     return jax.tree.map_with_path(visit, k)
@@ -50,14 +50,15 @@ def shortest_length(k: Kernel) -> Array | None:
     found = lengths(k, warped=False)
     if len(found) == 1 and isinstance(k, Radial):
         return found[0]
-    return jnp.min(jnp.concatenate([jnp.ravel(length) for length in found])) if found else None
+    return namespace(*found).concatenate([x.ravel() for x in found]).min() if found else None
 
 
 def in_units(k: Kernel, spread: Array) -> Kernel:
     """The kernel with the spread of each coordinate for its lengthscales."""
-    typical = jnp.exp(jnp.mean(jnp.log(spread)))
+    xp = namespace(spread)
+    typical = xp.exp(xp.log(spread).mean())
     return map_lengths(
-        lambda old: spread if old.shape == spread.shape else jnp.full(old.shape, typical),
+        lambda old: spread if old.shape == spread.shape else xp.full(old.shape, typical),
         k,
         warped=False,
     )

@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.arrays import Shape, as_count, is_traced, to_numpy
+from kedict_jax.core.arrays import Shape, as_count, to_numpy
 from kedict_jax.core.fields import nonnegative, static
+from kedict_jax.core.staging import is_traced
 from kedict_jax.kernels.base import Kernel, check_dimension, check_scalar
 from kedict_jax.numerics.elementary import sum_over_coordinates
 from kedict_jax.numerics.moments import Exponents, pick_products, powers

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.arrays import Shape, as_float, common_shape, is_traced
+from kedict_jax.core.arrays import Shape, as_float, common_shape
 from kedict_jax.core.fields import positive, positive_definite, static
+from kedict_jax.core.staging import is_traced
 from kedict_jax.kernels.base import Kernel, check_per_coordinate, check_scalar
 from kedict_jax.numerics.elementary import squared_distance, sum_over_coordinates
 from kedict_jax.numerics.exponential import decay, halving, log

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.arrays import Shape, as_point_set
+from kedict_jax.core.arrays import Shape, as_point_set, point_size
 from kedict_jax.core.compiled import nan_unless
 from kedict_jax.core.kinds import as_finite
 from kedict_jax.kernels.base import Kernel, check_dimension, check_is_kernel, check_kernel
@@ -82,13 +82,26 @@ def as_target(target: Any) -> Measure | Array:
     return as_finite(target, "scores")
 
 
+def check_target(target: Measure | Array, x: Array) -> None:
+    """Raise a ValueError unless the measure or the scores fit the points x."""
+    dim = point_size(x, "x")
+    if isinstance(target, Measure):
+        if target.event_size != dim:
+            raise ValueError(
+                f"the points have shape {x.shape}, but a point of the target has shape "
+                f"{target.event_shape}"
+            )
+    elif point_size(target, "scores") != dim or len(target) != len(x):
+        raise ValueError(f"scores has shape {target.shape}, but the points have shape {x.shape}")
+
+
 def with_scores(base: Kernel, target: Measure | Array, x: Array) -> tuple[Scored, Array]:
     """The kernel `Scored(base)`, and the points x beside their scores."""
     points = as_point_set(x, "x")
-    if isinstance(target, Measure):
-        check_kernel(k := Stein(base, target), points.shape[1])
-        scores = jax.vmap(k.features)(points)[1]
-    elif (scores := as_point_set(target, "scores")).shape != points.shape:
-        raise ValueError(f"scores has shape {target.shape}, but the points have shape {x.shape}")
+    check_target(target, x)
     check_kernel(base, points.shape[1])
+    if isinstance(target, Measure):
+        scores = jax.vmap(Stein(base, target).features)(points)[1]
+    else:
+        scores = as_point_set(target, "scores")
     return Scored(base), jnp.hstack([points, scores])

@@ -11,6 +11,12 @@ from jax.typing import ArrayLike
 
 from kedict_jax.core.arrays import Shape, as_count, as_float, batch_shape
 from kedict_jax.core.compiled import compiled, working_type
+from kedict_jax.core.compiler import is_direct_call
+from kedict_jax.core.padding import (
+    LINEAR,
+    padded,
+    unpadded,
+)
 from kedict_jax.core.pytree import Pytree
 from kedict_jax.numerics.cube import random_cube
 from kedict_jax.numerics.gauss import legendre_rule, tensor_rule
@@ -84,7 +90,10 @@ class Measure(Pytree):
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log density at each point of `x`."""
-        return _log_prob(self, as_float(x, "x"))
+        x = as_float(x, "x")
+        if not is_direct_call() or not batch_shape(x.shape, self.event_shape, "x"):
+            return _log_prob(self, x)
+        return unpadded(_log_prob(self, padded(x, LINEAR)), len(x))
 
 
 @compiled

@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array
 from jax.scipy import stats
 
-from kedict_jax.core.arrays import as_count, is_traced
+from kedict_jax.core.arrays import as_count
 from kedict_jax.core.compiled import require
 from kedict_jax.core.fields import parameter, positive, static
 from kedict_jax.core.kinds import Probability
+from kedict_jax.core.staging import is_traced
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
 

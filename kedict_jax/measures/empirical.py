@@ -1,17 +1,23 @@
 """Weighted point sets."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from kedict_jax.core.arrays import Shape, as_point_set, is_traced
-from kedict_jax.core.compiled import require
+from kedict_jax.core.arrays import Shape, as_point_set, weakly_typed
+from kedict_jax.core.compiled import nan_unless, require
 from kedict_jax.core.fields import real
 from kedict_jax.core.kinds import NonNegative
+from kedict_jax.core.padding import pad_rows, padded_size
+from kedict_jax.core.pytree import rebuilt
+from kedict_jax.core.staging import is_traced, to_device, to_host
 from kedict_jax.measures.base import Measure
 from kedict_jax.numerics.cube import choose
+
+M = TypeVar("M", bound=Measure)
 
 
 class Empirical(Measure):
@@ -104,7 +110,22 @@ def as_data(value: Any, name: str, weights: Any = None) -> Empirical:
     if sample.weights is None:
         return sample
     NonNegative().check("weights", sample.weights, {})
-    total = jnp.sum(sample.weights)
+    given = to_host(sample.weights)
+    total = given.sum()
     if not is_traced(total) and total == 0:
         raise ValueError("weights must not all be zero")
-    return Empirical(sample.points, jnp.where(sample.weights < 0, jnp.nan, sample.weights / total))
+    shares = nan_unless(not is_traced(given) or jnp.all(given >= 0), given / total)
+    is_weak = isinstance(shares, np.ndarray) and sample.weights.weak_type
+    return rebuilt(sample, weights=weakly_typed(shares) if is_weak else to_device(shares))
+
+
+def padded_measure(P: M, limit: int) -> M:
+    """A small point set at a shared size, with weight zero on the rest; any other measure as is."""
+    if type(P) is not Empirical or (size := padded_size(P.points, limit)) is None:
+        return P
+    weights = P.weights
+    if weights is None:
+        weights = np.zeros(size, P.points.dtype)
+        weights[: len(P.points)] = 1 / len(P.points)
+        weights = weakly_typed(weights) if getattr(P.points, "weak_type", False) else weights
+    return rebuilt(P, points=pad_rows(P.points, size), weights=pad_rows(weights, size, zeros=True))

@@ -7,13 +7,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.arrays import as_count, as_float, default_key, is_traced
+from kedict_jax.core.arrays import as_count, as_float, default_key
 from kedict_jax.core.compiled import compiled, working_type
+from kedict_jax.core.compiler import is_direct_call
+from kedict_jax.core.padding import (
+    CUBIC,
+    LINEAR,
+    shared_size,
+    unpadded,
+)
+from kedict_jax.core.staging import (
+    is_traced,
+)
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.pushforward import Pushforward
-from kedict_jax.numerics.cube import random_cube, sobol_cube
+from kedict_jax.numerics.cube import hashed_cube, random_cube, sobol_cube
 
 Method = Literal["sobol", "gauss", "monte-carlo"]
 
@@ -43,11 +53,15 @@ def discretize(P: Measure, n: int, method: Method = "sobol", key: Array | None =
             f"a Gauss rule with n = {n} in {P.event_size} dimensions has over {MAX_GAUSS_NODES:,} "
             "nodes: use method='sobol'"
         )
-    return _discretize(P, n, method, default_key(key))
+    if method != "sobol" or n > LINEAR or not is_direct_call():
+        return _discretize(P, n, method, default_key(key), float(n))
+    # A longer Sobol sequence extends a shorter one, so a few lengths serve every n.
+    rule = _discretize(P, max(shared_size(n), CUBIC), method, default_key(key), float(n))
+    return jax.tree.map(lambda column: unpadded(column, n), rule)
 
 
 @compiled
-def _discretize(P: Measure, n: int, method: str, key: Array) -> Empirical:
+def _discretize(P: Measure, n: int, method: str, key: Array, count: float) -> Empirical:
     dtype = working_type()
     if method == "gauss":
         points, weights = P._gauss_rule(n)
@@ -59,8 +73,16 @@ def _discretize(P: Measure, n: int, method: str, key: Array) -> Empirical:
             if method == "sobol":
                 raise NotImplementedError(f"{error}; 'monte-carlo' needs samples only") from None
             points, shares = P.draw(key, n), jnp.ones(n, dtype)
-        weights = jnp.asarray(shares, dtype) / n
+        weights = jnp.asarray(shares, dtype) / count
     return Empirical(points.reshape(-1, *P.event_shape), weights * P.mass)
+
+
+def probe(P: Measure, key: Array, n: int) -> Array:
+    """n points spread like P, for a heuristic. They compile sooner than those of `P.draw`."""
+    try:
+        return jax.vmap(P._from_cube)(hashed_cube(key, n, P._cube_size, working_type()))[0]
+    except NotImplementedError:
+        return P.draw(key, n)
 
 
 def reweight(

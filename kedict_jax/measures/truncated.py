@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.arrays import is_traced
 from kedict_jax.core.fields import parameter, positive
 from kedict_jax.core.kinds import Kind, Location, Move, Siblings
+from kedict_jax.core.staging import is_traced
 from kedict_jax.measures.families import Coordinatewise
 from kedict_jax.numerics.one_sided import nearest, relative_bell_mean
 from kedict_jax.numerics.profiles import GAUSSIAN_REACH

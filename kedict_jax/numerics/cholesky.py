@@ -1,45 +1,69 @@
 """Cholesky factors of Gram matrices that may be singular, and analytic derivatives through them."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from kedict_jax.numerics.linalg import matmul
+from kedict_jax.core.staging import detached, is_traced, namespace, while_loop
+from kedict_jax.numerics.linalg import log_diagonal_sum, matmul
 
 
-def solve_lower(factor: Array, right: Array) -> Array:
-    return solve_triangular(factor, right, lower=True)
+def _lapack(name: str, matrix: np.ndarray) -> Any:
+    return getattr(scipy.linalg.lapack, ("d" if matrix.dtype == np.float64 else "s") + name)
 
 
-def solve_upper(factor: Array, right: Array) -> Array:
+def cholesky(matrix: Any) -> Any:
+    """The lower triangular factor, or NaN."""
+    if namespace(matrix) is jnp:
+        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    factor, failure = _lapack("potrf", matrix)(matrix, lower=True)
+    return np.full_like(factor, np.nan) if failure else factor
+
+
+def _solve(factor: Any, right: Any, trans: int) -> Any:
+    if namespace(factor, right) is jnp:
+        return solve_triangular(factor, right, lower=True, trans=trans)
+    return _lapack("trtrs", factor)(factor, right, lower=True, trans=trans)[0]
+
+
+def solve_lower(factor: Any, right: Any) -> Any:
+    return _solve(factor, right, trans=0)
+
+
+def solve_upper(factor: Any, right: Any) -> Any:
     """Solves with the transpose of a lower triangular factor."""
-    return solve_triangular(factor, right, lower=True, trans="T")
+    return _solve(factor, right, trans=1)
 
 
-def stabilise(gram: Array, least: Array | float = 0.0) -> tuple[Array, Array, Array]:
+def stabilise(gram: Any, used: Any, least: Any = 0.0) -> tuple[Any, Any, Any]:
     """The matrix with the least jitter that works, its factor as a constant, and that jitter.
 
     Jitter is a share of each diagonal entry. It works when every pivot is well above rounding.
+    Rows that are not `used` become those of the identity.
     """
-    eps = float(jnp.finfo(gram.dtype).eps)
-    diagonal = jnp.diagonal(gram)
-    scale = jnp.where(diagonal > 0, diagonal, jnp.where(diagonal.max() > 0, diagonal.max(), 1))
-    held, held_scale = jax.lax.stop_gradient((gram, scale))
+    xp, eps = namespace(gram), float(np.finfo(gram.dtype).eps)
+    diagonal = xp.where(used, gram.diagonal(), 0)
+    scale = xp.where(diagonal > 0, diagonal, xp.where(diagonal.max() > 0, diagonal.max(), 1))
+    scale = xp.where(used, scale, 0)
+    if is_traced(used) or not used.all():
+        gram = xp.where(used[:, None] & used[None], gram, xp.eye(len(gram), dtype=gram.dtype))
+    held, held_scale, least = detached((gram, scale, xp.asarray(least, gram.dtype)))
 
-    def attempt(jitter: Array) -> tuple[Array, Array]:
-        lifted = held + jnp.diag(jitter * held_scale)
-        return jitter, jax.lax.linalg.cholesky(lifted, symmetrize_input=False)
+    def attempt(state: tuple[Any, Any, Any, Any]) -> tuple[Any, Any, Any, Any]:
+        jitter = state[0]
+        factor = cholesky(held + xp.diag(jitter * held_scale))
+        works = (factor.diagonal() ** 2 >= 16 * eps * held_scale).all()
+        return xp.maximum(8 * jitter, 32 * eps), jitter, factor, ~works & (jitter < 1e-2)
 
-    def fails(state: tuple[Array, Array]) -> Array:
-        works = jnp.all(jnp.diagonal(state[1]) ** 2 >= 16 * eps * held_scale)
-        return ~works & (state[0] < 1e-2)
-
-    first = attempt(jax.lax.stop_gradient(jnp.asarray(least, gram.dtype)))
-    jitter, factor = jax.lax.while_loop(
-        fails, lambda state: attempt(jnp.maximum(8 * state[0], 32 * eps)), first
+    _, jitter, factor, _ = while_loop(
+        lambda state: state[3], attempt, (least, least, held, np.True_)
     )
-    return gram + jnp.diag(jitter * scale), factor, jitter
+    return gram + xp.diag(jitter * scale), factor, jitter
 
 
 @jax.custom_jvp
@@ -57,12 +81,19 @@ def _tracked_jvp(
     return factor, matmul(factor, jnp.tril(whitened) - jnp.diag(jnp.diagonal(whitened)) / 2)
 
 
+def inverse(matrix: Any, factor: Any) -> Any:
+    if namespace(factor) is jnp:
+        return _inverse(matrix, factor)
+    lower = _lapack("potri", factor)(factor, lower=True)[0]
+    return lower + lower.T - np.diag(lower.diagonal())
+
+
 @jax.custom_jvp
-def inverse(matrix: Array, factor: Array) -> Array:
+def _inverse(matrix: Array, factor: Array) -> Array:
     return solve_upper(factor, solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype)))
 
 
-@inverse.defjvp
+@_inverse.defjvp
 def _inverse_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
@@ -70,14 +101,20 @@ def _inverse_jvp(
     return value, -matmul(value, matmul(tangents[0], value))
 
 
-@jax.custom_jvp
-def gaussian_terms(matrix: Array, factor: Array, columns: Array) -> tuple[Array, Array]:
+def gaussian_terms(matrix: Any, factor: Any, columns: Any) -> tuple[Any, Any]:
     """log |K| and Cᵀ K⁻¹ C. Their derivatives are tr(K⁻¹ dK) and −αᵀ dK α, for α = K⁻¹ C."""
+    return (_terms if namespace(factor) is np else _differentiable_terms)(matrix, factor, columns)
+
+
+def _terms(matrix: Any, factor: Any, columns: Any) -> tuple[Any, Any]:
     whitened = solve_lower(factor, columns)
-    return 2 * jnp.sum(jnp.log(jnp.diagonal(factor))), matmul(whitened.T, whitened)
+    return 2 * log_diagonal_sum(factor), matmul(whitened.T, whitened)
 
 
-@gaussian_terms.defjvp
+_differentiable_terms = jax.custom_jvp(_terms)
+
+
+@_differentiable_terms.defjvp
 def _gaussian_terms_jvp(
     primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

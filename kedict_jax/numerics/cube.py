@@ -1,17 +1,21 @@
 """Points inside the open unit cube."""
 
 import functools
+from operator import xor
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kedict_jax.core.staging import detached, namespace, row_of, to_host
+
 
 def _centred(digits: Array, dtype: np.dtype) -> Array:
     """The middle of the binary cell, with as many digits as stay clear of 0 and 1."""
     width = 8 * digits.dtype.itemsize
-    kept = min(width, jnp.finfo(dtype).nmant)
+    kept = min(width, np.finfo(dtype).nmant)
     return ((digits >> (width - kept)).astype(dtype) + 0.5) * 2.0**-kept
 
 
@@ -19,10 +23,52 @@ def random_cube(key: Array, n: int, dim: int, dtype: np.dtype) -> Array:
     return _centred(jax.random.bits(key, (n, dim), f"uint{8 * dtype.itemsize}"), dtype)
 
 
+# The primitive polynomial and first direction numbers of each coordinate after the first, from Joe
+# and Kuo (2008). SciPy has 21,201 of them, but its statistics are slow to import.
+_JOE_KUO = {
+    3: (1,),
+    7: (1, 3),
+    11: (1, 3, 1),
+    13: (1, 1, 1),
+    19: (1, 1, 3, 3),
+    25: (1, 3, 5, 13),
+    37: (1, 1, 5, 5, 17),
+    41: (1, 1, 5, 5, 5),
+    47: (1, 1, 7, 11, 19),
+    55: (1, 1, 5, 1, 1),
+    59: (1, 1, 1, 3, 11),
+    61: (1, 3, 5, 5, 31),
+    67: (1, 3, 3, 9, 7, 49),
+    91: (1, 1, 1, 15, 21, 21),
+    97: (1, 3, 1, 13, 27, 49),
+    103: (1, 1, 1, 15, 7, 5),
+    109: (1, 3, 1, 15, 13, 25),
+    115: (1, 1, 5, 5, 19, 61),
+    131: (1, 3, 7, 11, 23, 15, 103),
+    137: (1, 3, 7, 13, 13, 15, 69),
+    143: (1, 1, 3, 13, 7, 35, 63),
+    145: (1, 3, 5, 9, 1, 25, 53),
+    157: (1, 3, 1, 13, 9, 35, 107),
+}
+
+
+def _direction_numbers(polynomial: int, first: tuple[int, ...], levels: int) -> list[int]:
+    numbers, degree = list(first), len(first)
+    while len(numbers) < levels:
+        taps = (j for j in range(1, degree + 1) if polynomial >> (degree - j) & 1)
+        numbers.append(functools.reduce(xor, (numbers[-j] << j for j in taps), numbers[-degree]))
+    return numbers[:levels]
+
+
 @functools.lru_cache(maxsize=16)
 def _sobol_directions(dim: int, levels: int) -> np.ndarray:
     """The points whose XOR, over the bits of an index's Gray code, is that Sobol point."""
-    from scipy.stats import qmc  # slow to import
+    if dim <= len(_JOE_KUO) + 1:
+        columns = [[1] * levels, *(_direction_numbers(*row, levels) for row in _JOE_KUO.items())]
+        return (np.array(columns[:dim]).T << np.arange(31, 31 - levels, -1)[:, None]).astype(
+            np.uint32
+        )
+    from scipy.stats import qmc
 
     points = qmc.Sobol(dim, scramble=False, bits=32).random_base2(levels)
     return (points[2 ** np.arange(1, levels + 1) - 1] * 2.0**32).astype(np.uint32)
@@ -47,10 +93,30 @@ def sobol_cube(key: Array, n: int, dim: int, dtype: np.dtype) -> Array:
     return _centred(combine(gray & digits[None, :levels] > 0, directions) ^ noise[32:], dtype)
 
 
-def choose(u: Array, weights: Array) -> tuple[Array, Array]:
+def hashed_cube(key: Array, n: int, dim: int, dtype: np.dtype) -> Any:
+    """Pseudo-random points that pick subsamples and probes: on the host, they compile nothing.
+
+    Each is MurmurHash3's finaliser of a counter and the key. For simulation, use `random_cube`.
+    """
+    bits: Any = np.arange(n * dim, dtype=np.uint32).reshape(n, dim) * np.uint32(0x9E3779B9)
+    for word in to_host(jax.random.key_data(key))[-2:]:
+        bits = bits ^ word
+        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+            bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+        bits = bits ^ (bits >> 16)
+    return _centred(bits, dtype)
+
+
+def numbered_keys(key: Array, n: int) -> Array:
+    """n other keys, for `hashed_cube`. They compile far sooner than those of `jax.random.split`."""
+    words = jax.random.key_data(key)[None] ^ jnp.arange(1, n + 1, dtype=jnp.uint32)[:, None]
+    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
+
+
+def choose(u: Any, weights: Any) -> tuple[Any, Any]:
     """The index that a uniform u picks, and a 1 whose derivative is that of its log probability."""
-    shares = weights / jnp.sum(weights)
-    held = jax.lax.stop_gradient(shares)
-    edges = jnp.cumsum(held)
-    index = jnp.searchsorted(edges, u * edges[-1])
-    return index, shares[index] / held[index]
+    xp, shares = namespace(u, weights), weights / weights.sum()
+    held = detached(shares)
+    edges = xp.cumsum(held)
+    index = xp.searchsorted(edges, u * edges[-1])
+    return index, row_of(shares, index) / row_of(held, index)

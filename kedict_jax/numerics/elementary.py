@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kedict_jax.core.staging import namespace
+
 # Up to this many coordinates, a sum written out term by term beats a reduction on the CPU.
 UNROLL_LIMIT = 16
 
@@ -34,8 +36,8 @@ def hypot(a: Array, b: Array) -> Array:
 
 def root(square: Array) -> Array:
     """√x, with value and derivative 0 for x ≤ 0."""
-    vanishes = square <= 0
-    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, square)))
+    vanishes, xp = square <= 0, namespace(square)
+    return xp.where(vanishes, 0, xp.sqrt(xp.where(vanishes, 1, square)))
 
 
 def not_negative(value: Array) -> Array:

@@ -9,7 +9,6 @@ import functools
 import math
 
 import numpy as np
-import scipy.fft
 from jax import Array
 
 from kedict_jax.numerics.polynomials import horner
@@ -38,7 +37,9 @@ def _fit(j: int, centre: float, shift: float, dtype: np.dtype) -> np.ndarray:
     half_angles = np.pi * (np.arange(_FIT_POINTS) + 0.5) / (2 * _FIT_POINTS)
     u = centre / np.tan(half_angles) ** 2
     values = _by_quadrature(j, u) * (u + shift) ** (j + 1) / math.factorial(j)
-    series = scipy.fft.dct(values) / _FIT_POINTS
+    spectrum = np.fft.rfft(np.concatenate([values, values[::-1]]))[:_FIT_POINTS]
+    phases = np.exp(-0.5j * np.pi * np.arange(_FIT_POINTS) / _FIT_POINTS)
+    series = (spectrum * phases).real / _FIT_POINTS  # the cosine transform
     series[0] /= 2
     negligible = max(float(np.finfo(dtype).eps) / 2, 4e-16) * values.max()
     length = np.flatnonzero(np.abs(series) > negligible)[-1] + 1

@@ -1,11 +1,18 @@
 """Dense linear algebra at full precision on every backend."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from kedict_jax.core.staging import namespace
 
-def matmul(a: Array, b: Array) -> Array:
+
+def matmul(a: Any, b: Any) -> Any:
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a @ b
     return jnp.matmul(a, b, precision="highest")
 
 
@@ -16,7 +23,7 @@ def whitener(matrix: Array) -> Array:
 
 
 def log_diagonal_sum(triangle: Array) -> Array:
-    return jnp.sum(jnp.log(jnp.diagonal(triangle)))
+    return namespace(triangle).log(triangle.diagonal()).sum()
 
 
 def is_diagonal(matrix: Array) -> Array | bool:

@@ -1,17 +1,38 @@
-"""Measures of spread that survive outliers and ties."""
+"""Measures of centre and spread that survive outliers and ties. They run on the host too."""
 
-import jax.numpy as jnp
-from jax import Array
+from typing import Any
 
+import numpy as np
 
-def typical_size(gaps: Array) -> Array:
-    """The median of the entries of each column that are not zero, or NaN if all are."""
-    return jnp.nanmedian(jnp.where(gaps == 0, jnp.nan, jnp.abs(gaps)), axis=0)
+from kedict_jax.core.staging import namespace
 
 
-def spread_of(points: Array, weights: Array | None = None) -> Array:
+def _middle(ordered: Any, counts: Any) -> Any:
+    """The median of the first `counts` entries of each sorted column."""
+    xp = namespace(ordered)
+    pair = xp.take_along_axis(ordered, xp.stack([(counts - 1) // 2, counts // 2]), axis=0)
+    return pair[0] / 2 + pair[1] / 2
+
+
+def median(points: Any) -> Any:
+    """The median of each column."""
+    return _middle(namespace(points).sort(points, axis=0), np.full(points.shape[1:], len(points)))
+
+
+def typical_size(gaps: Any, fallback: Any) -> Any:
+    """The median size of the entries of each column that are not zero; `fallback` if all are."""
+    xp = namespace(gaps, fallback)
+    counted = abs(gaps) > 0
+    counts = counted.sum(axis=0)
+    sizes = xp.sort(xp.where(counted, abs(gaps), np.inf), axis=0)
+    return xp.where(counts > 0, _middle(sizes, xp.maximum(counts, 1)), fallback)
+
+
+def spread_of(points: Any, weights: Any = None) -> Any:
     """The mean absolute deviation of each coordinate, or 1 where there is none."""
-    weights = jnp.ones_like(points[:, 0]) if weights is None else jnp.abs(weights)
-    centre = jnp.average(points, axis=0, weights=weights)
-    spread = jnp.average(jnp.abs(points - centre[None]), axis=0, weights=weights)
-    return jnp.where(spread > 0, spread, 1)
+    xp = namespace(points, weights)
+    weights = xp.ones_like(points[:, :1]) if weights is None else abs(weights)[:, None]
+    shares = weights / weights.sum()
+    offsets = points - points[:1]  # exactly zero in a constant column
+    spread = (shares * abs(offsets - (shares * offsets).sum(axis=0)[None])).sum(axis=0)
+    return xp.where(spread > 0, spread, 1)

@@ -1,0 +1,157 @@
+"""Algorithms that are written once, and run on the host or inside a trace.
+
+On concrete input their loops are Python's and their small arrays NumPy's, so only the pieces that
+evaluate a kernel are compiled. Once a value is traced, the same code builds JAX's loops.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+
+from kedict_jax.core.compiler import is_direct_call, jit
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# A larger array stays on its device, where compiled pieces read it without a copy.
+LARGEST_ON_HOST = 2**16
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy for values on the host, and `jax.numpy` if any is a JAX array."""
+    for array in arrays:
+        if not isinstance(array, np.ndarray | np.generic) and isinstance(array, Array):
+            return jnp
+    return np
+
+
+def fits_on_host(value: Any, largest: float = LARGEST_ON_HOST) -> bool:
+    """Whether it is a concrete JAX array of numbers that is small, and not split over devices."""
+    if isinstance(value, Tracer) or not isinstance(value, Array):
+        return False
+    return isinstance(value.dtype, np.dtype) and value.size <= largest and value.is_fully_replicated
+
+
+def to_host(tree: T, largest: float = LARGEST_ON_HOST) -> T:
+    """The tree with NumPy arrays in place of the JAX arrays that fit on the host."""
+    return jax.tree.map(lambda x: np.asarray(x) if fits_on_host(x, largest) else x, tree)
+
+
+@jit
+def _copied(arrays: list[Any]) -> list[Array]:
+    return arrays
+
+
+def to_device(tree: T) -> T:
+    """The tree with JAX arrays in place of NumPy's, as results have them."""
+    leaves, structure = jax.tree.flatten(tree)
+    # A compiled copy is ten times quicker than `device_put`, and scalars all share one shape.
+    scalars = [i for i, leaf in enumerate(leaves) if _is_hosted(leaf) and not leaf.ndim]
+    if len(scalars) > 2 and is_direct_call():
+        for i, array in zip(scalars, _copied([leaves[i] for i in scalars]), strict=True):
+            leaves[i] = array
+    return structure.unflatten([jax.device_put(x) if _is_hosted(x) else x for x in leaves])
+
+
+def _is_hosted(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic)
+
+
+def detached(tree: T) -> T:
+    """The tree without derivatives. Under `grad` alone its values are then concrete."""
+    if is_direct_call():
+        return tree
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x, tree)
+
+
+@contextlib.contextmanager
+def nans_allowed() -> Iterator[None]:
+    """For a search, which tries points where the loss is not finite and rejects them."""
+    with np.errstate(all="ignore"), jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+def staged(algorithm: Callable[P, T]) -> Callable[P, T]:
+    """Run `algorithm` on the host, or as one compiled program if an argument is traced."""
+    whole = jit(algorithm)
+
+    @functools.wraps(algorithm)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with nans_allowed():
+            if not is_direct_call() and is_traced((args, kwargs)):
+                return whole(*args, **kwargs)
+            return algorithm(*args, **kwargs)
+
+    return call
+
+
+def select(condition: Any, chosen: T, other: T) -> T:
+    """One of two trees of the same structure."""
+    if not isinstance(condition, Tracer):
+        return chosen if condition else other
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def cond(condition: Any, chosen: Callable[[], T], other: Callable[[], T]) -> T:
+    """Like `select`, but on the host the other tree is never computed."""
+    if not isinstance(condition, Tracer):
+        return chosen() if condition else other()
+    return jax.lax.cond(condition, chosen, other)
+
+
+def switch(index: Any, branches: Sequence[Callable[..., T]], *operands: Any) -> T:
+    if not isinstance(index, Tracer):
+        return branches[index](*operands)
+    return jax.lax.switch(index, branches, *operands)
+
+
+def while_loop(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    while is_direct_call() or not is_traced(state):
+        if not goes_on(state):
+            return state
+        state = step(state)
+    return jax.lax.while_loop(goes_on, step, state)
+
+
+def fori_loop(count: Any, step: Callable[[Any, T], T], state: T) -> T:
+    """`state = step(i, state)` for i = 0, ..., count − 1."""
+    if not is_direct_call() and is_traced((count, state)):
+        if isinstance(count, Tracer):
+            return jax.lax.fori_loop(np.int32(0), count, step, state)
+        indices = np.arange(count, dtype=np.int32)  # a scan can be differentiated in reverse
+        return jax.lax.scan(lambda state, i: (step(i, state), None), state, indices)[0]
+    for i in range(count):
+        state = step(np.int32(i), state)
+    return state
+
+
+def map_loop(function: Callable[[Any], T], items: Any) -> T:
+    """`function` of each row of a tree of arrays, with the results stacked."""
+    if not is_direct_call() and is_traced(items):
+        return jax.lax.map(function, items)
+    results = [function(row_of(items, i)) for i in range(len(jax.tree.leaves(items)[0]))]
+    return jax.tree.map(lambda *rows: namespace(*rows).stack(rows), *results)
+
+
+def row_of(tree: T, index: Any) -> T:
+    """One row of stacked results."""
+    return jax.tree.map(lambda leaf: namespace(leaf, index).asarray(leaf)[index], tree)
+
+
+def with_row(array: Any, index: Any, value: Any) -> Any:
+    """The array with one row replaced. On the host it is overwritten."""
+    if namespace(array, index, value) is jnp:
+        return jnp.asarray(array).at[index].set(value)
+    array[index] = value
+    return array

@@ -1,0 +1,151 @@
+"""Fitting any pytree by gradient, within the constraints that its fields declare."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.core.arrays import default_key, is_float_array, to_numpy
+from kedict_jax.core.compiler import Packed
+from kedict_jax.core.progress import search_bar
+from kedict_jax.core.pytree import Pytree
+from kedict_jax.core.staging import is_traced, to_device, to_host
+from kedict_jax.optimize.implicit import differentiable
+from kedict_jax.optimize.objective import Loss, Objective
+from kedict_jax.optimize.parameters import Bounds, Fixed, Parameters
+from kedict_jax.optimize.reuse import recalled, remember
+from kedict_jax.optimize.search import Outcome, Settings, search
+
+if TYPE_CHECKING:
+    import optax
+
+
+class FitResult(Pytree):
+    """The best `model` seen and its `loss`, and whether the search `converged`.
+
+    `history` is the loss at the start and after each of the `steps`. Inside `jit` or `vmap` it
+    keeps the length max_steps + 1, padded with NaN.
+    """
+
+    model: Any
+    loss: Array
+    converged: Array
+    steps: Array
+    history: Array
+
+
+def search_record(outcome: Outcome) -> tuple[Any, Any, Any, Any]:
+    """The fields of a `FitResult` after its model."""
+    history = to_host(outcome.history)
+    if not is_traced((outcome.steps, history)):
+        history = history[: int(outcome.steps) + 1]
+    return outcome.loss, outcome.converged, outcome.steps, history
+
+
+def fit(
+    loss: Callable[..., Array],
+    model: Any,
+    fixed: Fixed = (),
+    optimizer: "optax.GradientTransformation | None" = None,
+    max_steps: int = 1000,
+    progress: bool = False,
+    *,
+    args: Iterable[Any] = (),
+    tol: float | None = None,
+    bounds: Bounds | None = None,
+    restarts: int = 0,
+    stochastic: bool = False,
+    key: Array | None = None,
+) -> FitResult:
+    """Minimise `loss(model, *args)` over the numeric leaves of any pytree.
+
+    The result's `model` and `loss` have derivatives in `args`, in fixed leaves and in whatever the
+    loss closes over, by the implicit function theorem. They are NaN unless the search converged.
+
+    Args:
+        loss: A JAX function that returns one number.
+        model: The start. Random keys and unsigned integers are left alone; signed ones are fitted.
+        fixed: Paths such as "std" or "kernel.lengthscale". A path covers all below it, and * is a
+            wildcard.
+        optimizer: Any optax optimiser, in place of L-BFGS.
+        max_steps: The most steps of one search.
+        progress: Whether to show a bar.
+        args: A tuple of further arguments. With them the compiled loss is kept, as by `jax.jit`,
+            and serves new `args` of the same shapes. Without them each call traces it anew.
+        tol: The final gradient, relative to the largest seen: 1e-6 by default, 1e-3 in float32.
+        bounds: Maps paths to (low, high), with None for no limit.
+        restarts: The number of further searches, from random starts.
+        stochastic: Whether the loss is `loss(model, key, *args)`. The search then takes all
+            `max_steps`, by default with Adam, and averages the last half.
+        key: For restarts and a stochastic loss.
+
+    Returns:
+        The best finite model seen. `converged` is false if the loss did not level off there.
+
+    Raises:
+        ValueError: If the loss is not one real number, or a path matches no parameter.
+
+    Examples:
+        >>> def loss(P, data):
+        ...     return mmd2(kernels.ExpQuad(1.0), P, data)
+        >>> data = jnp.array([0.9, 1.0, 1.1, 50.0])
+        >>> result = fit(loss, measures.Gaussian(0.0, std=1.0), fixed="std", args=(data,))
+        >>> print(f"{result.model.mean:.3f}")
+        1.000
+    """
+    settings = Settings(max_steps, tol, restarts, bool(progress), optimizer)
+    given, args, key = Parameters.of(model, fixed, bounds), _as_arguments(args), default_key(key)
+    noise = (key,) if stochastic else ()
+    objective = _objective(loss, given, noise, args)
+    if not given.slots:
+        constant = jnp.asarray(loss(model, *noise, *args))
+        return FitResult(model, constant, jnp.isfinite(constant), jnp.int32(0), constant[None])
+
+    with search_bar(settings.progress, settings.total_steps):
+        outcome = search(objective, settings, key)
+    if args:
+        remember(loss, objective.loss)
+    if not is_traced(outcome.history) and np.isnan(outcome.history[0]):
+        loss(model, *noise, *args)  # outside jit, the library can say what is wrong
+    outcome = differentiable(objective, outcome)
+    free, *record = to_device((objective.parameters.split(outcome.values), *search_record(outcome)))
+    return FitResult(given.with_leaves(free).model, *record)
+
+
+def _as_arguments(args: Any) -> tuple[Any, ...]:
+    """With arrays for tables and whole numbers, which would otherwise be static."""
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, such as (data,), got {args!r:.80}")
+
+    def as_argument(leaf: Any) -> Any:
+        if type(leaf) is int:
+            return jnp.asarray(leaf)
+        is_table = hasattr(leaf, "__array__") and not isinstance(leaf, Array | np.generic)
+        return jnp.asarray(to_numpy(leaf, "args")) if is_table else leaf
+
+    return jax.tree.map(as_argument, tuple(args))
+
+
+def _objective(
+    function: Callable[..., Array], given: Parameters, noise: tuple[Array, ...], args: Any
+) -> Objective:
+    """The user's loss, checked, with its dtype for the leaves that came from Python numbers."""
+    if args:
+        loss, parameters = recalled(function) or Loss(function), given
+    else:  # fixed leaves are closed over, so that they stay concrete and need not be hashable
+        loss = Loss(
+            lambda m, *key: function(given.with_leaves(given.free_leaves_of(m)).model, *key)
+        )
+        floats = (leaf if is_float_array(leaf) else None for leaf in given.leaves)
+        parameters = given.with_leaves(given.start, floats)
+    if not jax.config.read("jax_enable_x64"):  # spares a second trace
+        parameters = parameters.typed(np.float32)
+    operands = Packed((parameters.model, *noise, *args))
+    value = jax.eval_shape(lambda packed: loss.function(*packed.unpack()), operands)
+    if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
+        raise ValueError(f"loss must return one real number, got {value}")
+    dtype = jnp.promote_types(value.dtype, np.float32) if value.dtype.itemsize < 4 else value.dtype
+    return Objective(loss, parameters.typed(dtype), args, *noise)

@@ -1,0 +1,66 @@
+"""Limited-memory BFGS. optax has one too, but it cannot run on the host without compiling."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kedict_jax.core.staging import fori_loop, namespace, select, with_row
+from kedict_jax.optimize.line_search import line_search
+from kedict_jax.optimize.objective import Point, dot
+
+_MEMORY = 20
+
+
+class Memory(NamedTuple):
+    """The latest `count` steps and changes of gradient, newest first.
+
+    Gradients are divided by `unit`, so that the loss's own units cannot overflow their squares.
+    """
+
+    steps: Any
+    changes: Any
+    count: Any
+    unit: Any
+
+
+class LBFGS(NamedTuple):
+    evaluate: Callable[[Any], Point]
+
+    descends = True
+
+    def init(self, point: Point) -> Memory:
+        blank = np.zeros((_MEMORY, len(point.position)), point.position.dtype)
+        return Memory(blank, blank, np.int32(0), point.steepness)
+
+    def step(self, point: Point, memory: Memory) -> tuple[Point, Memory]:
+        new = line_search(self.evaluate, point, _direction(point, memory))
+        step, change = new.position - point.position, (new.gradient - point.gradient) / memory.unit
+        xp = namespace(step)
+        extended = Memory(
+            xp.concatenate([step[None], memory.steps[:-1]]),
+            xp.concatenate([change[None], memory.changes[:-1]]),
+            xp.minimum(memory.count + 1, _MEMORY),
+            memory.unit,
+        )
+        # A step that found no curvature discredits the memory, and the next follows the gradient.
+        return new, select(dot(step, change) > 0, extended, memory._replace(count=np.int32(0)))
+
+
+def _direction(point: Point, memory: Memory) -> Any:
+    """The two-loop recursion. With no memory, the gradient scaled to a largest entry of 1."""
+    steps, changes, count, unit = memory
+    curvatures = (steps * changes).sum(axis=1)
+
+    def backward(i: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        share = dot(steps[i], state[0]) / curvatures[i]
+        return state[0] - share * changes[i], with_row(state[1], i, share)
+
+    def forward(j: Any, vector: Any) -> Any:
+        i = count - 1 - j
+        return vector + (shares[i] - dot(changes[i], vector) / curvatures[i]) * steps[i]
+
+    blank = np.zeros(_MEMORY, steps.dtype)
+    vector, shares = fori_loop(count, backward, (-point.gradient / unit, blank))
+    scale = select(count > 0, curvatures[0] / dot(changes[0], changes[0]), unit / point.steepness)
+    return fori_loop(count, forward, scale * vector)

@@ -1,0 +1,95 @@
+"""A loss as a function of free coordinates, and the compiled pieces that evaluate it."""
+
+import functools
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+
+from kedict_jax.core.compiler import Packed, jit
+from kedict_jax.core.pytree import Pytree, rebuilt
+from kedict_jax.core.staging import detached, namespace
+from kedict_jax.optimize.parameters import Parameters
+
+
+@jax.tree_util.register_pytree_node_class
+class Loss:
+    """`function(model, *args)`, with its compiled pieces. They are freed when it is."""
+
+    def __init__(self, function: Callable[..., Array]) -> None:
+        self.function = jit(function)  # traced once for all the pieces
+        self.compile = functools.cache(jit)
+
+    def tree_flatten(self) -> tuple[tuple[()], Any]:
+        return (), weakref.ref(self)  # JAX's caches would keep a strong reference for ever
+
+    @classmethod
+    def tree_unflatten(cls, reference: Any, _: Any) -> "Loss":
+        return reference()
+
+
+class Point(NamedTuple):
+    """Free coordinates, the loss and its gradient there, and the parameters' own values."""
+
+    position: Any
+    loss: Any
+    gradient: Any
+    values: Any
+
+    @property
+    def steepness(self) -> Any:
+        return largest(self.gradient)
+
+    @property
+    def is_finite(self) -> Any:
+        return (abs(self.loss) < np.inf) & (self.steepness + largest(self.position) < np.inf)
+
+
+def largest(vector: Any) -> Any:
+    return abs(vector).max(initial=0)
+
+
+def dot(first: Any, second: Any) -> Any:
+    return (first * second).sum()
+
+
+class Objective(Pytree):
+    """`loss(model, *args)`, or with a `key` `loss(model, key, *args)`, keyed by the step."""
+
+    loss: Loss
+    parameters: Parameters
+    args: tuple[Any, ...] = ()
+    key: Any = None
+
+    def at(self, values: Any) -> "Objective":
+        """The same objective, with its coordinates centred on other values."""
+        return rebuilt(self, parameters=self.parameters.at(values))
+
+    def __call__(self, position: Array, step: Any = 0) -> Array:
+        noise = () if self.key is None else (jax.random.fold_in(self.key, step),)
+        return self.loss.function(self.parameters.constrain(position).model, *noise, *self.args)
+
+    def evaluator(self) -> Callable[..., Point]:
+        """The function from a position, and for a stochastic loss a step, to a `Point`."""
+        packed, piece = Packed(self), self.loss.compile(_value_and_gradient)
+        first_step = np.int32(0)
+
+        def evaluate(position: Any, step: Any = first_step) -> Point:
+            found = detached(piece(packed, position, step))
+            if not isinstance(found[0], Tracer):
+                found = np.asarray(found[0])[()], np.asarray(found[1]), np.asarray(found[2])
+            return Point(namespace(*found).asarray(position), *found)
+
+        return evaluate
+
+
+def _value_and_gradient(
+    packed: Packed[Objective], position: Array, step: Array
+) -> tuple[Array, Array, Array]:
+    objective = packed.unpack()
+    loss, gradient = jax.value_and_grad(objective)(position, step)
+    return loss, gradient, objective.parameters.constrain(position).values

@@ -1,0 +1,94 @@
+"""Any optax optimiser as a solver."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.core.compiled import float_type
+from kedict_jax.core.compiler import Packed
+from kedict_jax.core.staging import detached, to_host
+from kedict_jax.optimize.objective import Objective, Point
+from kedict_jax.optimize.parameters import flattened
+
+
+class OptaxSolver(NamedTuple):
+    """The optimiser sees coordinates shaped like the model, with None for the fixed leaves."""
+
+    rule: Any
+    objective: Objective
+    evaluate: Callable[..., Point]
+
+    descends = False
+
+    def init(self, point: Point) -> Any:
+        return self.objective.loss.compile(_init)(self.rule, self.objective, point)
+
+    def advance(self, point: Point, state: Any, step: Any) -> tuple[Any, Any]:
+        """The next position and state."""
+        update = self.objective.loss.compile(_update)
+        position, state = detached(update(self.rule, self.objective, point, state, step))
+        return to_host(position, np.inf), state
+
+    def step(self, point: Point, state: Any) -> tuple[Point, Any]:
+        position, state = self.advance(point, state, np.int32(0))
+        return self.evaluate(position), state
+
+
+@functools.lru_cache(maxsize=16)  # one object for each length shares its compiled update
+def decaying_adam(steps: int) -> Any:
+    """The default for a stochastic loss. Its tiny `eps` makes it blind to the loss's units."""
+    import optax  # slow to import
+
+    schedule = optax.cosine_decay_schedule(0.1, max(steps, 1), alpha=0.02)
+    return optax.adam(schedule, b2=0.99, eps=1e-30)
+
+
+def _like_model(objective: Objective, vector: Array) -> Any:
+    parameters = objective.parameters
+    return parameters.with_leaves(parameters.split(vector), [None] * len(parameters.leaves)).model
+
+
+def _init(rule: Any, objective: Objective, point: Point) -> tuple[Packed[Any], Any]:
+    """The optimiser's state, beside the slow weights that a lookahead optimiser keeps."""
+    import optax
+
+    coordinates = _like_model(objective, point.position)
+    inner = rule.init(coordinates)
+    state = Packed(inner), coordinates if isinstance(inner, optax.LookaheadState) else None
+    if float_type(state) == point.position.dtype:
+        return state
+    # optax starts some of its state in the default dtype, which a float32 step then changes.
+    later = jax.eval_shape(lambda: _update(rule, objective, point, state, np.int32(0))[1])
+    return jax.tree.map(lambda now, then: jnp.asarray(now, then.dtype), state, later)
+
+
+def _update(
+    rule: Any, objective: Objective, point: Point, state: tuple[Packed[Any], Any], step: Array
+) -> tuple[Array, tuple[Packed[Any], Any]]:
+    import optax
+
+    def loss(coordinates: Any) -> Array:
+        position = flattened(jax.tree.leaves(coordinates))
+        return objective(position, step).astype(position.dtype)
+
+    inner, slow = state
+    fast, gradient = (_like_model(objective, v) for v in (point.position, point.gradient))
+    weights = fast if slow is None else optax.LookaheadParams(fast, slow)
+    updates, inner = optax.with_extra_args_support(rule).update(
+        gradient,
+        inner.unpack(),
+        weights,
+        value=point.loss.astype(point.position.dtype),
+        grad=gradient,
+        value_fn=loss,
+        obj_fn=loss,
+        grad_fn=lambda coordinates, _: jax.grad(loss)(coordinates),
+    )
+    weights = optax.apply_updates(weights, updates)
+    fast, slow = (weights, None) if slow is None else weights
+    return flattened(jax.tree.leaves(fast)), (Packed(inner), slow)

@@ -1,0 +1,201 @@
+"""Any pytree as named parameters, and the map to valid ones from a vector of free coordinates."""
+
+import fnmatch
+import functools
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.core.arrays import as_float
+from kedict_jax.core.fields import static
+from kedict_jax.core.kinds import (
+    Between,
+    Kind,
+    Location,
+    Move,
+    NonNegative,
+    Positive,
+    Probability,
+    Real,
+)
+from kedict_jax.core.pytree import KeyPath, Pytree, owners, rebuilt
+from kedict_jax.core.staging import namespace, to_host
+
+Fixed = str | Iterable[str]
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+_UNCONSTRAINED = Real()
+
+
+def as_patterns(fixed: Fixed) -> tuple[str, ...]:
+    return (fixed,) if isinstance(fixed, str) else tuple(fixed)
+
+
+def dotted(path: KeyPath) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, Array | np.ndarray | np.generic):
+        return jnp.issubdtype(leaf.dtype, jnp.number)
+    return type(leaf) in (int, float)
+
+
+def _can_move(leaf: Any) -> bool:
+    """Unsigned integers are counters, or random keys of the older kind."""
+    return not (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.unsignedinteger))
+
+
+def _matching(names: dict[int, str], pattern: str, argument: str) -> list[int]:
+    """The leaves that `pattern` or a parent names. In it * is a wildcard, and a[0] means a.0."""
+    plain = re.sub(r"\[['\"]?([^\]'\"]*)['\"]?\]", r".\1", str(pattern)).lstrip(".")
+    places = [
+        place
+        for place, name in names.items()
+        if fnmatch.fnmatchcase(name, plain) or fnmatch.fnmatchcase(name, plain + ".*")
+    ]
+    if not places:
+        raise ValueError(
+            f"{argument}: {pattern!r} matches no parameter; the model has "
+            f"{', '.join(names.values()):.600}"
+        )
+    return places
+
+
+def _narrowed(kind: Kind, name: str, low: float | None, high: float | None) -> Between:
+    if type(kind) not in (Real, Location, Positive, NonNegative, Probability, Between):
+        raise ValueError(f"bounds: {name} is tied to other numbers and takes no bounds")
+    floor = getattr(kind, "low", 0.0 if isinstance(kind, Positive | Probability) else -np.inf)
+    ceiling = getattr(kind, "high", 1.0 if isinstance(kind, Probability) else np.inf)
+    return Between(
+        floor if low is None else max(floor, float(low)),
+        ceiling if high is None else min(ceiling, float(high)),
+    )
+
+
+class Slot(NamedTuple):
+    """One free leaf: its place among all leaves, and the places of its owner's other fields."""
+
+    place: int
+    name: str
+    kind: Kind
+    siblings: tuple[tuple[str, int | None], ...]
+
+
+class Parameters(Pytree):
+    """The leaves of a model, of which those in `slots` are free.
+
+    Searches see two flat vectors: the `values` of the free leaves, and unconstrained coordinates
+    that `constrain` maps to values.
+    """
+
+    leaves: list[Any]
+    structure: Any = static()
+    slots: tuple[Slot, ...] = static()
+
+    @classmethod
+    def of(cls, model: Any, fixed: Fixed = (), bounds: Bounds | None = None) -> Self:
+        pairs, structure = jax.tree.flatten_with_path(model)
+        leaves = [leaf for _, leaf in pairs]
+        places = {path: place for place, (path, _) in enumerate(pairs)}
+        names = {
+            place: dotted(path) for path, place in places.items() if _is_numeric(leaves[place])
+        }
+        held = {i for pattern in as_patterns(fixed) for i in _matching(names, pattern, "fixed")}
+        kinds = {path: node._kinds for path, node in owners(model)}
+
+        slots = {}
+        for place, name in names.items():
+            if place in held or not _can_move(leaves[place]):
+                continue
+            leaves[place] = as_float(leaves[place], name or "model")
+            path = pairs[place][0]
+            fields = kinds.get(path[:-1], {}) if path else {}
+            kind = fields.get(path[-1].name, _UNCONSTRAINED) if fields else _UNCONSTRAINED
+            keys = {field: (*path[:-1], jax.tree_util.GetAttrKey(field)) for field in fields}
+            siblings = tuple((field, places.get(key)) for field, key in keys.items())
+            slots[place] = Slot(place, name, kind, siblings)
+
+        for pattern, (low, high) in (bounds or {}).items():
+            for place in slots.keys() & _matching(names, pattern, "bounds"):
+                kind = _narrowed(slots[place].kind, names[place], low, high)
+                kind.check(f"bounds: the start of {names[place]}", leaves[place], {})
+                slots[place] = slots[place]._replace(kind=kind)
+        return cls(leaves, structure, tuple(slots.values()))
+
+    @property
+    def start(self) -> list[Any]:
+        """The free leaves."""
+        return [self.leaves[slot.place] for slot in self.slots]
+
+    @property
+    def model(self) -> Any:
+        return self.structure.unflatten(self.leaves)
+
+    @property
+    def values(self) -> Any:
+        return flattened(self.start)
+
+    @property
+    def origin(self) -> Any:
+        """The coordinates that `constrain` maps to the present values."""
+        return flattened([slot.kind.origin(self.leaves[slot.place]) for slot in self.slots])
+
+    def with_leaves(self, free: Iterable[Any], others: Iterable[Any] | None = None) -> Self:
+        leaves = list(self.leaves if others is None else others)
+        for slot, leaf in zip(self.slots, free, strict=True):
+            leaves[slot.place] = leaf
+        return rebuilt(self, leaves=leaves)
+
+    def split(self, vector: Any) -> list[Any]:
+        """A flat vector as arrays shaped and typed like the free leaves."""
+        parts, offset = [], 0
+        for leaf in self.start:
+            parts.append(vector[offset : offset + leaf.size].reshape(leaf.shape).astype(leaf.dtype))
+            offset += leaf.size
+        return parts
+
+    def at(self, values: Any) -> Self:
+        """The same parameters with other values."""
+        return self.with_leaves(self.split(values))
+
+    def typed(self, dtype: Any, everywhere: bool = False) -> Self:
+        """With `dtype` for the free leaves that came from Python numbers, or `everywhere`."""
+        types = [dtype if everywhere or jax.typeof(x).weak_type else x.dtype for x in self.start]
+        hosted = to_host(self.start, np.inf)
+        return self.with_leaves(map(lambda x, t: namespace(x).asarray(x, t), hosted, types))
+
+    def constrain(self, coordinates: Array) -> Self:
+        """The parameters at any real coordinates, each valid by construction."""
+        moved = list(self.leaves)
+        is_free = [False] * len(moved)
+        for slot in self.slots:
+            is_free[slot.place] = True
+        for slot, u in zip(self.slots, self.split(coordinates), strict=True):
+            context = Move(
+                *(
+                    {name: None if i is None else table[i] for name, i in slot.siblings}
+                    for table in (self.leaves, moved, is_free)
+                )
+            )
+            start = self.leaves[slot.place]
+            moved[slot.place] = slot.kind.move(start, u, context).astype(start.dtype)
+        return rebuilt(self, leaves=moved)
+
+    def free_leaves_of(self, other: Any) -> list[Any]:
+        """The leaves at the free places of a model of the same structure."""
+        leaves = self.structure.flatten_up_to(other)
+        return [leaves[slot.place] for slot in self.slots]
+
+
+def flattened(arrays: list[Any]) -> Any:
+    """One vector, in the widest of the arrays' dtypes."""
+    if not arrays:
+        return np.zeros(0, np.float32)
+    dtype = functools.reduce(np.promote_types, (array.dtype for array in arrays))
+    return namespace(*arrays).concatenate([array.ravel().astype(dtype) for array in arrays])
