@@ -9,6 +9,7 @@ demo: $(VENV)/examples.stamp
 
 test: $(VENV)/test.stamp
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	XLA_FLAGS= $(BIN)/python -m pytest -n auto --maxprocesses 4 -m optimised
 
 lint: $(VENV)/lint.stamp
 	$(BIN)/ruff check .
@@ -16,6 +17,7 @@ lint: $(VENV)/lint.stamp
 	$(BIN)/mypy
 
 bench: $(VENV)/bench.stamp
+	$(BIN)/python benchmarks/first_answer.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/embeddings.py
 	$(BIN)/python benchmarks/quadrature.py

@@ -44,9 +44,12 @@ def fit_race(n=500):
     """The peer gets the fewest steps at which its median error is within ACCURACY."""
     data = np.random.default_rng(0).normal(size=n)
 
+    def fit(data):
+        found = kd.estimate.minimum_mmd(START, data, kd.kernels.ExpQuad(1.0))
+        return (found.model.mean, found.model.std), found.stderr
+
     def ours():
-        fit = kd.estimate.minimum_mmd(START, data, kd.kernels.ExpQuad(1.0))
-        return np.array([float(fit.model.mean), float(fit.model.std)])
+        return np.array(fit(data)[0])
 
     optimum = ours()
     jax.clear_caches()
@@ -59,6 +62,12 @@ def fit_race(n=500):
     peer = partial(sample_based, data, int(steps), 0)
     work = f"Gaussian fit to ±{ACCURACY}, n = {n}"
     row(*race(work, ours, f"regmmd, {steps} steps", peer, 20, atol=3 * ACCURACY)[0])
+    whole = partial(jax.jit(fit), data)
+    row(
+        *race(
+            "the same inside `jax.jit`", lambda: whole()[0], "regmmd", peer, 20, atol=3 * ACCURACY
+        )[0]
+    )
 
 
 def thinning_race():

@@ -101,7 +101,8 @@ def ksd2(
     """
     points, target = as_empirical(sample, "sample"), as_target(target)
     check_target(target, points.points)
-    return _ksd2(base, *at_shared_sizes(QUADRATIC, base, target, points), bool(unbiased))
+    target, points = at_shared_sizes(QUADRATIC, base, target, points)
+    return _ksd2(base, target, points, bool(unbiased))
 
 
 @compiled

@@ -74,7 +74,8 @@ def mmd_test(
     check_pair(k, P, sample)
     if refit is not None:  # it would see any padding
         return _mmd_test(k, P, sample, default_key(key), count, as_callable(refit, "refit"))
-    return _mmd_test(k, P, *at_shared_sizes(CUBIC, k, sample), default_key(key), count, None)
+    (sample,) = at_shared_sizes(CUBIC, k, sample)
+    return _mmd_test(k, P, sample, default_key(key), count, None)
 
 
 @compiled

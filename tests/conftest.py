@@ -4,7 +4,8 @@ import os
 import jax
 from hypothesis import HealthCheck, settings
 
-# The suite's time is nearly all compilation, which these flags cut to a third.
+# The suite's time is nearly all compilation, which these flags cut to a third. Users have
+# none of them, so `make test` repeats the tests marked `optimised` with XLA_FLAGS empty.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "

@@ -167,3 +167,59 @@ def test_the_median_heuristic_survives_ties():
 def test_bad_data(data, message):
     with pytest.raises(ValueError, match=message):
         estimate.minimum_mmd(START, data)
+
+
+def test_a_step_does_not_cross_the_valley_of_the_loss():
+    for seed in range(8):
+        fit = estimate.minimum_mmd(M.Poisson(1.0), np.random.default_rng(seed).poisson(5, 113))
+        assert fit.converged and abs(fit.model.rate - 5) < 3 * fit.stderr.rate < 1
+
+
+def test_fixed_leaves_keep_their_type():
+    start = {"mean": 0, "std": np.float32(2), "key": jax.random.PRNGKey(0)}
+    fit = estimate.minimum_mmd(
+        start, DATA, fixed="std", build=lambda p: M.Gaussian(p["mean"], std=p["std"])
+    )
+    assert fit.model["std"] is start["std"] and fit.model["key"] is start["key"]
+    assert abs(fit.model["mean"] - 3) < 0.3 and fit.stderr["std"] == 0
+
+
+BEND = np.cos(np.arange(60))
+
+
+def bent_sample(t):
+    fit = estimate.minimum_mmd(START, DATA[:60] + t * BEND)
+    return jnp.stack([fit.model.mean, fit.model.std, fit.loss, fit.stderr.mean])
+
+
+def bent_closure(t):
+    fit = estimate.minimum_ksd(
+        1.0, DATA[:60], build=lambda m: M.Gaussian(m * t, std=2 + t), stderr=False
+    )
+    return fit.model
+
+
+def bent_responses(t):
+    x = np.linspace(0, 5, 60)
+    fit = estimate.regression(
+        lambda m, x: M.Gaussian(m.intercept + m.slope * x, std=m.std),
+        Line(0, 0, 1),
+        x,
+        2 * x + DATA[:60] + t * BEND,
+        stderr=False,
+    )
+    return jnp.stack([fit.model.slope, fit.model.std, fit.kernel.lengthscale[0]])
+
+
+@pytest.mark.parametrize(
+    ("function", "differentiate", "rtol"),
+    [
+        (bent_sample, jax.jacrev, 1e-4),
+        (bent_closure, jax.jacfwd, 1e-4),
+        (bent_responses, jax.jacrev, 1e-2),
+    ],
+)
+def test_estimates_have_true_derivatives(function, differentiate, rtol):
+    """The default lengthscale moves with the data too. A regression's settles to 1e-3 only."""
+    difference = (function(0.5 + 1e-4) - function(0.5 - 1e-4)) / 2e-4
+    assert_allclose(differentiate(function)(0.5), difference, rtol=rtol)

@@ -27,6 +27,7 @@ def test_quadrature():
     assert abs(post.mean - np.sin(3) * np.exp(-2)) < 3 * post.std < 0.1
 
 
+@pytest.mark.optimised
 def test_estimation_tests_and_selection():
     def run():
         fit = kd.estimate.minimum_mmd(M.Gaussian(500, std=1), DATA, K.ExpQuad(2))

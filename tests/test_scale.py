@@ -10,10 +10,11 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import oracle
 import pytest
 from definitions import definition
 from numpy.testing import assert_allclose
-from pairs import BOX, NORMAL, PAIRS
+from pairs import BOX, INTERVAL, NORMAL, PAIRS
 from test_pairs import embeddings
 
 import kedict_jax as kd
@@ -30,6 +31,7 @@ from kedict_jax import measures as M
     ],
     ids=lambda k: type(k).__name__,
 )
+@pytest.mark.optimised
 def test_tiles_and_matrix_products_change_nothing(k):
     """The first sample is compact. The second has far clusters, where a product would cancel."""
     rng = np.random.default_rng(0)
@@ -43,6 +45,7 @@ def test_tiles_and_matrix_products_change_nothing(k):
 
 
 @pytest.mark.parametrize("size", [33, 100, 480])
+@pytest.mark.optimised
 def test_folded_and_padded_tiles_match_the_definition(size):
     rng, k = np.random.default_rng(0), K.ExpQuad(0.7)
     x, y, w = rng.normal(size=(523, 2)), rng.normal(size=(1001, 2)), rng.dirichlet(np.ones(1001))
@@ -53,6 +56,7 @@ def test_folded_and_padded_tiles_match_the_definition(size):
         assert_allclose(kd.double_mean(k, x), definition(k, x[:, None], x[None]).mean(), rtol=1e-12)
 
 
+@pytest.mark.optimised
 def test_wide_points_match_the_definition():
     x = np.random.default_rng(0).normal(size=(600, 40))
     for k in (K.ExpQuad(6.0), K.Energy()):
@@ -79,11 +83,21 @@ def test_float32_sums_do_not_drift():
     assert_allclose(value, np.exp(-0.245), rtol=1e-5)
 
 
+@pytest.mark.optimised
 def test_gradients_of_a_large_batch_go_in_chunks():
     x = np.random.default_rng(0).normal(size=140_003)
     slope = jax.grad(lambda k: kd.kernel_mean(k, NORMAL, x).sum())(K.ExpQuad(0.6)).lengthscale
     square = (x - 0.3) ** 2  # with these scales the widened lengthscale is 1
     assert_allclose(slope, np.sum(np.exp(-square / 2) * (0.64 + 0.36 * square)))
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("k", [K.ExpQuad(0.6), K.Matern(2.5, 0.6), K.Wendland(2, 0.9)], ids=repr)
+@pytest.mark.parametrize("P", [INTERVAL, NORMAL], ids=repr)
+def test_a_million_points_match_quadrature(k, P):
+    x = np.linspace(-2, 3, 1_000_001)
+    expected = [oracle.kernel_mean(k, P, point) for point in x[::125_000]]
+    assert_allclose(np.asarray(kd.kernel_mean(k, P, x))[::125_000], expected, rtol=1e-9, atol=1e-13)
 
 
 def test_streaming_a_memmap_compiles_once(tmp_path, capsys):
@@ -170,12 +184,12 @@ APPLICATIONS = {
 
 @pytest.mark.parametrize("name", APPLICATIONS)
 def test_applications_lower_for_accelerators(name):
-    """With x64 on, optax would keep the scalars of its line search in float64."""
-    with jax.enable_x64(False), kd.tile_size(8):
+    with kd.tile_size(8):
         assert_lowers(APPLICATIONS[name], np.ones((20, 2)))
 
 
 @pytest.mark.parametrize("lengthscale", [0.4, 50.0])
+@pytest.mark.optimised
 def test_a_tall_batch_has_the_gradients_of_a_short_one(lengthscale):
     x = np.random.default_rng(0).normal(size=(64, 2))
     slopes = jax.grad(

@@ -65,7 +65,8 @@ class Process(Pytree):
         return solve_upper(self.factor, corrected), explained, missed
 
     def padded(self) -> "Process":
-        data, factor = self.data.padded(), self.factor
+        data = self.data.padded()
+        factor: Any = self.factor
         if len(data.used) > len(factor):
             factor = np.eye(len(data.used), dtype=factor.dtype)
             factor[: len(self.factor), : len(self.factor)] = self.factor

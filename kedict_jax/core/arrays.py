@@ -26,7 +26,7 @@ def is_float_array(value: Any) -> bool:
 
 
 @jit
-def weakly_typed(values: Array) -> Array:
+def weakly_typed(values: Any) -> Array:
     # An indexed update keeps the weak type of its target; JAX has no public cast for this.
     blank = jnp.broadcast_to(0.0, values.shape)
     return blank.at[...].set(values.astype(blank.dtype))
@@ -147,6 +147,8 @@ def default_key(key: Array | int | None) -> Array:
 @functools.lru_cache(maxsize=8)
 def _seeded(seed: int) -> Array:
     with evaluated_now():
-        if seed == 0 and jax.config.jax_default_prng_impl == "threefry2x32":  # compiles nothing
+        if (
+            seed == 0 and jax.config.values["jax_default_prng_impl"] == "threefry2x32"
+        ):  # compiles nothing
             return jax.random.wrap_key_data(jax.device_put(np.zeros(2, np.uint32)))
         return jax.random.key(seed)

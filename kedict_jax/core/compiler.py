@@ -49,7 +49,7 @@ class Packed(Generic[T]):
 
     def unpack(self) -> T:
         (structure, constants), numbers = self.layout, iter(self.numbers)
-        return structure.unflatten([next(numbers) if x is None else x for x in constants])
+        return jax.tree.unflatten(structure, [next(numbers) if x is None else x for x in constants])
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
         return self.numbers, self.layout
@@ -61,7 +61,7 @@ class Packed(Generic[T]):
         return packed
 
 
-def _inner_programs(parameters: Any) -> Iterator[Jaxpr]:
+def _inner_programs(parameters: Any) -> Iterator[Any]:
     for value in parameters:
         if isinstance(value, tuple):
             yield from _inner_programs(value)

@@ -61,7 +61,9 @@ def to_device(tree: T) -> T:
     if len(scalars) > 2 and is_direct_call():
         for i, array in zip(scalars, _copied([leaves[i] for i in scalars]), strict=True):
             leaves[i] = array
-    return structure.unflatten([jax.device_put(x) if _is_hosted(x) else x for x in leaves])
+    return jax.tree.unflatten(
+        structure, [jax.device_put(x) if _is_hosted(x) else x for x in leaves]
+    )
 
 
 def _is_hosted(leaf: Any) -> bool:

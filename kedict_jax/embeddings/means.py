@@ -67,12 +67,13 @@ def double_mean(k: Kernel, P: Measure | ArrayLike, Q: Measure | ArrayLike | None
     return _double_mean(k, *as_pair(k, P, Q))
 
 
-def as_pair(k: Kernel, P: Any, Q: Any) -> tuple[Any, ...]:
+def as_pair(k: Kernel, P: Any, Q: Any) -> tuple[Any, Any]:
     """Two measures of one dimension, at shared sizes. Q may be None."""
     P, Q = as_measure(P), None if Q is None else as_measure(Q)
     if Q is not None and is_direct_call():  # before padding, which would show in the message
         _check_dimensions(P, Q)
-    return at_shared_sizes(QUADRATIC, k, P, Q)
+    P, Q = at_shared_sizes(QUADRATIC, k, P, Q)
+    return P, Q
 
 
 @compiled

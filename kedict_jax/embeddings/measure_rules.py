@@ -70,6 +70,8 @@ def discrete_against_any(k: Kernel, P: Discrete, Q: Measure) -> Array:
     atoms = P._empirical()
     if P is Q and isinstance(k, Radial) and len(atoms.points) <= 2048:
         # This matrix does not depend on the parameters, so a regression's rows all share it.
-        matrix = gram(k, jnp.arange(len(atoms.points), dtype=atoms.points.dtype))
+        steps = jnp.arange(len(atoms.points), dtype=jnp.int32)
+        by_gap = gram(k, steps.astype(atoms.points.dtype), jnp.zeros(1, atoms.points.dtype))[:, 0]
+        matrix = by_gap[jnp.abs(steps[:, None] - steps[None])]
         return jnp.sum(atoms.weights * matmul(matrix, atoms.weights))
     return double(k, atoms, atoms if P is Q else Q)

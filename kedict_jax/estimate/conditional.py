@@ -43,6 +43,7 @@ from kedict_jax.optimize.parameters import Bounds, Fixed
 from kedict_jax.optimize.search import Outcome
 
 _PROBES = 1023
+_BAND = 0.2  # the central share of residuals; one median residual would give an erratic slope
 _NARROWING = 3  # from one stage's kernel to the next, at least
 
 
@@ -130,7 +131,7 @@ def _residuals(criterion: Any, model: Any, table: tuple[Array, Array], key: Arra
 def _typical_gap(problem: Problem, model: Any) -> Any:
     table = problem.rows.subsample(problem.key, _PROBES)
     gaps = to_host(_residuals(problem.criterion, model, table, problem.key), np.inf)
-    return lengthscale_from(gaps, column_ranges(problem.rows.sample))
+    return lengthscale_from(gaps, column_ranges(problem.rows.sample), _BAND)
 
 
 @staged

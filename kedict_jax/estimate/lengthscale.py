@@ -41,12 +41,12 @@ def check_spread(points: Array, name: str) -> None:
         raise ValueError(f"{name} is constant{where}, so no spread can be estimated from it")
 
 
-def lengthscale_from(gaps: Any, fallback: Any) -> Any:
+def lengthscale_from(gaps: Any, fallback: Any, band: float = 0) -> Any:
     """Each column's typical gap, times the typical length of a row in those units."""
-    scales = typical_size(gaps, fallback)
+    scales = typical_size(gaps, fallback, band)
     if gaps.shape[1] == 1:
         return scales
-    return scales * typical_size(root(((gaps / scales[None]) ** 2).sum(axis=1)), 1)
+    return scales * typical_size(root(((gaps / scales[None]) ** 2).sum(axis=1)), 1, band)
 
 
 def column_ranges(sample: Empirical) -> Any:

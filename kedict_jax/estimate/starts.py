@@ -51,7 +51,7 @@ def starts_for(problem: Problem, widen: bool) -> Starts:
     try:
         probes = to_host(detached(_model_probes(criterion, parameters.model, problem.key)))
     except NotImplementedError:  # the model cannot be sampled
-        return Starts(given[None], one[None], np.True_[None])
+        return Starts(given[None], one[None], np.ones(1, bool))
     centre, spread = _outline(probes)
     data_centre, data_spread = _outline(problem.rows.subsample(problem.key, _PROBES)[1])
     xp = namespace(centre, given)

@@ -17,7 +17,7 @@ from kedict_jax.core.arrays import as_count
 from kedict_jax.core.compiled import require
 from kedict_jax.core.fields import parameter, positive, static
 from kedict_jax.core.kinds import Probability
-from kedict_jax.core.staging import is_traced
+from kedict_jax.core.staging import detached, is_traced, namespace, to_host
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
 
@@ -79,7 +79,7 @@ class Windowed(Discrete):
         if self.terms is not None:
             return {"terms": as_count(self.terms, "terms", least=2)}
         # Under `grad` the value is still known; under `jit` or `vmap` it is not.
-        spread = jax.lax.stop_gradient(self)._odds_mode_and_spread()[2]
+        spread = to_host(detached(self))._odds_mode_and_spread()[2]
         needed = 1.0 if is_traced(spread) else float(np.nan_to_num(spread, nan=1, posinf=1))
         return {"terms": min(max(self._usual_terms, 2 ** int(needed).bit_length()), _MOST_TERMS)}
 
@@ -117,7 +117,7 @@ class Poisson(Windowed):
     rate: Array = positive()
 
     def _odds_mode_and_spread(self) -> tuple[Array, Array, Array]:
-        return self.rate, self.rate, 24 * jnp.sqrt(self.rate)
+        return self.rate, self.rate, 24 * namespace(self.rate).sqrt(abs(self.rate))
 
     def _ratio(self, k: Array) -> Array:
         return 1 / (k + 1)

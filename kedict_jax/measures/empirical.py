@@ -1,6 +1,6 @@
 """Weighted point sets."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,6 @@ from kedict_jax.core.pytree import rebuilt
 from kedict_jax.core.staging import is_traced, to_device, to_host
 from kedict_jax.measures.base import Measure
 from kedict_jax.numerics.cube import choose
-
-M = TypeVar("M", bound=Measure)
 
 
 class Empirical(Measure):
@@ -119,7 +117,7 @@ def as_data(value: Any, name: str, weights: Any = None) -> Empirical:
     return rebuilt(sample, weights=weakly_typed(shares) if is_weak else to_device(shares))
 
 
-def padded_measure(P: M, limit: int) -> M:
+def padded_measure(P: Any, limit: int) -> Any:
     """A small point set at a shared size, with weight zero on the rest; any other measure as is."""
     if type(P) is not Empirical or (size := padded_size(P.points, limit)) is None:
         return P

@@ -7,11 +7,16 @@ import numpy as np
 from kedict_jax.core.staging import namespace
 
 
-def _middle(ordered: Any, counts: Any) -> Any:
-    """The median of the first `counts` entries of each sorted column."""
+def _middle(ordered: Any, counts: Any, band: float = 0) -> Any:
+    """The median of the first `counts` entries of each sorted column.
+
+    With a `band` it is the mean of that share of them around the median, which varies smoothly.
+    """
     xp = namespace(ordered)
-    pair = xp.take_along_axis(ordered, xp.stack([(counts - 1) // 2, counts // 2]), axis=0)
-    return pair[0] / 2 + pair[1] / 2
+    ranks = np.arange(len(ordered), dtype=ordered.dtype).reshape(-1, *[1] * (ordered.ndim - 1))
+    counts = xp.asarray(counts, ordered.dtype)[None]
+    central = abs(2 * ranks - (counts - 1)) <= 1 + band * counts
+    return xp.where(central, ordered, 0).sum(axis=0) / central.sum(axis=0, dtype=ordered.dtype)
 
 
 def median(points: Any) -> Any:
@@ -19,13 +24,13 @@ def median(points: Any) -> Any:
     return _middle(namespace(points).sort(points, axis=0), np.full(points.shape[1:], len(points)))
 
 
-def typical_size(gaps: Any, fallback: Any) -> Any:
+def typical_size(gaps: Any, fallback: Any, band: float = 0) -> Any:
     """The median size of the entries of each column that are not zero; `fallback` if all are."""
     xp = namespace(gaps, fallback)
     counted = abs(gaps) > 0
     counts = counted.sum(axis=0)
     sizes = xp.sort(xp.where(counted, abs(gaps), np.inf), axis=0)
-    return xp.where(counts > 0, _middle(sizes, xp.maximum(counts, 1)), fallback)
+    return xp.where(counts > 0, _middle(sizes, xp.maximum(counts, 1), band), fallback)
 
 
 def spread_of(points: Any, weights: Any = None) -> Any:

@@ -27,10 +27,15 @@ _LARGEST_DENSE_SYSTEM = 1024
 _COLUMNS_AT_ONCE = 16
 
 
+def _batched_like(flag: Array, value: Array) -> Array:
+    """Under `vmap`, JAX 0.10 fails on a custom derivative that is batched if its value is not."""
+    return jnp.where(flag, value, value)
+
+
 @jax.custom_jvp
 def with_derivative_of(value: Array, proxy: Array) -> Array:
     """`value`, with the derivatives of `proxy`."""
-    return value
+    return _batched_like(proxy > 0, value)
 
 
 @with_derivative_of.defjvp
@@ -66,7 +71,7 @@ def implicit_root(equations: Callable[[Array], Array], root: Array, holds: Array
 
     @jax.custom_jvp
     def solved(root: Array, holds: Array, constants: list[Any]) -> Array:
-        return root
+        return _batched_like(holds, root)
 
     @functools.partial(solved.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:

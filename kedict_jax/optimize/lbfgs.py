@@ -1,6 +1,7 @@
 """Limited-memory BFGS. optax has one too, but it cannot run on the host without compiling."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ class Memory(NamedTuple):
     unit: Any
 
 
-class LBFGS(NamedTuple):
+@dataclass(frozen=True)
+class LBFGS:
     evaluate: Callable[[Any], Point]
 
     descends = True

@@ -46,6 +46,7 @@ def line_search(evaluate: Callable[[Any], Point], start: Point, direction: Any) 
         # Where rounding hides the decrease, the slope tells whether a parabola would show one.
         hidden = (rise(point) <= rounding) & (slope <= -_CURVATURE * first_slope)
         lower = point.is_finite & ((rise(point) <= _DECREASE * old.trial * first_slope) | hidden)
+        lower &= rise(point) <= rise(old.point) + rounding  # or it has stepped over a valley
         new = select(
             lower,
             old._replace(point=point, short=old.trial),

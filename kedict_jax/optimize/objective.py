@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from kedict_jax.core.compiler import Packed, jit
+from kedict_jax.core.compiler import SMALL_PROGRAM, Packed, jit
 from kedict_jax.core.pytree import Pytree, rebuilt
 from kedict_jax.core.staging import detached, namespace
 from kedict_jax.optimize.parameters import Parameters
+
+_SMALL_STEP = SMALL_PROGRAM // 3  # a search repeats its pieces, so optimising them pays sooner
 
 
 @jax.tree_util.register_pytree_node_class
@@ -22,7 +24,7 @@ class Loss:
 
     def __init__(self, function: Callable[..., Array]) -> None:
         self.function = jit(function)  # traced once for all the pieces
-        self.compile = functools.cache(jit)
+        self.compile = functools.cache(functools.partial(jit, small=_SMALL_STEP))
 
     def tree_flatten(self) -> tuple[tuple[()], Any]:
         return (), weakref.ref(self)  # JAX's caches would keep a strong reference for ever

@@ -2,7 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,8 @@ from kedict_jax.optimize.objective import Objective, Point
 from kedict_jax.optimize.parameters import flattened
 
 
-class OptaxSolver(NamedTuple):
+@dataclass(frozen=True)
+class OptaxSolver:
     """The optimiser sees coordinates shaped like the model, with None for the fixed leaves."""
 
     rule: Any
@@ -50,9 +52,11 @@ def decaying_adam(steps: int) -> Any:
 
 def _like_model(objective: Objective, vector: Array) -> Any:
     parameters = objective.parameters
-    return parameters.with_leaves(parameters.split(vector), [None] * len(parameters.leaves)).model
+    leaves = map(jnp.atleast_1d, parameters.split(vector))  # some optimisers take no scalars
+    return parameters.with_leaves(leaves, [None] * len(parameters.leaves)).model
 
 
+@jax.numpy_dtype_promotion("standard")  # optax mixes its counters with floats
 def _init(rule: Any, objective: Objective, point: Point) -> tuple[Packed[Any], Any]:
     """The optimiser's state, beside the slow weights that a lookahead optimiser keeps."""
     import optax
@@ -67,8 +71,9 @@ def _init(rule: Any, objective: Objective, point: Point) -> tuple[Packed[Any], A
     return jax.tree.map(lambda now, then: jnp.asarray(now, then.dtype), state, later)
 
 
+@jax.numpy_dtype_promotion("standard")
 def _update(
-    rule: Any, objective: Objective, point: Point, state: tuple[Packed[Any], Any], step: Array
+    rule: Any, objective: Objective, point: Point, state: tuple[Packed[Any], Any], step: Any
 ) -> tuple[Array, tuple[Packed[Any], Any]]:
     import optax
 
@@ -79,16 +84,25 @@ def _update(
     inner, slow = state
     fast, gradient = (_like_model(objective, v) for v in (point.position, point.gradient))
     weights = fast if slow is None else optax.LookaheadParams(fast, slow)
-    updates, inner = optax.with_extra_args_support(rule).update(
-        gradient,
-        inner.unpack(),
-        weights,
-        value=point.loss.astype(point.position.dtype),
-        grad=gradient,
-        value_fn=loss,
-        obj_fn=loss,
-        grad_fn=lambda coordinates, _: jax.grad(loss)(coordinates),
+    update = optax.with_extra_args_support(rule).update
+    value = point.loss.astype(point.position.dtype)
+    updates, inner = _with_accepted_extras(
+        functools.partial(update, gradient, inner.unpack(), weights),
+        {"value": value, "grad": gradient, "value_fn": loss},
+        {"obj_fn": loss},
+        {"grad_fn": lambda coordinates, _: jax.grad(loss)(coordinates)},
     )
     weights = optax.apply_updates(weights, updates)
     fast, slow = (weights, None) if slow is None else weights
     return flattened(jax.tree.leaves(fast)), (Packed(inner), slow)
+
+
+def _with_accepted_extras(update: Callable[..., Any], *offers: dict[str, Any]) -> Any:
+    """Optimisers ask for the loss under several names, and some refuse the others."""
+    refusals = []
+    for extras in offers:
+        try:
+            return update(**extras)
+        except (TypeError, ValueError) as refusal:
+            refusals.append(refusal)
+    raise refusals[0]

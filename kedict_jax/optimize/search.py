@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.arrays import as_count
+from kedict_jax.core.arrays import as_count, default_key
 from kedict_jax.core.compiler import jit
 from kedict_jax.core.progress import report_step
 from kedict_jax.core.staging import (
@@ -90,7 +90,7 @@ def search(objective: Objective, settings: Settings, key: Array | None = None) -
     with nans_allowed():
         if not settings.restarts:
             return run(objective, settings, origin)
-        shifts = to_host(_restart_shifts(key, settings.restarts, origin), np.inf)
+        shifts = to_host(_restart_shifts(default_key(key), settings.restarts, origin), np.inf)
         outcomes = map_loop(lambda start: run(objective, settings, start), origin[None] + shifts)
         return row_of(outcomes, lowest(outcomes.loss))
 
