@@ -72,7 +72,8 @@ def unevenness(covariance: Factored, data: Observations) -> Any:
     precision = inverse(*covariance[:2])
     squares = matmul(precision, data.values) ** 2 / precision.diagonal()[:, None]
     shares = squares / squares.sum(axis=0, keepdims=True)
-    return namespace(shares).fmax(_count(data) * (shares**2).sum(axis=0) / 3, 1)
+    ratios = _count(data) * (shares**2).sum(axis=0) / 3
+    return namespace(ratios).where(ratios > 1, ratios, 1)
 
 
 def likelihood(covariance: Factored, data: Observations) -> Evidence:

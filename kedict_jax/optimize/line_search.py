@@ -57,7 +57,9 @@ def line_search(evaluate: Callable[[Any], Point], start: Point, direction: Any) 
         # The minimum of the parabola through the short end, its slope and the long end.
         drop = -dot(new.point.gradient, direction) * width
         share = drop / (2 * (new.long_loss - rise(new.point) + drop))
-        share = xp.fmin(xp.fmax(share, _MOST_SHRINK), _LEAST_SHRINK)
+        share = xp.minimum(
+            select(share > _MOST_SHRINK, share, dtype.type(_MOST_SHRINK)), _LEAST_SHRINK
+        )
         trial = select(width < np.inf, new.short + share * width, _GROWTH * new.short)
         return new._replace(trial=trial, trials=old.trials + 1, done=done)
 
