@@ -5,26 +5,27 @@ from typing import TYPE_CHECKING, Any
 
 from kedict_jax import core, kernels, measures, transforms
 from kedict_jax.core.errors import NoClosedForm
-from kedict_jax.discrepancy import ksd2, mmd, mmd2, worst_case_error
+from kedict_jax.embeddings.discrepancy import ksd2, mmd, mmd2, worst_case_error
 from kedict_jax.embeddings.means import double_mean, kernel_mean
 from kedict_jax.embeddings.registry import register_double_mean, register_mean
 from kedict_jax.embeddings.table import dictionary
 from kedict_jax.embeddings.weighted import moment_mean, product_mean
-from kedict_jax.kernels.base import gram
+from kedict_jax.interop import old_pickles
+from kedict_jax.kernels.matrices import gram
 from kedict_jax.measures.numerical import discretize, reweight
 
 # The applications are imported on first use, so that each user waits only for their own.
 if TYPE_CHECKING:
     from kedict_jax import bq, estimate, gof, select
-    from kedict_jax.compat import get_embedding
+    from kedict_jax.devices import shard, stream_kernel_mean, tile_size
+    from kedict_jax.interop.paper_library import get_embedding
     from kedict_jax.optimize.fitting import FitResult, fit
-    from kedict_jax.scale import shard, stream_kernel_mean, tile_size
 else:
     _MODULES = ("bq", "estimate", "gof", "select")
     _HOMES = {
-        "get_embedding": "compat",
+        "get_embedding": "interop.paper_library",
         **dict.fromkeys(("FitResult", "fit"), "optimize.fitting"),
-        **dict.fromkeys(("shard", "stream_kernel_mean", "tile_size"), "scale"),
+        **dict.fromkeys(("shard", "stream_kernel_mean", "tile_size"), "devices"),
     }
 
     def __getattr__(name: str) -> Any:
@@ -38,6 +39,8 @@ else:
     def __dir__() -> list[str]:
         return sorted({*globals(), *__all__})
 
+
+old_pickles.install()
 
 __version__ = "0.1.0"
 

@@ -12,6 +12,7 @@ from kedict_jax.core.compiled import equal_trees
 from kedict_jax.core.fields import positive, real
 from kedict_jax.core.functions import Function, as_callable
 from kedict_jax.core.pytree import Pytree
+from kedict_jax.core.types import Parameter
 
 __all__ = ["Affine", "Bijection", "Cdf", "Transform"]
 
@@ -50,10 +51,10 @@ class Inverse(Transform):
 class Affine(Transform):
     """shift + scale x, with scalars or one value for each coordinate."""
 
-    shift: Array = real(0.0)
-    scale: Array = positive(1.0)
+    shift: Parameter = real(default=0.0)
+    scale: Parameter = positive(default=1.0)
 
-    _per_coordinate = ("shift", "scale")
+    per_coordinate = ("shift", "scale")
 
     def validate(self) -> None:
         common_shape(shift=self.shift, scale=self.scale)

@@ -2,9 +2,9 @@
 
 from kedict_jax.bq.automatic import expectation, from_data
 from kedict_jax.bq.conditioning import Posterior, posterior
-from kedict_jax.bq.evidence import log_marginal_likelihood
 from kedict_jax.bq.hyperparameters import KernelFit, fit
 from kedict_jax.bq.integration import integrate
+from kedict_jax.bq.likelihood import log_marginal_likelihood
 from kedict_jax.bq.nodes import greedy_nodes, optimize_nodes, sobol_nodes
 from kedict_jax.bq.square_root import SquareRootPosterior, wsabi
 

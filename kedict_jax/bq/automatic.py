@@ -7,12 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from kedict_jax.bq.candidates import (
-    Family,
-    SteinFamily,
-    default_family,
+    KernelChoice,
+    SteinChoice,
+    default_choice,
     has_closed_form,
     measure_spread,
     warp_points,
@@ -23,7 +22,7 @@ from kedict_jax.bq.observations import Observations, check_points_of, observe
 from kedict_jax.bq.selection import Prior, choose_prior
 from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.compiled import compiled, float_type, hosted
-from kedict_jax.core.kinds import Kind, as_finite
+from kedict_jax.core.constraints import Constraint, as_finite
 from kedict_jax.core.padding import (
     CUBIC,
     pad_rows,
@@ -38,6 +37,7 @@ from kedict_jax.core.staging import (
     to_device,
     to_host,
 )
+from kedict_jax.core.types import ArrayLike
 from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.kernels.lengths import in_units
 from kedict_jax.kernels.radial import ExpQuad
@@ -46,7 +46,7 @@ from kedict_jax.kernels.warped import Warped
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import as_measure
 from kedict_jax.measures.unnormalized import Unnormalized
-from kedict_jax.numerics.robust import spread_of
+from kedict_jax.special.order_statistics import mean_absolute_deviation
 
 
 def _prior(
@@ -58,10 +58,10 @@ def _prior(
     """The posterior is differentiable at the chosen parameters; the choice itself is not."""
     known, fit_noise = read_noise(noise, data)
     k, data, known = hosted(detached((k, data, known)), float_type((k, data, known)))
-    if not isinstance(k, Family):
+    if not isinstance(k, KernelChoice):
         return choose_prior(k, data, known, fit_noise, lambda _: True)
     prior = choose_prior(k, data, known, fit_noise, lambda i: is_usable(k.makers[i](k.lengthscale)))
-    assert isinstance(prior.kernel, Family)
+    assert isinstance(prior.kernel, KernelChoice)
     return prior._replace(kernel=prior.kernel.chosen(is_usable))
 
 
@@ -108,7 +108,7 @@ def from_data(
         return _posterior(_prior(start, data, noise), P, data, math.inf)
     if isinstance(P, Unnormalized) and isinstance(noise, int | float) and noise == 0:
         return expectation(P, data.x, data.y)
-    family, warp = default_family(P, data.x)
+    family, warp = default_choice(P, data.x)
     warped = data if warp is None else rebuilt(data, x=warp_points(warp, data.x))
     prior = _prior(family, warped, noise, lambda k: has_closed_form(k, P, warp))
     if warp is not None:
@@ -133,9 +133,9 @@ def expectation(
     data = observe(base, x, unpadded(jax.vmap(y)(to_device(points)), len(x)) if callable(y) else y)
     scores = target if isinstance(target, Measure) else pad_rows(target, len(points))
     scored = rebuilt(data, x=unpadded(_beside_scores(base or ExpQuad(), scores, points), len(x)))
-    Kind().check("x and its scores", scored.x, {})
-    spread = spread_of(as_point_set(to_host(detached(x)), "x"))
-    k = SteinFamily(np.int32(0), spread) if base is None else Scored(in_units(base, spread))
+    Constraint().check("x and its scores", scored.x, {})
+    spread = mean_absolute_deviation(as_point_set(to_host(detached(x)), "x"))
+    k = SteinChoice(np.int32(0), spread) if base is None else Scored(in_units(base, spread))
     prior = _prior(k, scored, 0.0)
     # C has its likelihood's optimum near the squared mean. That could be near zero, and then
     # claim the integral is zero, so the second moment is taken instead.

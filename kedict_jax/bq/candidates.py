@@ -12,10 +12,10 @@ from jax import Array
 from kedict_jax.bq.product_kernels import FACTORS, Factor, lengthscale_slopes, product_gram
 from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.compiled import compiled, float_type, hosted
-from kedict_jax.core.compiler import Packed, is_direct_call
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.fields import positive, static
 from kedict_jax.core.functions import as_callable
+from kedict_jax.core.jit import Packed, is_direct_call
 from kedict_jax.core.padding import (
     CUBIC,
     pad_rows,
@@ -27,24 +27,25 @@ from kedict_jax.core.staging import (
     switch,
     to_host,
 )
+from kedict_jax.core.types import Parameter
 from kedict_jax.embeddings.means import double_mean
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.radial import IMQ, ExpQuad
 from kedict_jax.kernels.stein import Scored
 from kedict_jax.kernels.warped import Warped
 from kedict_jax.measures.base import Measure
-from kedict_jax.measures.gaussian import LogNormal, Normal
+from kedict_jax.measures.gaussian import LogNormal, NormalFamily
 from kedict_jax.measures.numerical import discretize
 from kedict_jax.measures.pushforward import Pushforward
-from kedict_jax.numerics.robust import spread_of
+from kedict_jax.special.order_statistics import mean_absolute_deviation
 from kedict_jax.transforms import Cdf, inverses
 
 
-class Family(Kernel):
+class KernelChoice(Kernel):
     """The `index`-th of several kernels that share a `lengthscale`. One search serves them all."""
 
-    index: Array
-    lengthscale: Array = positive()
+    index: Any
+    lengthscale: Parameter = positive()
 
     @property
     def makers(self) -> tuple[Callable[[Array], Kernel], ...]:
@@ -61,7 +62,7 @@ class Family(Kernel):
         return sum(rest, first)
 
 
-class ProductFamily(Family):
+class ProductChoice(KernelChoice):
     factors: tuple[Factor, ...] = static()
 
     @property
@@ -77,13 +78,13 @@ class ProductFamily(Family):
         return switch(self.index, branches, as_point_set(x, "x"), self.lengthscale, weights)
 
 
-class SteinFamily(Family):
+class SteinChoice(KernelChoice):
     makers = (lambda length: Scored(ExpQuad(length)), lambda length: Scored(IMQ(length)))
 
-    def _block(self, rows: Array, columns: Array) -> Array:
+    def gram_block(self, rows: Array, columns: Array) -> Array:
         def matrix(make: Callable[[Array], Kernel], lengthscale: Array) -> Array:
             k = make(lengthscale)
-            return k._block(jax.vmap(k.features)(rows), jax.vmap(k.features)(columns))
+            return k.gram_block(jax.vmap(k.features)(rows), jax.vmap(k.features)(columns))
 
         # Without the checkpoint every branch would fill the residuals of all the others.
         branches = [jax.checkpoint(functools.partial(matrix, make)) for make in self.makers]
@@ -111,7 +112,7 @@ def measure_spread(P: Measure, x: Array, warp: Any = None) -> Any:
     except (NotImplementedError, ValueError):
         points, weights = x, None
     points, weights = to_host((points if warp is None else warp_points(warp, points), weights))
-    return spread_of(as_point_set(points, "x"), weights).astype(float_type((P, x)))
+    return mean_absolute_deviation(as_point_set(points, "x"), weights).astype(float_type((P, x)))
 
 
 def has_closed_form(k: Kernel, P: Measure, warp: Any) -> bool:
@@ -125,12 +126,12 @@ def has_closed_form(k: Kernel, P: Measure, warp: Any) -> bool:
     return True
 
 
-def default_family(P: Measure, x: Array) -> tuple[Family, Any]:
+def default_choice(P: Measure, x: Array) -> tuple[KernelChoice, Any]:
     """Default kernels of which one at least has a closed form under P, and the warp they need."""
     warps: list[Any] = [None, jnp.log] if isinstance(P, LogNormal) else [None]
     warps += [*(inverses(P.transform) if isinstance(P, Pushforward) else []), Cdf(P)]
     correlated = any(
-        isinstance(node, Normal) and node.cov is not None and node.cov.shape[-1] > 1
+        isinstance(node, NormalFamily) and node.cov is not None and node.cov.shape[-1] > 1
         for _, node in owners(P)
     )
     for warp in warps:
@@ -142,7 +143,7 @@ def default_family(P: Measure, x: Array) -> tuple[Family, Any]:
             if any(has_closed_form(factor.kernel(ones), P, warp) for factor in factors):
                 spread = measure_spread(P, x, warp)
                 lengthscale = spread if shape else spread.mean()
-                return ProductFamily(np.int32(0), lengthscale, factors), warp
+                return ProductChoice(np.int32(0), lengthscale, factors), warp
     raise NoClosedForm(
         f"No default kernel has a closed form under {type(P).__name__}. Give a kernel, use "
         "bq.expectation with a sample, or replace the measure by discretize(P, n)."

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
-from jax.typing import ArrayLike
 
 from kedict_jax.bq.observations import Observations, as_noise, check_points_of, observe
 from kedict_jax.core.arrays import as_float, as_point_set, batch_shape, point_size
@@ -26,13 +25,20 @@ from kedict_jax.core.staging import (
     to_device,
     to_host,
 )
+from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import double_mean, kernel_mean
-from kedict_jax.kernels.base import Kernel, gram
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.matrices import gram
+from kedict_jax.linalg.cholesky import (
+    factor_with_derivative,
+    jittered_cholesky,
+    solve_lower,
+    solve_upper,
+)
+from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import as_measure
-from kedict_jax.numerics.cholesky import solve_lower, solve_upper, stabilise, tracked
-from kedict_jax.numerics.elementary import root
-from kedict_jax.numerics.linalg import matmul
+from kedict_jax.special.elementary import safe_sqrt
 
 
 class Process(Pytree):
@@ -78,27 +84,27 @@ class Process(Pytree):
         return values.reshape(batch + outputs + self.data.integrand_shape)
 
 
-class Belief(Pytree):
+class MeanAndVariance(Pytree):
     """A mean and a variance. `dof` is finite where the amplitude was estimated."""
 
     mean: Array
     variance: Array
-    dof: float = static(math.inf, kw_only=True)
+    dof: float = static(default=math.inf, kw_only=True)
 
     @property
     def std(self) -> Array:
-        return to_device(root(to_host(self.variance)))
+        return to_device(safe_sqrt(to_host(self.variance)))
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The central credible interval, for a concrete `level` between 0 and 1."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
         mean, variance = to_host((self.mean, self.variance))
-        half_width = float(scipy.special.stdtrit(self.dof, (1 + level) / 2)) * root(variance)
+        half_width = float(scipy.special.stdtrit(self.dof, (1 + level) / 2)) * safe_sqrt(variance)
         return to_device((mean - half_width, mean + half_width))
 
 
-class Posterior(Belief):
+class Posterior(MeanAndVariance):
     """What is known of ∫f dP. Several integrands or outputs give vectors.
 
     `mean` is `weights` applied to the values. `covariance` is between the outputs of a
@@ -111,7 +117,7 @@ class Posterior(Belief):
     jitter: Array
     noise: Array
     _process: Process
-    converged: bool = static(True)
+    converged: bool = static(default=True)
 
     @property
     def nodes(self) -> Array:
@@ -158,7 +164,7 @@ def _predict(process: Process, x: Array, return_std: bool) -> Any:
         return mean
     prior = jax.vmap(lambda point: jnp.diagonal(jnp.atleast_2d(k(point, point))))(points).ravel()
     variance = prior - jnp.sum(explained**2, axis=0) + jnp.sum(missed**2, axis=0)
-    return mean, process.shaped(root(jnp.outer(variance, process.scale)), batch)
+    return mean, process.shaped(safe_sqrt(jnp.outer(variance, process.scale)), batch)
 
 
 def posterior(
@@ -224,7 +230,7 @@ def condition_padded(
     offset: Any = None,
     scale: Any = None,
 ) -> Posterior:
-    matrix, factor, jitter = stabilise(data.covariance(k, noise), data.used, least_jitter)
+    matrix, factor, jitter = jittered_cholesky(data.covariance(k, noise), data.used, least_jitter)
     identity = jnp.eye(max(data.output_count, 1), dtype=matrix.dtype)
     if P is None:
         cross, prior, masses = 0 * data.basis, 0 * identity, identity
@@ -232,7 +238,7 @@ def condition_padded(
         cross = data.rows(kernel_mean(k, P, as_point_set(data.x, "x")))
         prior, masses = jnp.atleast_2d(double_mean(k, P)), P.mass * identity
     scale = jnp.ones_like(data.values[0]) if scale is None else scale
-    process = Process(k, data, tracked(matrix, factor), offset, scale)
+    process = Process(k, data, factor_with_derivative(matrix, factor), offset, scale)
     weights, explained, missed = process.functional(cross, masses)
     covariance = prior - matmul(explained.T, explained) + matmul(missed.T, missed)
     # The subtraction cannot resolve less than this, so claim no more.

@@ -5,9 +5,8 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from kedict_jax.bq.evidence import Evidence, factored, leave_one_out, likelihood, search_jitter
+from kedict_jax.bq.likelihood import Evidence, factored, leave_one_out, likelihood, search_jitter
 from kedict_jax.bq.observations import Observations, as_noise, observe
 from kedict_jax.core.arrays import default_key
 from kedict_jax.core.compiled import compiled, float_type, hosted
@@ -21,8 +20,8 @@ from kedict_jax.core.staging import (
     to_device,
     to_host,
 )
-from kedict_jax.kernels.algebra import Scaled
-from kedict_jax.kernels.base import Kernel
+from kedict_jax.core.types import ArrayLike, OptionalParameter
+from kedict_jax.kernels.base import Kernel, Scaled
 from kedict_jax.kernels.stein import Stein
 from kedict_jax.kernels.warped import Warped
 from kedict_jax.optimize.fitting import FitResult, search_record
@@ -36,7 +35,7 @@ FIRST_NOISE_SHARE = 0.01  # of the variance, where a search for the noise begins
 Noise = ArrayLike | Literal["fit"]
 
 
-class KernelFit(FitResult):
+class KernelFit(FitResult[Scaled]):
     """A `FitResult` whose `model` is the kernel with its amplitude, beside the `noise` variance."""
 
     noise: Array
@@ -46,8 +45,8 @@ class Hyperparameters(Pytree):
     """`amplitude` is None where it has a closed form, and `noise` is then a ratio to it."""
 
     kernel: Kernel
-    amplitude: Array = positive(None)
-    noise: Array = positive(None)
+    amplitude: OptionalParameter = positive(default=None)
+    noise: OptionalParameter = positive(default=None)
 
     def covariance(self, data: Observations, known_noise: Array | float) -> Array:
         k = self.kernel if self.amplitude is None else Scaled(self.kernel, self.amplitude)
@@ -74,7 +73,7 @@ def tied_paths(k: Kernel, warps: bool) -> tuple[str, ...]:
     )
 
 
-def size_of(values: Any) -> Any:
+def root_mean_square(values: Any) -> Any:
     """The root mean square of each column without overflow, or 1 where that is zero."""
     xp, largest = namespace(values), abs(values).max(axis=0)
     unit = xp.where(largest > 0, largest, 1)
@@ -149,13 +148,14 @@ def fit(
     # A free amplitude is fitted outside the kernel, in the units of the values.
     slots = Parameters.of(k, fixed, bounds).slots
     is_free = not isinstance(k, Scaled) or any(
-        slot.name == "amplitude" and slot.kind is k._kinds["amplitude"] for slot in slots
+        slot.name == "amplitude" and slot.constraint is k.field_constraints["amplitude"]
+        for slot in slots
     )
     fixed += ("amplitude",) * (is_free and isinstance(k, Scaled))
     dtype = float_type((k, data, known))
     k, data, known = hosted((k, data, known), dtype)
 
-    unit = size_of(data.values.reshape(-1, 1))[0] if is_free else dtype.type(1)
+    unit = root_mean_square(data.values.reshape(-1, 1))[0] if is_free else dtype.type(1)
     scaled = rebuilt(data, y=data.y / unit)
     shared = scaled.padded()
     known_noise = dtype.type(0) if known is None else shared.padded_noise(known / unit**2)
@@ -183,7 +183,7 @@ def fit(
     return to_device(KernelFit(_with_amplitude(best, scale), *search_record(outcome), noise))
 
 
-def _with_amplitude(best: Hyperparameters, scale: Any) -> Kernel:
+def _with_amplitude(best: Hyperparameters, scale: Any) -> Scaled:
     amplitude, k = scale if best.amplitude is None else scale * best.amplitude, best.kernel
     return (
         Scaled(k.kernel, k.amplitude * amplitude) if isinstance(k, Scaled) else Scaled(k, amplitude)

@@ -5,15 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from kedict_jax.bq.conditioning import condition_padded
-from kedict_jax.bq.evidence import search_jitter
+from kedict_jax.bq.likelihood import search_jitter
 from kedict_jax.bq.observations import Observations, check_points_of, check_size
 from kedict_jax.core.arrays import as_count, as_point_set, default_key
 from kedict_jax.core.compiled import compiled, working_type
+from kedict_jax.core.constraints import as_finite
 from kedict_jax.core.fields import between
-from kedict_jax.core.kinds import as_finite
 from kedict_jax.core.padding import (
     LINEAR,
     padded,
@@ -24,17 +23,19 @@ from kedict_jax.core.staging import (
     to_device,
     to_host,
 )
+from kedict_jax.core.types import ArrayLike, Parameter
 from kedict_jax.embeddings.means import kernel_mean
-from kedict_jax.kernels.base import Kernel, check_is_kernel, gram
+from kedict_jax.kernels.base import Kernel, check_is_kernel
+from kedict_jax.kernels.matrices import gram
+from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.numerical import check_measure, discretize
-from kedict_jax.numerics.cube import sobol_cube
-from kedict_jax.numerics.linalg import matmul
 from kedict_jax.optimize.fitting import FitResult, search_record
 from kedict_jax.optimize.implicit import differentiable
 from kedict_jax.optimize.objective import Loss, Objective
 from kedict_jax.optimize.parameters import Parameters
 from kedict_jax.optimize.search import Settings, search
+from kedict_jax.special.cube_points import sobol_cube
 
 
 def sobol_nodes(P: Measure, n: int, key: Array | None = None) -> Array:
@@ -84,12 +85,12 @@ def _greedy(k: Kernel, P: Measure, points: Array, n: int) -> Array:
 
 
 class _Cube(Pytree):
-    points: Array = between(0, 1)
+    points: Parameter = between(0, 1)
 
 
 def optimize_nodes(
     k: Kernel, P: Measure, n: int, key: Array | None = None, *, max_steps: int = 200
-) -> FitResult:
+) -> FitResult[Array]:
     """Move n Sobol points together down the gradient of the posterior variance.
 
     `model` holds the nodes and `loss` the logarithm of the variance. The nodes move as quantiles
@@ -107,13 +108,13 @@ def optimize_nodes(
 
 @compiled
 def _first_cube(k: Kernel, P: Measure, n: int, key: Array) -> _Cube:
-    return _Cube(sobol_cube(key, n, P._cube_size, working_type()))
+    return _Cube(sobol_cube(key, n, P.cube_size, working_type()))
 
 
 @compiled
 def _placed(cube: _Cube, P: Measure) -> Array:
     eps = float(jnp.finfo(cube.points.dtype).eps)
-    points = jax.vmap(P._from_cube)(jnp.clip(cube.points, eps, 1 - eps))[0]
+    points = jax.vmap(P.from_cube)(jnp.clip(cube.points, eps, 1 - eps))[0]
     return points.reshape(len(points), *P.event_shape)
 
 

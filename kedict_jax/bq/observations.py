@@ -8,21 +8,23 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_float, as_point_set, point_size, to_numpy
+from kedict_jax.core.constraints import NonNegative, as_finite
 from kedict_jax.core.fields import real, static
-from kedict_jax.core.kinds import NonNegative, as_finite
 from kedict_jax.core.padding import (
     CUBIC,
     pad_rows,
     padded_size,
 )
-from kedict_jax.core.pytree import Pytree, rebuilt
+from kedict_jax.core.pytree import Pytree, rebuilt, unchecked
 from kedict_jax.core.staging import (
     is_traced,
     namespace,
     row_of,
     to_device,
 )
-from kedict_jax.kernels.base import Kernel, check_is_kernel, gram
+from kedict_jax.core.types import Parameter
+from kedict_jax.kernels.base import Kernel, check_is_kernel
+from kedict_jax.kernels.matrices import gram
 from kedict_jax.measures.base import Measure
 
 # The Gram matrix of this many rows takes 512 MiB, and a fit holds several arrays of its size.
@@ -32,8 +34,8 @@ MAX_NODES = 8192
 class Observations(Pytree):
     """x and y as given. `outputs` says which output of a matrix-valued kernel each row observes."""
 
-    x: Array = real()
-    y: Array = real()
+    x: Parameter = real()
+    y: Parameter = real()
     outputs: Any
     output_count: int = static()  # 0 for a scalar-valued kernel
 
@@ -95,8 +97,7 @@ class Observations(Pytree):
 
     def using(self, used: Any) -> "Observations":
         """The same observations, of which only these rows count."""
-        fields = self.x, self.y, self.outputs, used
-        return MaskedObservations._unflatten((self.output_count,), fields)
+        return unchecked(MaskedObservations, vars(self) | {"is_used": used})
 
     def padded(self) -> "Observations":
         """At a size that small problems share."""

@@ -9,22 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.bq.candidates import Family, ProductFamily
-from kedict_jax.bq.evidence import (
-    Evidence,
-    Factored,
-    factored,
-    restricted_likelihood,
-    restricted_slope,
-    search_jitter,
-    unevenness,
-)
+from kedict_jax.bq.candidates import KernelChoice, ProductChoice
 from kedict_jax.bq.hyperparameters import (
     FIRST_NOISE_SHARE,
     Hyperparameters,
     mean_variance,
-    size_of,
+    root_mean_square,
     tied_paths,
+)
+from kedict_jax.bq.likelihood import (
+    Evidence,
+    Factored,
+    factored,
+    loo_kurtosis_ratio,
+    restricted_likelihood,
+    restricted_slope,
+    search_jitter,
 )
 from kedict_jax.bq.observations import Observations
 from kedict_jax.core.compiled import compiled
@@ -80,9 +80,11 @@ def standardise(k: Kernel, data: Observations, known: Any, fit_noise: bool) -> S
     basis = xp.where(used[:, None], data.basis, 0)
     centres = (basis[:, :, None] * data.values[:, None]).sum(axis=0) / basis.sum(axis=0)[:, None]
     centred = xp.where(used[:, None], data.values - (basis[:, :, None] * centres[None]).sum(1), 0)
-    unit = size_of(centred) if known is None else size_of(centred).max(keepdims=True)
+    unit = (
+        root_mean_square(centred) if known is None else root_mean_square(centred).max(keepdims=True)
+    )
     scaled = rebuilt(data, y=(centred / unit[None]).reshape(data.y.shape)).using(used)
-    scaled = scaled if isinstance(k, ProductFamily) else scaled.padded()  # nothing to compile
+    scaled = scaled if isinstance(k, ProductChoice) else scaled.padded()  # nothing to compile
     noise = None if known is None else scaled.padded_noise(known / unit[0] ** 2)
     jitter = search_jitter(count, data.y.dtype)
     if data.y.dtype == np.float64:  # few rows round less, and this search needs no fine optimum
@@ -93,7 +95,7 @@ def standardise(k: Kernel, data: Observations, known: Any, fit_noise: bool) -> S
 
 def _covariance(model: Hyperparameters, problem: Standardised) -> Any:
     known = 0.0 if problem.known_noise is None else problem.known_noise
-    if not isinstance(model.kernel, ProductFamily):
+    if not isinstance(model.kernel, ProductChoice):
         return _compiled_covariance(model, problem.data, known)
     gram = model.kernel.gram(problem.data.x)
     xp, noise = namespace(gram), known if model.noise is None else model.noise
@@ -137,7 +139,7 @@ def _loss(model: Hyperparameters, problem: Standardised) -> Array:
 
 
 def _closed_form_point(parameters: Parameters, problem: Standardised, position: Any) -> Point:
-    """The loss and its gradient for a `ProductFamily`, whose coordinates are all logarithms."""
+    """The loss and its gradient for a `ProductChoice`, whose coordinates are all logarithms."""
     xp = namespace(position, problem.jitter)
     values = parameters.values * xp.exp(position)
     model = parameters.at(values).model
@@ -156,7 +158,7 @@ _compiled_point = compiled(_closed_form_point)
 
 
 def _evaluator(parameters: Parameters, problem: Standardised) -> Callable[[Any], Point]:
-    if not isinstance(parameters.model.kernel, ProductFamily):
+    if not isinstance(parameters.model.kernel, ProductChoice):
         return Objective(_loss, parameters, (problem,)).evaluator()
     if len(problem.data.used) <= CUBIC:
         return functools.partial(_closed_form_point, parameters, problem)
@@ -167,13 +169,13 @@ def fit_hyperparameters(k: Kernel, problem: Standardised) -> tuple[Any, Hyperpar
     """The least loss and where it lies, by a search from the best of a few lengthscales."""
     dtype = problem.jitter.dtype
     fixed = [f"kernel.{path}" for path in tied_paths(k, warps=True)]
-    fixed += ["kernel.index"] * isinstance(k, Family)
+    fixed += ["kernel.index"] * isinstance(k, KernelChoice)
 
     def start_at(stretch: Any) -> Hyperparameters:
         start = Hyperparameters(stretched(k, stretch))
         if problem.is_exact:
             return start
-        is_product = isinstance(k, ProductFamily)
+        is_product = isinstance(k, ProductChoice)
         height = dtype.type(1) if is_product else to_host(mean_variance(start.kernel, problem.data))
         if problem.fit_noise:
             return rebuilt(start, noise=FIRST_NOISE_SHARE * height)
@@ -189,7 +191,7 @@ def fit_hyperparameters(k: Kernel, problem: Standardised) -> tuple[Any, Hyperpar
 @staged
 def fit_candidates(k: Kernel, problem: Standardised) -> tuple[Any, Hyperparameters]:
     """`fit_hyperparameters` for each member of a family, or for one kernel, stacked."""
-    if not isinstance(k, Family):
+    if not isinstance(k, KernelChoice):
         return map_loop(lambda _: fit_hyperparameters(k, problem), np.zeros(1))
     members = namespace(k.index).arange(len(k.makers), dtype=np.int32)
     return map_loop(lambda i: fit_hyperparameters(rebuilt(k, index=i), problem), members)
@@ -203,7 +205,7 @@ def _assessment(
     if problem.known_noise is not None:
         amplitudes = amplitudes * model.amplitude
     if widens:
-        amplitudes = amplitudes * unevenness(covariance, problem.data)
+        amplitudes = amplitudes * loo_kurtosis_ratio(covariance, problem.data)
     return loss, amplitudes, evidence.rows
 
 
@@ -223,7 +225,9 @@ def calibrate(best: Hyperparameters, problem: Standardised) -> Prior:
     found = map_loop(lambda j: _assess(best, rebuilt(problem, jitter=j), problem.is_exact), jitters)
     (_, amplitudes, dof), jitter = row_of((found, jitters), lowest(found[0]))
     # One value says nothing of the variation, except what its own size suggests.
-    in_units = xp.where(dof > 0, amplitudes * problem.unit**2, size_of(problem.centres) ** 2)
+    in_units = xp.where(
+        dof > 0, amplitudes * problem.unit**2, root_mean_square(problem.centres) ** 2
+    )
     is_flat = (problem.data.values == 0).all(axis=0) & (dof > 0) & (problem.known_noise is None)
     in_units = in_units * xp.where(is_flat, (problem.centres**2).max(axis=0), 1)
     return Prior(

@@ -3,40 +3,41 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from kedict_jax.bq.candidates import measure_spread
-from kedict_jax.bq.conditioning import Belief, Posterior, condition_padded, without_padding
+from kedict_jax.bq.conditioning import MeanAndVariance, Posterior, condition_padded, without_padding
 from kedict_jax.bq.hyperparameters import fit
 from kedict_jax.bq.observations import Observations, check_points_of, observe
 from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.compiled import compiled, require
-from kedict_jax.core.kinds import NonNegative
+from kedict_jax.core.constraints import NonNegative
 from kedict_jax.core.pytree import brief, rebuilt
 from kedict_jax.core.staging import (
     detached,
     namespace,
     to_host,
 )
+from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.coordinates import box_ends
-from kedict_jax.embeddings.expquad import axis_lengthscales
+from kedict_jax.embeddings.formulas.expquad import axis_lengthscales
 from kedict_jax.embeddings.means import kernel_mean
 from kedict_jax.embeddings.registry import no_closed_form
 from kedict_jax.embeddings.weighted import product_mean, split_amplitude
-from kedict_jax.kernels.base import Kernel, gram
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.matrices import gram
 from kedict_jax.kernels.radial import ExpQuad
+from kedict_jax.linalg.cholesky import solve_lower, solve_upper
+from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Box
 from kedict_jax.measures.gaussian import Gaussian
-from kedict_jax.numerics.cholesky import solve_lower, solve_upper
-from kedict_jax.numerics.gauss import legendre_rule
-from kedict_jax.numerics.linalg import matmul
+from kedict_jax.special.gauss_rules import legendre_rule
 
 _NODES, _WIDEST = 512, 150
 _FLOOR_SHARE = 0.8  # of the least value
 
 
-class SquareRootPosterior(Belief):
+class SquareRootPosterior(MeanAndVariance):
     """What is known of ∫f dP for f = floor + g²/2. `root` is the posterior of g."""
 
     floor: Array
@@ -75,7 +76,7 @@ def wsabi(
 def _triple_means(k: ExpQuad, P: Measure, x: Array) -> Array:
     """∫∫K(x_i, s) K(s, t) K(t, x_j) dP(s) dP(t)."""
     if isinstance(P, Gaussian):  # K(x_i, ·) times P is a Gaussian again
-        matrix, heights = k._as_matrix(P.event_size), kernel_mean(k, P, x)
+        matrix, heights = k.as_matrix(P.event_size), kernel_mean(k, P, x)
         gain = jnp.linalg.solve(matrix + P.covariance, P.covariance)
         tilted = matmul(matrix, gain)
         widened = matrix + tilted + tilted.T

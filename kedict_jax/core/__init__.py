@@ -11,8 +11,10 @@ from kedict_jax.core.fields import (
     static,
 )
 from kedict_jax.core.pytree import Pytree
+from kedict_jax.core.types import Parameter
 
 __all__ = [
+    "Parameter",
     "Pytree",
     "between",
     "nonnegative",

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.compiler import is_direct_call, jit
+from kedict_jax.core.jit import is_direct_call, jit
 from kedict_jax.core.staging import is_traced
 
 Shape = tuple[int, ...]

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import is_float_array
-from kedict_jax.core.compiler import SMALL_PROGRAM, Packed, jit
+from kedict_jax.core.jit import SMALL_PROGRAM, Packed, jit
 from kedict_jax.core.mesh import on_devices
 from kedict_jax.core.pytree import is_valid
 from kedict_jax.core.staging import is_traced, namespace, to_host
@@ -35,20 +35,6 @@ class Constant:
     """Carries a hashable value through `jax.jit`."""
 
     value: Any
-
-
-def hide_constants(tree: T) -> T:
-    """Make static every leaf that is no number, such as the functions in an Equinox module."""
-    numeric = Array | np.ndarray | np.generic | float
-    return jax.tree.map(lambda x: x if isinstance(x, numeric) else Constant(x), tree)
-
-
-def restore_constants(tree: T) -> T:
-    return jax.tree.map(
-        lambda x: x.value if isinstance(x, Constant) else x,
-        tree,
-        is_leaf=lambda x: isinstance(x, Constant),
-    )
 
 
 def float_type(tree: Any) -> np.dtype:
@@ -139,13 +125,13 @@ def compiled(
 
 def signature(tree: Any) -> Hashable:
     """All that is static about a tree: its structure, settings and shapes."""
-    leaves, structure = jax.tree.flatten(hide_constants(tree))
-    return structure, tuple(map(np.shape, leaves))
+    packed = Packed(tree)
+    return packed.layout, tuple(map(np.shape, packed.numbers))
 
 
 def equal_trees(a: Any, b: Any) -> Array | bool:
     """False if the trees differ statically, and otherwise whether their numbers agree."""
     if signature(a) != signature(b):
         return False
-    pairs = zip(*(jax.tree.leaves(hide_constants(tree)) for tree in (a, b)), strict=True)
+    pairs = zip(Packed(a).numbers, Packed(b).numbers, strict=True)
     return functools.reduce(operator.and_, (jnp.all(x == y) for x, y in pairs), True)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import weakly_typed
-from kedict_jax.core.compiler import is_direct_call
+from kedict_jax.core.jit import is_direct_call
 
 # Padding may double the rows, so the dearer the work, the sooner it stops.
 LINEAR, QUADRATIC, CUBIC = 16_384, 1024, 256

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -10,57 +10,86 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_float, evaluated_now
-from kedict_jax.core.kinds import Kind, Square
+from kedict_jax.core.constraints import Constraint, Square
+from kedict_jax.core.fields import (
+    between,
+    nonnegative,
+    parameter,
+    positive,
+    positive_definite,
+    positive_semi_definite,
+    real,
+    simplex,
+    static,
+)
 from kedict_jax.core.staging import is_traced
 
 KeyPath = tuple[Any, ...]
 T = TypeVar("T")
 
 
+# Not declared frozen: mypy would then give an inherited `Parameter` the type of its argument.
+@dataclass_transform(
+    eq_default=False,
+    field_specifiers=(
+        between,
+        nonnegative,
+        parameter,
+        positive,
+        positive_definite,
+        positive_semi_definite,
+        real,
+        simplex,
+        static,
+    ),
+)
 class Pytree:
     """Subclasses become frozen dataclasses and JAX pytrees.
 
-    The constructor converts and checks the fields that declare a kind. JAX rebuilds objects
+    The constructor converts and checks the fields that declare a constraint. JAX rebuilds objects
     without it, since gradients and optimiser states have the same structure but break the rules.
     `jax.tree_util.register_dataclass` reruns the checks, and can confuse classes with equal fields.
     """
 
     # Fields that hold a scalar, or one value for each coordinate.
-    _per_coordinate: ClassVar[tuple[str, ...]] = ()
-    _stacks_members: ClassVar[bool] = False
-    _kinds: ClassVar[dict[str, Kind]]
-    _dynamic: ClassVar[tuple[str, ...]]
+    per_coordinate: ClassVar[tuple[str, ...]] = ()
+    stacks_members: ClassVar[bool] = False
+    field_constraints: ClassVar[dict[str, Constraint]]
+    dynamic_fields: ClassVar[tuple[str, ...]]
     _static: ClassVar[tuple[str, ...]]
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        """Replaced in each subclass by the dataclass constructor."""
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         own_init = "__init__" in vars(cls)
         dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init=not own_init)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        cls._kinds = {f.name: f.metadata["kind"] for f in fields if "kind" in f.metadata}
+        cls.field_constraints = {
+            f.name: f.metadata["constraint"] for f in fields if "constraint" in f.metadata
+        }
         cls._static = tuple(f.name for f in fields if f.metadata.get("static"))
-        cls._dynamic = tuple(f.name for f in fields if f.name not in cls._static)
+        cls.dynamic_fields = tuple(f.name for f in fields if f.name not in cls._static)
         jax.tree_util.register_pytree_with_keys(
             cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
         )
 
     def __post_init__(self) -> None:
-        if not self._kinds and type(self).validate is Pytree.validate:
+        if not self.field_constraints and type(self).validate is Pytree.validate:
             return
         fields = vars(self)
         defaults = {f.name: f.default for f in dataclasses.fields(self)}  # type: ignore[arg-type]
-        given = [n for n in self._kinds if fields[n] is not None or defaults[n] is not None]
+        given = [
+            n for n in self.field_constraints if fields[n] is not None or defaults[n] is not None
+        ]
         for name in given:
             fields[name] = as_float(fields[name], name)
-            if isinstance(self._kinds[name], Square):
+            if isinstance(self.field_constraints[name], Square):
                 fields[name] = _as_square(fields[name], name)
         with evaluated_now():
             fields.update(self.validate() or {})
         for name in given:
-            self._kinds[name].check(f"{type(self).__name__}: {name}", fields[name], fields)
+            self.field_constraints[name].check(
+                f"{type(self).__name__}: {name}", fields[name], fields
+            )
 
     def validate(self) -> dict[str, Any] | None:
         """Check shapes and static fields; may return fields to store in a standard form."""
@@ -72,17 +101,19 @@ class Pytree:
 
     def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         fields = vars(self)
-        return [fields[n] for n in self._dynamic], tuple([fields[n] for n in self._static])
+        return [fields[n] for n in self.dynamic_fields], tuple([fields[n] for n in self._static])
 
     def _flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         children, settings = self._flatten()
-        keys = map(jax.tree_util.GetAttrKey, self._dynamic)
+        keys = map(jax.tree_util.GetAttrKey, self.dynamic_fields)
         return list(zip(keys, children, strict=True)), settings
 
     @classmethod
     def _unflatten(cls, settings: tuple[Any, ...], children: Iterable[Any]) -> Self:
         node = object.__new__(cls)
-        vars(node).update(zip(cls._static + cls._dynamic, (*settings, *children), strict=True))
+        vars(node).update(
+            zip(cls._static + cls.dynamic_fields, (*settings, *children), strict=True)
+        )
         return node
 
     def __repr__(self) -> str:
@@ -92,11 +123,16 @@ class Pytree:
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+def unchecked(cls: type[T], fields: dict[str, Any]) -> T:
+    """An object from fields that are valid by construction, with no conversion or check."""
+    node = object.__new__(cls)
+    vars(node).update(fields)
+    return node
+
+
 def rebuilt(node: T, **changes: Any) -> T:
-    """Like `replace`, with no conversion or check: for fields that are valid by construction."""
-    copy = object.__new__(type(node))
-    vars(copy).update(vars(node), **changes)
-    return copy
+    """Like `replace`, but `unchecked`."""
+    return unchecked(type(node), vars(node) | changes)
 
 
 def _as_square(value: Array, name: str) -> Array:
@@ -137,11 +173,11 @@ def nodes(tree: Any) -> Iterator[Pytree]:
 
 def map_per_coordinate(function: Callable[[Array], Array], tree: T) -> T:
     """Apply `function` to each parameter that has one value for each coordinate."""
-    stacks = [path for path, node in owners(tree) if node._stacks_members]
+    stacks = [path for path, node in owners(tree) if node.stacks_members]
     paths = {
         (*path, jax.tree_util.GetAttrKey(name))
         for path, node in owners(tree)
-        for name in node._per_coordinate
+        for name in node.per_coordinate
         if not any(path[: len(stack)] == stack for stack in stacks)
     }
     return jax.tree.map_with_path(
@@ -153,8 +189,8 @@ def is_valid(tree: Any) -> Array | bool:
     """Whether every declared parameter in a tree meets its rule."""
     valid: Array | bool = True
     for node in nodes(tree):
-        fields = jax.lax.stop_gradient({name: vars(node)[name] for name in node._kinds})
-        for name, kind in node._kinds.items():
+        fields = jax.lax.stop_gradient({name: vars(node)[name] for name in node.field_constraints})
+        for name, constraint in node.field_constraints.items():
             if fields[name] is not None:
-                valid &= jnp.all(kind.holds(fields[name], fields, jnp))
+                valid &= jnp.all(constraint.holds(fields[name], fields, jnp))
     return valid

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import is_float_array, weakly_typed
-from kedict_jax.core.compiled import hide_constants, restore_constants, signature
+from kedict_jax.core.compiled import Constant, signature
 from kedict_jax.core.fields import static
+from kedict_jax.core.jit import Packed, map_numbers
 from kedict_jax.core.pytree import Pytree, brief
 from kedict_jax.core.staging import is_traced
 
@@ -26,16 +27,15 @@ class Group(NamedTuple):
     places: tuple[int, ...]
 
     def member(self, row: Array | int) -> Any:
-        return restore_constants(jax.tree.map(lambda leaf: leaf[row], self.stacked))
+        return map_numbers(lambda leaf: leaf[row], self.stacked)
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(member, *arguments at its row)`, stacked."""
 
         def one(member: Any, *rest: Any) -> Any:
-            result = function(restore_constants(member), *rest)
-            return hide_constants(result) if isinstance(result, Pytree) else result
+            return Packed(function(member.unpack(), *rest))
 
-        return jax.vmap(one, axis_size=len(self.places))(self.stacked, *arguments)
+        return jax.vmap(one, axis_size=len(self.places))(Packed(self.stacked), *arguments).unpack()
 
     def split(self, label: Callable[[int], Any]) -> list["Group"]:
         """One group for each label of a place."""
@@ -46,7 +46,7 @@ class Group(NamedTuple):
             return [self]
         return [
             Group(
-                jax.tree.map(operator.itemgetter(np.array(chosen)), self.stacked),
+                map_numbers(operator.itemgetter(np.array(chosen)), self.stacked),
                 tuple(self.places[row] for row in chosen),
             )
             for chosen in rows.values()
@@ -59,7 +59,18 @@ class Stack(Pytree):
     groups: tuple[Any, ...]
     places: tuple[tuple[int, ...], ...] = static()
 
-    _stacks_members = True
+    stacks_members = True
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of format 1 hold each leaf that is no number in a `Constant`."""
+
+        def is_wrapped(leaf: Any) -> bool:
+            return isinstance(leaf, Constant)
+
+        groups = jax.tree.map(
+            lambda x: x.value if is_wrapped(x) else x, state["groups"], is_leaf=is_wrapped
+        )
+        vars(self).update(state, groups=groups)
 
     def __len__(self) -> int:
         return sum(map(len, self.places))
@@ -99,7 +110,7 @@ def grouped(members: Members) -> list[Group]:
     for place, member in enumerate(members):
         alike.setdefault(signature(member), []).append(place)
     return [
-        Group(jax.tree.map(_stack, *(hide_constants(members[i]) for i in places)), tuple(places))
+        Group(map_numbers(_stack, *(members[i] for i in places)), tuple(places))
         for places in alike.values()
     ]
 
@@ -113,7 +124,7 @@ def examples(members: Members) -> Sequence[Any]:
 
 def regrouped(members: Members, stacked: Sequence[Any]) -> Members:
     """A sequence stored like `members`, from new contents for each of its groups."""
-    stack = Stack(hide_constants(tuple(stacked)), tuple(g.places for g in grouped(members)))
+    stack = Stack(tuple(stacked), tuple(g.places for g in grouped(members)))
     return stack if isinstance(members, Stack) else tuple(stack)
 
 

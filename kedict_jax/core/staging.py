@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from kedict_jax.core.compiler import is_direct_call, jit
+from kedict_jax.core.jit import is_direct_call, jit
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -10,11 +10,11 @@ from kedict_jax.core.compiled import require
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.registry import refusal
 from kedict_jax.kernels.base import Kernel
+from kedict_jax.linalg.dense import is_diagonal
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Box
-from kedict_jax.measures.families import Coordinatewise
 from kedict_jax.measures.gaussian import Gaussian
-from kedict_jax.numerics.linalg import is_diagonal
+from kedict_jax.measures.laws import Coordinatewise
 
 
 def box_ends(P: Box) -> tuple[Array, Array]:
@@ -46,7 +46,7 @@ def on_line(rule: Callable[..., Array]) -> Callable[..., Array]:
     """For a rule in one dimension: it gets scalar parameters, and points of shape (n,)."""
 
     def scalar(P: Measure) -> Measure:
-        return P._on_line() if isinstance(P, Coordinatewise) else P
+        return P.as_scalar_law() if isinstance(P, Coordinatewise) else P
 
     @functools.wraps(rule)
     def adapted(k: Kernel, P: Measure, second: Measure | Array) -> Array:

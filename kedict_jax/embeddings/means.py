@@ -4,23 +4,23 @@ import functools
 from typing import Any
 
 from jax import Array
-from jax.typing import ArrayLike
 
 from kedict_jax.core.arrays import as_float, batch_shape
 from kedict_jax.core.compiled import compiled
-from kedict_jax.core.compiler import is_direct_call
+from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import (
     LINEAR,
     QUADRATIC,
     unpadded,
 )
 from kedict_jax.core.pytree import nodes
+from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings import registry
 from kedict_jax.embeddings.sizes import at_shared_sizes
 from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical, as_measure
-from kedict_jax.numerics.batches import map_rows
+from kedict_jax.sums.batches import map_rows
 
 
 def kernel_mean(k: Kernel, P: Measure | ArrayLike, x: ArrayLike) -> Array:
@@ -48,14 +48,14 @@ def _kernel_mean(k: Kernel, P: Measure, x: Array) -> Array:
 
 
 def batch_mean(k: Kernel, P: Measure, points: Array) -> Array:
-    """`registry.mean` for a batch that may be large, or split over devices."""
+    """`registry.lookup_mean` for a batch that may be large, or split over devices."""
     if any(isinstance(node, Empirical) for node in nodes(P)):
-        return registry.mean(k, P, points)  # its sums spread and tile themselves
+        return registry.lookup_mean(k, P, points)  # its sums spread and tile themselves
     return map_rows(_mean_of, (k, P), points)
 
 
 def _mean_of(pair: tuple[Kernel, Measure], points: Array) -> Array:
-    return registry.mean(*pair, points)
+    return registry.lookup_mean(*pair, points)
 
 
 def double_mean(k: Kernel, P: Measure | ArrayLike, Q: Measure | ArrayLike | None = None) -> Array:
@@ -80,7 +80,7 @@ def as_pair(k: Kernel, P: Any, Q: Any) -> tuple[Any, Any]:
 def _double_mean(k: Kernel, P: Measure, Q: Measure | None) -> Array:
     Q = P if Q is None else Q
     check_pair(k, P, Q)
-    return registry.double(k, P, Q)
+    return registry.lookup_double_mean(k, P, Q)
 
 
 def check_pair(k: Any, P: Measure, Q: Measure) -> None:

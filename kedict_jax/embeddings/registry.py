@@ -5,8 +5,10 @@ The most specific kernel class wins, then the most specific measure classes. A r
 """
 
 import functools
+import importlib
 import itertools
-from collections.abc import Callable, Sequence
+import pkgutil
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -41,6 +43,14 @@ def _store(table: dict[tuple[type, ...], Rule], key: tuple[type, ...], rule: Rul
 def has_own_formula(P: type[Measure]) -> bool:
     """Whether some kernel has a formula under P that is not the general one."""
     return any(key[0] is not Kernel and P in key for key in (*MEANS, *DOUBLE_MEANS))
+
+
+def load_package(name: str, path: Iterable[str]) -> list[str]:
+    """Import every module of a package, so that a new file of formulas needs no other edit."""
+    modules = [module.name for module in pkgutil.iter_modules(path)]
+    for module in modules:
+        importlib.import_module(f"{name}.{module}")
+    return modules
 
 
 def register_batch_mean(K: type[Kernel], P: type[Measure]) -> Callable[[R], R]:
@@ -78,7 +88,7 @@ def register_double_mean(
     return register
 
 
-def register_family(
+def register_means(
     K: type[Kernel], measures: Sequence[type[Measure]], single: Rule, pair: Rule
 ) -> None:
     """One batch rule for K_P under each of `measures`, and one for K_PQ between any two."""
@@ -88,7 +98,7 @@ def register_family(
         _store(DOUBLE_MEANS, (K, P, Q), pair)
 
 
-def mean(k: Kernel, P: Measure, points: Array) -> Array:
+def lookup_mean(k: Kernel, P: Measure, points: Array) -> Array:
     """K_P at the rows of an (n, d) array."""
     for key in itertools.product(type(k).__mro__, type(P).__mro__):
         if key in MEANS and (value := MEANS[key](k, P, points)) is not NotImplemented:
@@ -96,7 +106,7 @@ def mean(k: Kernel, P: Measure, points: Array) -> Array:
     raise no_closed_form(k, P)
 
 
-def double(k: Kernel, P: Measure, Q: Measure) -> Array:
+def lookup_double_mean(k: Kernel, P: Measure, Q: Measure) -> Array:
     """K_PQ. Passing one object twice lets a rule use the symmetry."""
     candidates = []
     for first, second in ((P, Q), (Q, P)):

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from kedict_jax.core.compiler import is_direct_call
+from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import LINEAR, padded, padded_size
 from kedict_jax.embeddings.registry import has_own_formula
 from kedict_jax.kernels.base import Kernel

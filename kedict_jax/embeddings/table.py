@@ -7,7 +7,7 @@ from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.stein import Stein
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.discrete import Bernoulli, Binomial, Discrete, Geometric, Poisson
-from kedict_jax.measures.families import Coordinatewise
+from kedict_jax.measures.laws import Coordinatewise
 
 
 class Entry(NamedTuple):

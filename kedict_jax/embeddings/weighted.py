@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from kedict_jax.core.arrays import as_float, batch_shape
 from kedict_jax.core.compiled import compiled
@@ -12,15 +11,16 @@ from kedict_jax.core.padding import (
     QUADRATIC,
     unpadded,
 )
-from kedict_jax.embeddings.registry import mean, no_closed_form
+from kedict_jax.core.types import ArrayLike
+from kedict_jax.embeddings.registry import lookup_mean, no_closed_form
 from kedict_jax.embeddings.sizes import at_shared_sizes
-from kedict_jax.kernels.algebra import Scaled
-from kedict_jax.kernels.base import Kernel, check_kernel, gram
+from kedict_jax.kernels.base import Kernel, Scaled, check_kernel
 from kedict_jax.kernels.lengths import stretched
+from kedict_jax.kernels.matrices import gram
 from kedict_jax.kernels.radial import ExpQuad
+from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import as_measure
-from kedict_jax.numerics.linalg import matmul
 
 
 def split_amplitude(k: Kernel, P: Measure) -> tuple[ExpQuad, Array | float]:
@@ -55,7 +55,7 @@ def _product_mean(k: Kernel, P: Measure, X: Array, Y: Array) -> Array:
     bell, amplitude = split_amplitude(k, P)
     shape = batch_shape(X.shape, P.event_shape, "X") + batch_shape(Y.shape, P.event_shape, "Y")
     X, Y = X.reshape(-1, P.event_size), Y.reshape(-1, P.event_size)
-    middles = mean(
+    middles = lookup_mean(
         stretched(bell, 0.5**0.5), P, ((X[:, None] + Y[None]) / 2).reshape(-1, X.shape[1])
     )
     return amplitude**2 * (gram(stretched(bell, 2**0.5), X, Y).ravel() * middles).reshape(shape)
@@ -74,7 +74,7 @@ def _moment_mean(k: Kernel, P: Measure, x: Array) -> Array:
     """z K = x K + Λ ∇x K."""
     bell, amplitude = split_amplitude(k, P)
     batch, points = batch_shape(x.shape, P.event_shape, "x"), x.reshape(-1, P.event_size)
-    values, pull_back = jax.vjp(lambda points: mean(bell, P, points), points)
+    values, pull_back = jax.vjp(lambda points: lookup_mean(bell, P, points), points)
     (slopes,) = pull_back(jnp.ones_like(values))
-    moments = points * values[:, None] + matmul(slopes, bell._as_matrix(P.event_size))
+    moments = points * values[:, None] + matmul(slopes, bell.as_matrix(P.event_size))
     return amplitude * moments.reshape(batch + P.event_shape)

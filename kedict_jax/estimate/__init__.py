@@ -3,6 +3,6 @@
 from kedict_jax.estimate.conditional import regression
 from kedict_jax.estimate.distribution import minimum_ksd, minimum_mmd
 from kedict_jax.estimate.lengthscale import median_lengthscale
-from kedict_jax.estimate.sandwich import Estimate
+from kedict_jax.estimate.result import Estimate
 
 __all__ = ["Estimate", "median_lengthscale", "minimum_ksd", "minimum_mmd", "regression"]

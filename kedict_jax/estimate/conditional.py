@@ -7,23 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from kedict_jax.core.arrays import default_key, weakly_typed
 from kedict_jax.core.compiled import compiled
-from kedict_jax.core.compiler import is_direct_call
+from kedict_jax.core.constraints import as_finite
 from kedict_jax.core.functions import as_callable
-from kedict_jax.core.kinds import as_finite
+from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import LINEAR
 from kedict_jax.core.progress import search_bar
 from kedict_jax.core.pytree import rebuilt
 from kedict_jax.core.staging import detached, namespace, staged, to_host
-from kedict_jax.embeddings.registry import double, mean
+from kedict_jax.core.types import ArrayLike
+from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
 from kedict_jax.estimate.annealing import anneal
 from kedict_jax.estimate.lengthscale import check_spread, column_ranges, lengthscale_from
 from kedict_jax.estimate.problem import Criterion, Options, Problem
+from kedict_jax.estimate.result import Estimate, conclude
 from kedict_jax.estimate.rows import Rows
-from kedict_jax.estimate.sandwich import Estimate, conclude
 from kedict_jax.estimate.starts import narrowed
 from kedict_jax.kernels.base import Kernel, check_is_kernel, check_kernel
 from kedict_jax.kernels.lengths import shortest_length, stretched
@@ -31,7 +31,7 @@ from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import as_data
 from kedict_jax.measures.numerical import check_measure, probe
-from kedict_jax.numerics.cube import numbered_keys
+from kedict_jax.optimize.fitting import M
 from kedict_jax.optimize.implicit import (
     centred_on,
     differentiable,
@@ -41,6 +41,7 @@ from kedict_jax.optimize.implicit import (
 )
 from kedict_jax.optimize.parameters import Bounds, Fixed
 from kedict_jax.optimize.search import Outcome
+from kedict_jax.special.cube_points import numbered_keys
 
 _PROBES = 1023
 _BAND = 0.2  # the central share of residuals; one median residual would give an erratic slope
@@ -65,14 +66,14 @@ class ConditionalMMD(Criterion):
         def of_row(covariate: Array, response: Array) -> tuple[Array, Array]:
             P = self.measure(model, covariate, response)
             check_kernel(k, P.event_size)
-            return double(k, P, P), mean(k, P, response[None])[0]
+            return lookup_double_mean(k, P, P), lookup_mean(k, P, response[None])[0]
 
         return jax.vmap(of_row)(*table)
 
 
 def regression(
     conditional: Callable[[Any, Array], Measure],
-    model: Any,
+    model: M,
     x: ArrayLike,
     y: ArrayLike,
     kernel: Kernel | None = None,
@@ -86,7 +87,7 @@ def regression(
     max_steps: int = 1000,
     stderr: bool = True,
     progress: bool = False,
-) -> Estimate:
+) -> Estimate[M]:
     """Minimise the mean squared MMD between each y_i and the measure `conditional(model, x_i)`.
 
     `model` is any pytree of parameters. `kernel` acts on responses; by default it is an ExpQuad

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from kedict_jax.core.arrays import as_count, default_key
 from kedict_jax.core.fields import static
@@ -15,13 +14,14 @@ from kedict_jax.core.functions import as_callable
 from kedict_jax.core.padding import LINEAR, QUADRATIC
 from kedict_jax.core.progress import search_bar
 from kedict_jax.core.staging import cond, detached, map_loop, namespace, row_of, staged, to_host
+from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import batch_mean, check_pair
-from kedict_jax.embeddings.registry import double, mean
+from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
 from kedict_jax.estimate.annealing import anneal, no_outcome
 from kedict_jax.estimate.lengthscale import median_lengthscale
 from kedict_jax.estimate.problem import Criterion, Options, Problem
+from kedict_jax.estimate.result import Estimate, conclude
 from kedict_jax.estimate.rows import Rows
-from kedict_jax.estimate.sandwich import Estimate, conclude
 from kedict_jax.estimate.starts import Starts, narrowed, starts_for
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.lengths import shortest_length
@@ -32,6 +32,7 @@ from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical, as_data
 from kedict_jax.measures.gaussian import LogNormal
 from kedict_jax.measures.numerical import check_measure, discretize
+from kedict_jax.optimize.fitting import M
 from kedict_jax.optimize.implicit import differentiable
 from kedict_jax.optimize.parameters import Bounds, Fixed, Parameters
 from kedict_jax.optimize.search import Outcome, lowest
@@ -59,7 +60,7 @@ class MeasureCriterion(Criterion):
 class ExactMMD(MeasureCriterion):
     def terms(self, k: Kernel, model: Any, table: Any, key: Array | None) -> tuple[Array, Array]:
         P = self.measure(model)
-        return double(k, P, P), batch_mean(k, P, table[1])
+        return lookup_double_mean(k, P, P), batch_mean(k, P, table[1])
 
 
 class SimulatedMMD(MeasureCriterion):
@@ -77,7 +78,9 @@ class SimulatedMMD(MeasureCriterion):
         )
         x, w = draws.atoms()
         diagonal = jnp.sum(w * w * jax.vmap(k)(x, x))
-        return (double(k, draws, draws) - diagonal) * count / (count - 1), mean(k, draws, table[1])
+        return (lookup_double_mean(k, draws, draws) - diagonal) * count / (count - 1), lookup_mean(
+            k, draws, table[1]
+        )
 
 
 class KSD(MeasureCriterion):
@@ -88,12 +91,12 @@ class KSD(MeasureCriterion):
     degree = 2
 
     def terms(self, k: Kernel, model: Any, table: Any, key: Array | None) -> tuple[Array, Array]:
-        values = mean(Stein(k, self.measure(model)), self.sample, table[1])
+        values = lookup_mean(Stein(k, self.measure(model)), self.sample, table[1])
         return values, jnp.zeros_like(values)
 
 
 def minimum_mmd(
-    model: Any,
+    model: M,
     data: ArrayLike | Empirical,
     kernel: Kernel | None = None,
     fixed: Fixed = (),
@@ -108,7 +111,7 @@ def minimum_mmd(
     max_steps: int = 1000,
     stderr: bool = True,
     progress: bool = False,
-) -> Estimate:
+) -> Estimate[M]:
     """The measure closest to the data in MMD. A step costs O(n).
 
     `model` is a measure, or any pytree that `build` maps to one. `kernel` defaults to ExpQuad
@@ -145,7 +148,7 @@ def _default_kernel(P: Measure, sample: Empirical, key: Array) -> Kernel:
     return Warped(ExpQuad(median_lengthscale(logs, key)), jnp.log)
 
 
-def _estimate(problem: Problem, given: Parameters, widen: bool) -> Estimate:
+def _estimate(problem: Problem, given: Parameters, widen: bool) -> Estimate[Any]:
     with search_bar(problem.options.settings.progress, problem.options.settings.total_steps):
         outcome = _search_from_afar(detached(problem), widen)
     outcome = differentiable(problem.objective(), outcome)
@@ -170,7 +173,7 @@ def _search_from_afar(problem: Problem, widen: bool) -> Outcome:
 
 
 def minimum_ksd(
-    model: Any,
+    model: M,
     data: ArrayLike | Empirical,
     kernel: Kernel | None = None,
     fixed: Fixed = (),
@@ -183,7 +186,7 @@ def minimum_ksd(
     max_steps: int = 1000,
     stderr: bool = True,
     progress: bool = False,
-) -> Estimate:
+) -> Estimate[M]:
     """The model of least `ksd2`, which needs no normalising constant. A step costs O(n²).
 
     `kernel` is the base, by default IMQ with the median heuristic. The other arguments are those

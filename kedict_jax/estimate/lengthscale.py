@@ -10,8 +10,8 @@ from kedict_jax.core.arrays import as_point_set, default_key
 from kedict_jax.core.staging import is_traced, staged, to_device, to_host
 from kedict_jax.estimate.rows import Rows
 from kedict_jax.measures.empirical import Empirical, as_data
-from kedict_jax.numerics.elementary import root
-from kedict_jax.numerics.robust import typical_size
+from kedict_jax.special.elementary import safe_sqrt
+from kedict_jax.special.order_statistics import median_size
 
 _PAIRS = 4096
 _MOST_FOR_ALL_PAIRS = 90  # points, which have about that many pairs
@@ -43,10 +43,10 @@ def check_spread(points: Array, name: str) -> None:
 
 def lengthscale_from(gaps: Any, fallback: Any, band: float = 0) -> Any:
     """Each column's typical gap, times the typical length of a row in those units."""
-    scales = typical_size(gaps, fallback, band)
+    scales = median_size(gaps, fallback, band)
     if gaps.shape[1] == 1:
         return scales
-    return scales * typical_size(root(((gaps / scales[None]) ** 2).sum(axis=1)), 1, band)
+    return scales * median_size(safe_sqrt(((gaps / scales[None]) ** 2).sum(axis=1)), 1, band)
 
 
 def column_ranges(sample: Empirical) -> Any:

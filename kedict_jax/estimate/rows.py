@@ -13,7 +13,7 @@ from kedict_jax.core.padding import pad_rows, padded_size
 from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.staging import row_of, to_host
 from kedict_jax.measures.empirical import Empirical, padded_measure
-from kedict_jax.numerics.cube import choose, hashed_cube
+from kedict_jax.special.cube_points import choose, hashed_cube
 
 
 class Rows(Pytree):

@@ -10,8 +10,8 @@ from kedict_jax.core.staging import cond, detached, namespace, select, to_host
 from kedict_jax.estimate.problem import Problem
 from kedict_jax.kernels.lengths import shortest_length
 from kedict_jax.measures.numerical import probe
-from kedict_jax.numerics.robust import median, typical_size
 from kedict_jax.optimize.parameters import Parameters, flattened
+from kedict_jax.special.order_statistics import median, median_size
 
 _PROBES = 255
 
@@ -31,12 +31,12 @@ def _model_probes(criterion: Any, model: Any, key: Array) -> Array:
 
 def _outline(points: Any) -> tuple[Any, Any]:
     """A typical point, and the typical gap between two."""
-    return median(points), typical_size(points[1:] - points[:-1], 0)
+    return median(points), median_size(points[1:] - points[:-1], 0)
 
 
 @compiled
 def _relocated(parameters: Parameters, shift: Array, scale: Array) -> Array:
-    return flattened(parameters.free_leaves_of(parameters.model._relocated(shift, scale)))
+    return flattened(parameters.free_leaves_of(parameters.model.relocated(shift, scale)))
 
 
 def starts_for(problem: Problem, widen: bool) -> Starts:

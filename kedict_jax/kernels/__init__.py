@@ -1,8 +1,8 @@
 """Kernels: their parameters, and their value at one pair of points."""
 
-from kedict_jax.kernels.algebra import Constant, Coregional, Scaled, Sum, Times
-from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.base import Constant, Kernel, Scaled, Sum, Times
 from kedict_jax.kernels.brownian import Brownian, FractionalBrownian
+from kedict_jax.kernels.coregional import Coregional
 from kedict_jax.kernels.energy import Energy
 from kedict_jax.kernels.oscillating import ExpSineSquared, SpectralMixture
 from kedict_jax.kernels.periodic import FourierSeries, PeriodicSobolev, UnanchoredSobolev, Walsh

@@ -1,20 +1,16 @@
-"""What every kernel provides."""
+"""What every kernel provides, and the kernels that its operators + and * make."""
 
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from kedict_jax.core.arrays import Shape, as_float, as_point_set, point_size
-from kedict_jax.core.compiled import compiled, require
-from kedict_jax.core.padding import (
-    CUBIC,
-    padded,
-    unpadded,
-)
+from kedict_jax.core.arrays import Shape, as_float
+from kedict_jax.core.compiled import compiled
+from kedict_jax.core.fields import nonnegative
 from kedict_jax.core.pytree import Pytree
+from kedict_jax.core.types import ArrayLike, Parameter
 
 
 class Kernel(Pytree):
@@ -24,7 +20,7 @@ class Kernel(Pytree):
     alone can go in `features`, which runs once for each point and not once for each pair.
     """
 
-    _per_coordinate: ClassVar[tuple[str, ...]] = ("lengthscale",)
+    per_coordinate: ClassVar[tuple[str, ...]] = ("lengthscale",)
     __array_ufunc__ = None  # so that a NumPy number times a kernel comes to __rmul__
 
     @property
@@ -48,11 +44,11 @@ class Kernel(Pytree):
     def check_points(self, shape: Shape) -> None:
         """Raise a ValueError unless the kernel accepts points of this shape, which is (d,)."""
 
-    def _block(self, rows: Any, columns: Any) -> Array:
+    def gram_block(self, rows: Any, columns: Any) -> Array:
         """K at every pair from two batches of features."""
         return jax.vmap(jax.vmap(self.evaluate, (None, 0)), (0, None))(rows, columns)
 
-    def _stein(self, x: Array, y: Array, score_x: Array, score_y: Array) -> Array:
+    def stein_value(self, x: Array, y: Array, score_x: Array, score_y: Array) -> Array:
         """The Langevin Stein kernel on this base."""
 
         def value(a: Array, b: Array) -> Array:
@@ -65,25 +61,19 @@ class Kernel(Pytree):
         return jnp.trace(jax.jacfwd(once)(y)) + jnp.sum(once(y) * score_y)
 
     def __add__(self, other: "Kernel | ArrayLike") -> "Kernel":
-        return _algebra().add(self, other)
+        return _sum(self, other)
 
     def __radd__(self, other: ArrayLike) -> "Kernel":
-        return self if type(other) is int and other == 0 else _algebra().add(other, self)
+        return self if type(other) is int and other == 0 else _sum(other, self)
 
     def __mul__(self, other: "Kernel | ArrayLike") -> "Kernel":
-        return _algebra().multiply(self, other)
+        return Times(self, other) if isinstance(other, Kernel) else Scaled(self, other)
 
     __rmul__ = __mul__
 
     def __call__(self, x: ArrayLike, y: ArrayLike) -> Array:
         """K at one pair of points, each a scalar or a vector."""
         return _at_pair(self, as_float(x, "x"), as_float(y, "y"))
-
-
-def _algebra() -> Any:
-    from kedict_jax.kernels import algebra  # its classes derive from Kernel
-
-    return algebra
 
 
 def check_is_kernel(kernel: Any, scalar_for: str = "") -> None:
@@ -98,31 +88,10 @@ def check_kernel(kernel: Any, dim: int) -> None:
     kernel.check_points((dim,))
 
 
-def check_per_coordinate(kernel: Kernel, name: str, shape: Shape) -> None:
-    """For a parameter that is a scalar or has one value for each coordinate."""
-    found = getattr(kernel, name).shape
-    if found not in ((), shape):
-        raise ValueError(
-            f"{type(kernel).__name__}: {name} has shape {found}, but the points have shape {shape}"
-        )
-
-
-def check_dimension(kernel: Kernel, dim: int, shape: Shape, advice: str = "") -> None:
-    if shape != (dim,):
-        raise ValueError(
-            f"{type(kernel).__name__} takes points of shape {(dim,)}, got shape {shape}{advice}"
-        )
-
-
 def check_scalar(kernel: Kernel, *names: str) -> None:
     for name in names:
         if (shape := getattr(kernel, name).shape) != ():
             raise ValueError(f"{type(kernel).__name__}: {name} must be a scalar, got shape {shape}")
-
-
-def in_unit_cube(kernel: Kernel, x: Array) -> Array:
-    message = f"{type(kernel).__name__}: points and boxes must lie in [0, 1]."
-    return require(~jnp.any((x < 0) | (x > 1)), x, ValueError, message)
 
 
 class Wrapper(Kernel):
@@ -149,13 +118,6 @@ class Wrapper(Kernel):
         return self.kernel.features(x)
 
 
-class OnLine(Kernel):
-    """A kernel of scalar points."""
-
-    def check_points(self, shape: Shape) -> None:
-        check_dimension(self, 1, shape, f": use Separable({type(self).__name__}(...))")
-
-
 @compiled
 def _at_pair(kernel: Kernel, x: Array, y: Array) -> Array:
     if x.ndim > 1 or y.ndim > 1 or x.size != y.size or x.size == 0:
@@ -167,26 +129,105 @@ def _at_pair(kernel: Kernel, x: Array, y: Array) -> Array:
     return kernel.evaluate(kernel.features(jnp.ravel(x)), kernel.features(jnp.ravel(y)))
 
 
-def gram(k: Kernel, X: ArrayLike, Y: ArrayLike | None = None) -> Array:
-    """The matrix K(X_i, Y_j) for point sets of shape (n,) or (n, d); Y defaults to X.
+class Constant(Kernel):
+    """The same value at every pair; `k + c` makes one."""
 
-    >>> gram(kernels.ExpQuad(1.0), [0.0, 1.0]).shape
-    (2, 2)
-    """
-    sets = [as_float(X, "X")] + ([] if Y is None else [as_float(Y, "Y")])
-    if point_size(sets[0], "X") != point_size(sets[-1], "Y"):
-        shapes = [points.shape for points in sets]
-        raise ValueError(
-            f"X has shape {shapes[0]} and Y has shape {shapes[1]}: the dimensions differ"
-        )
-    if max(map(len, sets)) > CUBIC:
-        return _gram(k, *sets)
-    return unpadded(_gram(k, *(padded(s, CUBIC) for s in sets)), len(sets[0]), len(sets[-1]))
+    value: Parameter = nonnegative()
+
+    def validate(self) -> None:
+        check_scalar(self, "value")
+
+    def evaluate(self, x: Array, y: Array) -> Array:
+        return self.value
 
 
-@compiled
-def _gram(kernel: Kernel, X: Array, Y: Array | None = None) -> Array:
-    check_kernel(kernel, point_size(X, "X"))
-    rows = jax.vmap(kernel.features)(as_point_set(X, "X"))
-    columns = rows if Y is None else jax.vmap(kernel.features)(as_point_set(Y, "Y"))
-    return kernel._block(rows, columns)
+class Scaled(Wrapper):
+    """amplitude K(x, y); `c * k` makes one. The amplitude is a variance, and is not squared."""
+
+    amplitude: Parameter = nonnegative()
+
+    def validate(self) -> None:
+        super().validate()
+        check_scalar(self, "amplitude")
+
+    def evaluate(self, x: Any, y: Any) -> Array:
+        return self.amplitude * self.kernel.evaluate(x, y)
+
+    def gram_block(self, rows: Any, columns: Any) -> Array:
+        return self.amplitude * self.kernel.gram_block(rows, columns)
+
+    def stein_value(self, x: Array, y: Array, score_x: Array, score_y: Array) -> Array:
+        return self.amplitude * self.kernel.stein_value(x, y, score_x, score_y)
+
+
+class Combination(Kernel):
+    @property
+    def _parts(self) -> tuple[Kernel, ...]:
+        raise NotImplementedError
+
+    @property
+    def output_shape(self) -> Shape:
+        return max(part.output_shape for part in self._parts)
+
+    @property
+    def is_differentiable(self) -> bool:
+        return all(part.is_differentiable for part in self._parts)
+
+    def check_points(self, shape: Shape) -> None:
+        for part in self._parts:
+            part.check_points(shape)
+
+    def features(self, x: Array) -> list[Any]:
+        return [part.features(x) for part in self._parts]
+
+    def _values(self, x: list[Any], y: list[Any]) -> list[Array]:
+        return [part.evaluate(a, b) for part, a, b in zip(self._parts, x, y, strict=True)]
+
+
+class Sum(Combination):
+    """The sum of its `terms`; `k1 + k2` makes one."""
+
+    terms: tuple[Kernel, ...]
+
+    @property
+    def _parts(self) -> tuple[Kernel, ...]:
+        return self.terms
+
+    def validate(self) -> dict[str, Any]:
+        terms = tuple(self.terms)
+        for term in terms:
+            check_is_kernel(term)
+        if len(shapes := {term.output_shape for term in terms}) != 1:
+            raise ValueError(f"Sum needs terms whose values have one shape, got {sorted(shapes)}")
+        return {"terms": terms}
+
+    def evaluate(self, x: list[Any], y: list[Any]) -> Array:
+        first, *rest = self._values(x, y)
+        return sum(rest, first)
+
+    def stein_value(self, x: Array, y: Array, score_x: Array, score_y: Array) -> Array:
+        first, *rest = (term.stein_value(x, y, score_x, score_y) for term in self.terms)
+        return sum(rest, first)
+
+
+class Times(Combination):
+    """The product of two kernels at the same pair of points; `k1 * k2` makes one."""
+
+    first: Kernel
+    second: Kernel
+
+    @property
+    def _parts(self) -> tuple[Kernel, ...]:
+        return self.first, self.second
+
+    def validate(self) -> None:
+        check_is_kernel(self.first)
+        check_is_kernel(self.second, "a matrix-valued factor" if self.first.output_shape else "")
+
+    def evaluate(self, x: list[Any], y: list[Any]) -> Array:
+        return jnp.multiply(*self._values(x, y))
+
+
+def _sum(first: Any, second: Any) -> Kernel:
+    kernels = (k if isinstance(k, Kernel) else Constant(k) for k in (first, second))
+    return Sum(tuple(term for k in kernels for term in (k.terms if isinstance(k, Sum) else [k])))

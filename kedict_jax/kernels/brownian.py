@@ -8,19 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.fields import between, static
-from kedict_jax.kernels.base import OnLine, check_scalar
-from kedict_jax.numerics.powers import Exponent, power
+from kedict_jax.core.types import Parameter
+from kedict_jax.integrals.powers import Exponent, power
+from kedict_jax.kernels.base import check_scalar
+from kedict_jax.kernels.checks import OnLine
 
 
-class Motion(OnLine):
+class BrownianFamily(OnLine):
     """(|x|^e + |y|^e − |x − y|^e) / 2, with x and y measured from a static `anchor`."""
 
-    anchor: float = static(0.0, kw_only=True)
+    anchor: float = static(default=0.0, kw_only=True)
 
     is_differentiable = False
 
     @property
-    def _exponent(self) -> Exponent:
+    def exponent(self) -> Exponent:
         raise NotImplementedError
 
     def validate(self) -> dict[str, Any]:
@@ -29,14 +31,14 @@ class Motion(OnLine):
         return {"anchor": float(self.anchor)}
 
 
-class Brownian(Motion):
+class Brownian(BrownianFamily):
     """min(x, y) for x, y ≥ 0, mirrored for negative points, and 0 for points of opposite sign.
 
     `Brownian(anchor=1)` is zero at 1 instead: min(1 − x, 1 − y) on [0, 1].
     """
 
     @property
-    def _exponent(self) -> Exponent:
+    def exponent(self) -> Exponent:
         return 1
 
     def evaluate(self, x: Array, y: Array) -> Array:
@@ -45,13 +47,13 @@ class Brownian(Motion):
         return jnp.where(nearer < 0, 0, nearer)
 
 
-class FractionalBrownian(Motion):
+class FractionalBrownian(BrownianFamily):
     """(|x|^2H + |y|^2H − |x − y|^2H) / 2, for a Hurst index H between 0 and 1."""
 
-    hurst: Array = between(0, 1)
+    hurst: Parameter = between(0, 1)
 
     @property
-    def _exponent(self) -> Exponent:
+    def exponent(self) -> Exponent:
         return 2 * self.hurst
 
     def validate(self) -> dict[str, Any]:
@@ -59,7 +61,7 @@ class FractionalBrownian(Motion):
         return super().validate()
 
     def features(self, x: Array) -> tuple[Array, Array]:
-        return x[0], power(x[0] - self.anchor, self._exponent)
+        return x[0], power(x[0] - self.anchor, self.exponent)
 
     def evaluate(self, x: tuple[Array, Array], y: tuple[Array, Array]) -> Array:
-        return (x[1] + y[1] - power(x[0] - y[0], self._exponent)) / 2
+        return (x[1] + y[1] - power(x[0] - y[0], self.exponent)) / 2

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.kernels.base import Kernel
-from kedict_jax.numerics.elementary import root, sum_over_coordinates
+from kedict_jax.special.elementary import safe_sqrt, sum_over_coordinates
 
 
 def norm(x: Array) -> Array:
-    return root(sum_over_coordinates(jnp.square, x))
+    return safe_sqrt(sum_over_coordinates(jnp.square, x))
 
 
 class Energy(Kernel):
@@ -20,4 +20,4 @@ class Energy(Kernel):
         return x, norm(x)
 
     def evaluate(self, x: tuple[Array, Array], y: tuple[Array, Array]) -> Array:
-        return x[1] + y[1] - root(sum_over_coordinates(lambda a, b: (a - b) ** 2, x[0], y[0]))
+        return x[1] + y[1] - safe_sqrt(sum_over_coordinates(lambda a, b: (a - b) ** 2, x[0], y[0]))

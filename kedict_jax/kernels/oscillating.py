@@ -9,10 +9,12 @@ from jax import Array
 
 from kedict_jax.core.arrays import Shape
 from kedict_jax.core.fields import nonnegative, positive, real
-from kedict_jax.kernels.base import Kernel, OnLine, check_dimension, check_scalar
-from kedict_jax.numerics.elementary import squared_distance
-from kedict_jax.numerics.exponential import decay
-from kedict_jax.numerics.periodic import half_turn_sine
+from kedict_jax.core.types import OptionalParameter, Parameter
+from kedict_jax.kernels.base import Kernel, check_scalar
+from kedict_jax.kernels.checks import OnLine, check_dimension
+from kedict_jax.special.elementary import squared_distance
+from kedict_jax.special.exponential import exp_neg
+from kedict_jax.special.trigonometric import half_turn_sine
 
 
 class SpectralMixture(Kernel):
@@ -21,9 +23,9 @@ class SpectralMixture(Kernel):
     `weights` has shape (Q,). `lengthscales` and `frequencies` are (Q,) on the line, or (Q, d).
     """
 
-    weights: Array = nonnegative()
-    lengthscales: Array = positive()
-    frequencies: Array = real()
+    weights: Parameter = nonnegative()
+    lengthscales: Parameter = positive()
+    frequencies: Parameter = real()
 
     def validate(self) -> None:
         shapes = self.weights.shape, self.lengthscales.shape, self.frequencies.shape
@@ -35,31 +37,31 @@ class SpectralMixture(Kernel):
             )
 
     @property
-    def _rows(self) -> tuple[Array, Array]:
+    def component_rows(self) -> tuple[Array, Array]:
         count = len(self.weights)
         return self.lengthscales.reshape(count, -1), self.frequencies.reshape(count, -1)
 
     def check_points(self, shape: Shape) -> None:
-        check_dimension(self, self._rows[0].shape[1], shape)
+        check_dimension(self, self.component_rows[0].shape[1], shape)
 
     def evaluate(self, x: Array, y: Array) -> Array:
         def term(lengthscale: Array, frequency: Array) -> Array:
             wave = jnp.cos(jnp.sum(frequency * (x - y)))
-            return decay(squared_distance(x, y, lengthscale) / 2) * wave
+            return exp_neg(squared_distance(x, y, lengthscale) / 2) * wave
 
-        return jnp.sum(self.weights * jax.vmap(term)(*self._rows))
+        return jnp.sum(self.weights * jax.vmap(term)(*self.component_rows))
 
 
 class ExpSineSquared(OnLine):
     """exp(−2 sin²(π (x − y) / period) / ℓ²). Without a `period`, points are angles in radians."""
 
-    lengthscale: Array = positive(1.0)
-    period: Array = positive(None)
+    lengthscale: Parameter = positive(default=1.0)
+    period: OptionalParameter = positive(default=None)
 
-    _per_coordinate = ("lengthscale", "period")
+    per_coordinate = ("lengthscale", "period")
 
     @property
-    def _period(self) -> Any:
+    def full_period(self) -> Any:
         return 2 * math.pi if self.period is None else self.period.reshape(())
 
     def check_points(self, shape: Shape) -> None:
@@ -67,8 +69,8 @@ class ExpSineSquared(OnLine):
         if self.lengthscale.size > 1 or (self.period is not None and self.period.size > 1):
             check_scalar(self, "lengthscale" if self.lengthscale.size > 1 else "period")
 
-    def _of_turns(self, turns: Array) -> Array:
-        return decay(2 * (half_turn_sine(turns) / self.lengthscale.reshape(())) ** 2)
+    def of_turns(self, turns: Array) -> Array:
+        return exp_neg(2 * (half_turn_sine(turns) / self.lengthscale.reshape(())) ** 2)
 
     def evaluate(self, x: Array, y: Array) -> Array:
-        return self._of_turns((x[0] - y[0]) / self._period)
+        return self.of_turns((x[0] - y[0]) / self.full_period)

@@ -8,27 +8,30 @@ from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_count, common_shape
 from kedict_jax.core.fields import between, nonnegative, static
-from kedict_jax.kernels.base import Kernel, OnLine, check_per_coordinate, check_scalar, in_unit_cube
-from kedict_jax.numerics.dyadic import agreement
-from kedict_jax.numerics.elementary import magnitude, multiply_over_coordinates
-from kedict_jax.numerics.periodic import TAU, KorobovProfile, bernoulli_term, cosine_sum
-from kedict_jax.numerics.profiles import tail
+from kedict_jax.core.types import Parameter
+from kedict_jax.integrals.dyadic import shared_digit_sum
+from kedict_jax.integrals.periodic import TAU, KorobovProfile, bernoulli_term
+from kedict_jax.integrals.profiles import tail
+from kedict_jax.kernels.base import Kernel, check_scalar
+from kedict_jax.kernels.checks import OnLine, check_per_coordinate, in_unit_cube
+from kedict_jax.special.elementary import multiply_over_coordinates, right_abs
+from kedict_jax.special.trigonometric import cosine_sum
 
 
 class WeightedProduct(Kernel):
     """Π_i (1 + γ_i η(x_i, y_i)). Subclasses declare the `weights` γ and define η."""
 
-    _per_coordinate = ("weights",)
+    per_coordinate = ("weights",)
 
     def _deviation(self, x: Array, y: Array) -> Array:
         raise NotImplementedError
 
     @property
-    def _weights(self) -> Array:
+    def coordinate_weights(self) -> Array:
         return vars(self)["weights"]
 
     def validate(self) -> dict[str, Any] | None:
-        common_shape(weights=self._weights)
+        common_shape(weights=self.coordinate_weights)
         return None
 
     def check_points(self, shape: Shape) -> None:
@@ -36,13 +39,13 @@ class WeightedProduct(Kernel):
 
     def evaluate(self, x: Array, y: Array) -> Array:
         return multiply_over_coordinates(
-            lambda a, b, weight: 1 + weight * self._deviation(a, b), x, y, self._weights
+            lambda a, b, weight: 1 + weight * self._deviation(a, b), x, y, self.coordinate_weights
         )
 
 
 class Sobolev(WeightedProduct):
     r: int = static()
-    weights: Array = nonnegative(1.0)
+    weights: Parameter = nonnegative(default=1.0)
 
     def validate(self) -> dict[str, Any]:
         super().validate()
@@ -53,15 +56,15 @@ class Sobolev(WeightedProduct):
         return self.r > 1
 
     @property
-    def _periodic_share(self) -> float:
+    def periodic_share(self) -> float:
         return 1.0
 
-    def _trends(self, x: Array) -> list[Array]:
+    def trends(self, x: Array) -> list[Array]:
         return []
 
     def _deviation(self, x: Array, y: Array) -> Array:
-        periodic = self._periodic_share * tail(KorobovProfile(self.r), magnitude(x - y), 0)
-        return sum(map(jnp.multiply, self._trends(x), self._trends(y)), periodic)
+        periodic = self.periodic_share * tail(KorobovProfile(self.r), right_abs(x - y), 0)
+        return sum(map(jnp.multiply, self.trends(x), self.trends(y)), periodic)
 
 
 class PeriodicSobolev(Sobolev):
@@ -78,17 +81,17 @@ class UnanchoredSobolev(Sobolev):
     """
 
     @property
-    def _periodic_share(self) -> float:
+    def periodic_share(self) -> float:
         return TAU ** (-2 * self.r)
 
-    def _trends(self, x: Array) -> list[Array]:
+    def trends(self, x: Array) -> list[Array]:
         return [bernoulli_term(n, x) for n in range(1, self.r + 1)]
 
 
 class FourierSeries(OnLine):
     """1 + 2 Σ_k c_k cos(2πk (x − y)), for `coefficients` c_1, c_2, ... that are not negative."""
 
-    coefficients: Array = nonnegative()
+    coefficients: Parameter = nonnegative()
 
     def validate(self) -> None:
         if self.coefficients.ndim != 1 or not self.coefficients.size:
@@ -107,8 +110,8 @@ class Walsh(WeightedProduct):
     Each factor is 1 + γ_i Σ_k 2^(−α ⌊log₂ k⌋) wal_k(x_i) wal_k(y_i).
     """
 
-    alpha: Array = between(1, math.inf, 2.0)
-    weights: Array = nonnegative(1.0)
+    alpha: Parameter = between(1, math.inf, default=2.0)
+    weights: Parameter = nonnegative(default=1.0)
 
     is_differentiable = False
 
@@ -117,11 +120,13 @@ class Walsh(WeightedProduct):
         check_scalar(self, "alpha")
 
     @property
-    def _ratio(self) -> Array:
+    def level_ratio(self) -> Array:
         return jnp.exp2(1 - self.alpha)
 
     def features(self, x: Array) -> Array:
         return in_unit_cube(self, x)
 
     def _deviation(self, x: Array, y: Array) -> Array:
-        return (2 - self._ratio) * agreement(x, y, self._ratio) - 1 + 0 * (x + y)  # NaN stays NaN
+        return (
+            (2 - self.level_ratio) * shared_digit_sum(x, y, self.level_ratio) - 1 + 0 * (x + y)
+        )  # NaN stays NaN

@@ -8,9 +8,11 @@ from jax import Array
 from kedict_jax.core.arrays import Shape, as_count, to_numpy
 from kedict_jax.core.fields import nonnegative, static
 from kedict_jax.core.staging import is_traced
-from kedict_jax.kernels.base import Kernel, check_dimension, check_scalar
-from kedict_jax.numerics.elementary import sum_over_coordinates
-from kedict_jax.numerics.moments import Exponents, pick_products, powers
+from kedict_jax.core.types import Parameter
+from kedict_jax.integrals.moments import Exponents, pick_products, powers
+from kedict_jax.kernels.base import Kernel, check_scalar
+from kedict_jax.kernels.checks import check_dimension
+from kedict_jax.special.elementary import sum_over_coordinates
 
 
 class PowerSeries(Kernel):
@@ -19,7 +21,7 @@ class PowerSeries(Kernel):
     `exponents` is static: m multi-indices as an (m, d) array of integers, or (m,) on the line.
     """
 
-    coefficients: Array = nonnegative()
+    coefficients: Parameter = nonnegative()
     exponents: Exponents = static()
 
     def validate(self) -> dict[str, Any]:
@@ -35,14 +37,14 @@ class PowerSeries(Kernel):
         return {"exponents": tuple(tuple(as_count(e, "exponents", 0) for e in r) for r in rows)}
 
     @property
-    def _top(self) -> int:
+    def top_degree(self) -> int:
         return max(map(max, self.exponents))
 
     def check_points(self, shape: Shape) -> None:
         check_dimension(self, len(self.exponents[0]), shape)
 
     def features(self, x: Array) -> Array:
-        return pick_products(powers(x, self._top), self.exponents)
+        return pick_products(powers(x, self.top_degree), self.exponents)
 
     def evaluate(self, x: Array, y: Array) -> Array:
         return sum_over_coordinates(lambda c, a, b: c * (a * b), self.coefficients, x, y)
@@ -52,7 +54,7 @@ class Polynomial(Kernel):
     """(x·y + offset)^degree, for a static whole `degree` and offset ≥ 0."""
 
     degree: int = static()
-    offset: Array = nonnegative(1.0)
+    offset: Parameter = nonnegative(default=1.0)
 
     def validate(self) -> dict[str, Any]:
         check_scalar(self, "offset")

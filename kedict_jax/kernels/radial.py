@@ -11,13 +11,15 @@ from jax import Array
 from kedict_jax.core.arrays import Shape, as_float, common_shape
 from kedict_jax.core.fields import positive, positive_definite, static
 from kedict_jax.core.staging import is_traced
-from kedict_jax.kernels.base import Kernel, check_per_coordinate, check_scalar
-from kedict_jax.numerics.elementary import squared_distance, sum_over_coordinates
-from kedict_jax.numerics.exponential import decay, halving, log
-from kedict_jax.numerics.linalg import matmul, whitener
-from kedict_jax.numerics.matern import MaternProfile
-from kedict_jax.numerics.profiles import Profile, of_square
-from kedict_jax.numerics.wendland import FACTORS, WendlandProfile
+from kedict_jax.core.types import OptionalParameter, Parameter
+from kedict_jax.integrals.matern import MaternProfile
+from kedict_jax.integrals.profiles import Profile, of_square
+from kedict_jax.integrals.wendland import FACTORS, WendlandProfile
+from kedict_jax.kernels.base import Kernel, check_scalar
+from kedict_jax.kernels.checks import check_per_coordinate
+from kedict_jax.linalg.dense import matmul, whitener
+from kedict_jax.special.elementary import squared_distance, sum_over_coordinates
+from kedict_jax.special.exponential import exp2_neg, exp_neg, log
 
 MAX_NU = 15.5
 _HALF_HEIGHT = math.sqrt(2 * math.log(2))  # the r at which ExpQuad is 1/2
@@ -26,43 +28,43 @@ _HALF_HEIGHT = math.sqrt(2 * math.log(2))  # the r at which ExpQuad is 1/2
 class Radial(Kernel):
     """f(r²), where r = ‖(x − y) / lengthscale‖. Subclasses declare `lengthscale`."""
 
-    def _of_squared_radius(self, q: Array) -> Array:
+    def of_squared_radius(self, q: Array) -> Array:
         raise NotImplementedError
 
     @property
-    def _scale(self) -> Array:
+    def radial_scale(self) -> Array:
         return vars(self)["lengthscale"]
 
-    def _squared_radius(self, x: Array, y: Array) -> Array:
-        return squared_distance(x, y, self._scale)
+    def squared_radius(self, x: Array, y: Array) -> Array:
+        return squared_distance(x, y, self.radial_scale)
 
     def validate(self) -> dict[str, Any] | None:
-        common_shape(lengthscale=self._scale)
+        common_shape(lengthscale=self.radial_scale)
         return None
 
     def check_points(self, shape: Shape) -> None:
         check_per_coordinate(self, "lengthscale", shape)
 
     def evaluate(self, x: Array, y: Array) -> Array:
-        return self._of_squared_radius(self._squared_radius(x, y))
+        return self.of_squared_radius(self.squared_radius(x, y))
 
-    def _stein(self, x: Array, y: Array, score_x: Array, score_y: Array) -> Array:
-        if self._scale is None:
-            return super()._stein(x, y, score_x, score_y)
-        precision = self._scale**-2
-        q = self._squared_radius(x, y)
-        value, slope, curvature = self._with_derivatives(q)
+    def stein_value(self, x: Array, y: Array, score_x: Array, score_y: Array) -> Array:
+        if self.radial_scale is None:
+            return super().stein_value(x, y, score_x, score_y)
+        precision = self.radial_scale**-2
+        q = self.squared_radius(x, y)
+        value, slope, curvature = self.with_derivatives(q)
         aligned = sum_over_coordinates(jnp.multiply, score_x, score_y)
         drift = sum_over_coordinates(
             lambda a, b, s, t, p: (a - b) * p * (t - s), x, y, score_x, score_y, precision
         )
-        bend = squared_distance(x, y, self._scale**2) if precision.ndim else q * precision
+        bend = squared_distance(x, y, self.radial_scale**2) if precision.ndim else q * precision
         trace = jnp.sum(jnp.broadcast_to(precision, x.shape))
         return value * aligned + 2 * slope * (drift - trace) - 4 * curvature * bend
 
-    def _with_derivatives(self, q: Array) -> tuple[Array, Array, Array]:
+    def with_derivatives(self, q: Array) -> tuple[Array, Array, Array]:
         def with_slope(q: Array) -> tuple[Array, Array]:
-            return jax.jvp(self._of_squared_radius, (q,), (jnp.ones_like(q),))
+            return jax.jvp(self.of_squared_radius, (q,), (jnp.ones_like(q),))
 
         (value, slope), (_, curvature) = jax.jvp(with_slope, (q,), (jnp.ones_like(q),))
         return value, slope, curvature
@@ -75,8 +77,8 @@ class ExpQuad(Radial):
     squared units: Λ = diag(ℓ²) gives the same kernel.
     """
 
-    lengthscale: Array = positive(None)
-    matrix: Array = positive_definite(None, kw_only=True)
+    lengthscale: OptionalParameter = positive(default=None)
+    matrix: OptionalParameter = positive_definite(default=None, kw_only=True)
 
     def validate(self) -> dict[str, Any] | None:
         if self.matrix is not None:
@@ -95,57 +97,57 @@ class ExpQuad(Radial):
                 f"ExpQuad: matrix has shape {self.matrix.shape}, but the points have shape {shape}"
             )
 
-    def _as_matrix(self, dim: int) -> Array:
+    def as_matrix(self, dim: int) -> Array:
         if self.matrix is None:
             return jnp.diag(jnp.broadcast_to(self.lengthscale**2, (dim,)))
         return self.matrix
 
-    def _squared_radius(self, x: Array, y: Array) -> Array:
+    def squared_radius(self, x: Array, y: Array) -> Array:
         if self.matrix is None:
-            return super()._squared_radius(x, y)
+            return super().squared_radius(x, y)
         return jnp.sum(matmul(whitener(self.matrix), x - y) ** 2)
 
-    def _of_squared_radius(self, q: Array) -> Array:
-        return halving(q * _HALF_HEIGHT**-2)
+    def of_squared_radius(self, q: Array) -> Array:
+        return exp2_neg(q * _HALF_HEIGHT**-2)
 
     def evaluate(self, x: Array, y: Array) -> Array:
         if self.matrix is not None:
             return super().evaluate(x, y)
-        return halving(squared_distance(x, y, _HALF_HEIGHT * self.lengthscale))
+        return exp2_neg(squared_distance(x, y, _HALF_HEIGHT * self.lengthscale))
 
 
 class IMQ(Radial):
     """The inverse multiquadric, or rational quadratic, kernel (1 + ‖(x − y) / ℓ‖²)^(−beta)."""
 
-    lengthscale: Array = positive(1.0)
-    beta: Array = positive(0.5)
+    lengthscale: Parameter = positive(default=1.0)
+    beta: Parameter = positive(default=0.5)
 
     def validate(self) -> None:
         super().validate()
         check_scalar(self, "beta")
 
-    def _of_squared_radius(self, q: Array) -> Array:
-        return decay(self.beta * log(1 + q))
+    def of_squared_radius(self, q: Array) -> Array:
+        return exp_neg(self.beta * log(1 + q))
 
-    def _with_derivatives(self, q: Array) -> tuple[Array, Array, Array]:
-        value, inverse = self._of_squared_radius(q), 1 / (1 + q)
+    def with_derivatives(self, q: Array) -> tuple[Array, Array, Array]:
+        value, inverse = self.of_squared_radius(q), 1 / (1 + q)
         slope = -self.beta * value * inverse
         return value, slope, -(self.beta + 1) * slope * inverse
 
 
-class Profiled(Radial):
+class ProfileKernel(Radial):
     """A radial kernel whose embeddings on the line all follow from its profile."""
 
     @property
-    def _profile(self) -> Profile:
+    def profile(self) -> Profile:
         raise NotImplementedError
 
     @property
     def is_differentiable(self) -> bool:
-        return not any(self._profile.knots.values())
+        return not any(self.profile.knots.values())
 
-    def _of_squared_radius(self, q: Array) -> Array:
-        return of_square(self._profile, q, 0)
+    def of_squared_radius(self, q: Array) -> Array:
+        return of_square(self.profile, q, 0)
 
 
 def _setting(value: Any) -> float | None:
@@ -155,14 +157,14 @@ def _setting(value: Any) -> float | None:
     return float(value) if isinstance(value, numbers.Real) else None
 
 
-class Matern(Profiled):
+class Matern(ProfileKernel):
     """The Matérn kernel 2^(1−ν) u^ν K_ν(u) / Γ(ν), in u = √(2ν) ‖(x − y) / ℓ‖.
 
     `nu` is static: one of 0.5, 1.5, ..., 15.5.
     """
 
     nu: float = static()
-    lengthscale: Array = positive(1.0)
+    lengthscale: Parameter = positive(default=1.0)
 
     def validate(self) -> dict[str, Any]:
         super().validate()
@@ -175,18 +177,18 @@ class Matern(Profiled):
         return {"nu": nu}
 
     @property
-    def _profile(self) -> Profile:
+    def profile(self) -> Profile:
         return MaternProfile(int(self.nu))
 
 
-class Wendland(Profiled):
+class Wendland(ProfileKernel):
     """A kernel on the line that is zero from t = |x − y| / ℓ = 1 on.
 
     Orders 0, 2 and 4 are 1 − t, (1 − t)³ (3t + 1) and (1 − t)⁵ (8t² + 5t + 1).
     """
 
     order: int = static()
-    lengthscale: Array = positive(1.0)
+    lengthscale: Parameter = positive(default=1.0)
 
     def validate(self) -> dict[str, Any]:
         super().validate()
@@ -203,5 +205,5 @@ class Wendland(Profiled):
         super().check_points(shape)
 
     @property
-    def _profile(self) -> Profile:
+    def profile(self) -> Profile:
         return WendlandProfile(self.order)

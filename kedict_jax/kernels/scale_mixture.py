@@ -7,10 +7,10 @@ from jax import Array
 
 from kedict_jax.core.arrays import as_count
 from kedict_jax.core.fields import static
+from kedict_jax.integrals.gamma import EXACT_NODES, gamma_rule
 from kedict_jax.kernels.base import Wrapper
 from kedict_jax.kernels.radial import IMQ, Matern
-from kedict_jax.numerics.exponential import decay
-from kedict_jax.numerics.gamma import EXACT_NODES, gamma_rule
+from kedict_jax.special.exponential import exp_neg
 
 
 class ScaleMixture(Wrapper):
@@ -21,14 +21,14 @@ class ScaleMixture(Wrapper):
     """
 
     kernel: IMQ | Matern
-    nodes: int = static(EXACT_NODES)
+    nodes: int = static(default=EXACT_NODES)
 
     def validate(self) -> dict[str, Any]:
         if not isinstance(self.kernel, IMQ | Matern):
             raise TypeError(f"ScaleMixture takes an IMQ or a Matern, got {self.kernel!r:.80}")
         return {"nodes": as_count(self.nodes, "ScaleMixture: nodes", least=16)}
 
-    def _terms(self) -> tuple[Array, Array]:
+    def expquad_terms(self) -> tuple[Array, Array]:
         """Each term's lengthscale in units of the kernel's, and its weight."""
         k = self.kernel
         dtype = k.lengthscale.dtype
@@ -41,5 +41,5 @@ class ScaleMixture(Wrapper):
         ), weights
 
     def evaluate(self, x: Array, y: Array) -> Array:
-        scales, weights = self._terms()
-        return jnp.sum(weights * decay(self.kernel._squared_radius(x, y) * (0.5 / scales**2)))
+        scales, weights = self.expquad_terms()
+        return jnp.sum(weights * exp_neg(self.kernel.squared_radius(x, y) * (0.5 / scales**2)))

@@ -7,11 +7,12 @@ from jax import Array
 
 from kedict_jax.core.arrays import Shape
 from kedict_jax.core.compiled import require
-from kedict_jax.kernels.base import Kernel, check_dimension, check_kernel
+from kedict_jax.integrals.periodic import TAU
+from kedict_jax.kernels.base import Kernel, check_kernel
+from kedict_jax.kernels.checks import check_dimension
 from kedict_jax.kernels.periodic import FourierSeries, PeriodicSobolev
-from kedict_jax.numerics.elementary import root
-from kedict_jax.numerics.exponential import decay
-from kedict_jax.numerics.periodic import TAU
+from kedict_jax.special.elementary import safe_sqrt
+from kedict_jax.special.exponential import exp_neg
 
 
 class OnSphere(Kernel):
@@ -25,14 +26,14 @@ class SphereSobolev(OnSphere):
     is_differentiable = False
 
     def evaluate(self, x: Array, y: Array) -> Array:
-        return 2 - root(jnp.sum((x - y) ** 2))
+        return 2 - safe_sqrt(jnp.sum((x - y) ** 2))
 
 
 class SphereSmooth(OnSphere):
     """48 exp(−12 ‖x − y‖²), whose mean on S² is 1 − e^(−48)."""
 
     def evaluate(self, x: Array, y: Array) -> Array:
-        return 48 * decay(12 * jnp.sum((x - y) ** 2))
+        return 48 * exp_neg(12 * jnp.sum((x - y) ** 2))
 
 
 class OnCircle(Kernel):
@@ -50,12 +51,12 @@ class OnCircle(Kernel):
         check_dimension(self, 2, shape)
         check_kernel(self.kernel, 1)
 
-    def _turns(self, x: Array) -> Array:
+    def turns(self, x: Array) -> Array:
         turns = jnp.arctan2(x[1:], x[:1]) / TAU
         return require(jnp.any(x != 0), turns, ValueError, "OnCircle: the origin has no angle.")
 
     def features(self, x: Array) -> Any:
-        return self.kernel.features(self._turns(x))
+        return self.kernel.features(self.turns(x))
 
     def evaluate(self, x: Any, y: Any) -> Array:
         return self.kernel.evaluate(x, y)

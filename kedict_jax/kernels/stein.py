@@ -8,8 +8,9 @@ from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_point_set, point_size
 from kedict_jax.core.compiled import nan_unless
-from kedict_jax.core.kinds import as_finite
-from kedict_jax.kernels.base import Kernel, check_dimension, check_is_kernel, check_kernel
+from kedict_jax.core.constraints import as_finite
+from kedict_jax.kernels.base import Kernel, check_is_kernel, check_kernel
+from kedict_jax.kernels.checks import check_dimension
 from kedict_jax.measures.base import Measure
 
 
@@ -27,7 +28,7 @@ class Langevin(Kernel):
             )
 
     def evaluate(self, x: tuple[Array, Array], y: tuple[Array, Array]) -> Array:
-        return self.base._stein(x[0], y[0], x[1], y[1])
+        return self.base.stein_value(x[0], y[0], x[1], y[1])
 
 
 class Stein(Langevin):

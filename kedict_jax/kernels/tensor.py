@@ -11,7 +11,8 @@ from kedict_jax.core.arrays import Shape, as_count
 from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import map_per_coordinate
 from kedict_jax.core.stacks import Members, as_members, block_indices, examples, grouped
-from kedict_jax.kernels.base import Kernel, Wrapper, check_dimension, check_is_kernel
+from kedict_jax.kernels.base import Kernel, Wrapper, check_is_kernel
+from kedict_jax.kernels.checks import check_dimension
 
 # Up to this many factors, a product written out term by term beats a reduction on the CPU.
 _UNROLL_LIMIT = 8
@@ -23,7 +24,7 @@ class Separable(Wrapper):
     def validate(self) -> None:
         check_is_kernel(self.kernel, scalar_for="Separable")
 
-    def _at(self, i: Array | int) -> Kernel:
+    def factor_at(self, i: Array | int) -> Kernel:
         return map_per_coordinate(lambda leaf: leaf[i], self.kernel)
 
     def check_points(self, shape: Shape) -> None:
@@ -39,12 +40,14 @@ class Separable(Wrapper):
 
     def features(self, x: Array) -> Any:
         if len(x) <= _UNROLL_LIMIT:
-            return tuple(self._at(i).features(x[i : i + 1]) for i in range(len(x)))
-        return [jax.vmap(lambda i, v: self._at(i).features(v))(jnp.arange(len(x)), x[:, None])]
+            return tuple(self.factor_at(i).features(x[i : i + 1]) for i in range(len(x)))
+        return [
+            jax.vmap(lambda i, v: self.factor_at(i).features(v))(jnp.arange(len(x)), x[:, None])
+        ]
 
     def evaluate(self, x: Any, y: Any) -> Array:
         def factor(i: Any, a: Any, b: Any) -> Array:
-            return self._at(i).evaluate(a, b)
+            return self.factor_at(i).evaluate(a, b)
 
         if isinstance(x, tuple):
             return functools.reduce(jnp.multiply, map(factor, range(len(x)), x, y))
@@ -56,7 +59,7 @@ class TensorProduct(Kernel):
     """Π_j K_j on consecutive blocks of coordinates, whose sizes are `dims` (by default all 1)."""
 
     kernels: Members
-    dims: tuple[int, ...] = static(None)
+    dims: tuple[int, ...] = static(default=None)
 
     def validate(self) -> dict[str, Any]:
         kernels = as_members(self.kernels, Kernel, "TensorProduct: kernels")
@@ -74,24 +77,24 @@ class TensorProduct(Kernel):
     def is_differentiable(self) -> bool:
         return all(kernel.is_differentiable for kernel in examples(self.kernels))
 
-    def _groups(self) -> list[Any]:
+    def block_groups(self) -> list[Any]:
         """Like kernels on blocks of one size."""
         return [part for g in grouped(self.kernels) for part in g.split(lambda j: self.dims[j])]
 
     def check_points(self, shape: Shape) -> None:
         check_dimension(self, sum(self.dims), shape)
-        for group in self._groups():
+        for group in self.block_groups():
             group.member(0).check_points((self.dims[group.places[0]],))
 
     def features(self, x: Array) -> list[Any]:
         return [
             group.map(lambda k, v: k.features(v), x[block_indices(self.dims, group.places)])
-            for group in self._groups()
+            for group in self.block_groups()
         ]
 
     def evaluate(self, x: list[Any], y: list[Any]) -> Array:
         factors = (
             jnp.prod(group.map(lambda k, u, v: k.evaluate(u, v), a, b))
-            for group, a, b in zip(self._groups(), x, y, strict=True)
+            for group, a, b in zip(self.block_groups(), x, y, strict=True)
         )
         return functools.reduce(jnp.multiply, factors)

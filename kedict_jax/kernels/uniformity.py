@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.fields import static
-from kedict_jax.kernels.base import Kernel, in_unit_cube
-from kedict_jax.numerics.elementary import magnitude, multiply_over_coordinates
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.checks import in_unit_cube
+from kedict_jax.special.elementary import multiply_over_coordinates, right_abs
 
 
 class Form(NamedTuple):
@@ -35,7 +36,7 @@ class Discrepancy(Kernel):
     gives the same number, except that it takes the root of the last.
     """
 
-    kind: str = static("centered")
+    kind: str = static(default="centered")
 
     is_differentiable = False
 
@@ -45,7 +46,7 @@ class Discrepancy(Kernel):
 
     def _own_term(self, x: Array) -> Array:
         form = FORMS[self.kind]
-        return form.level + form.fold * magnitude(x - 0.5) + form.slope * x
+        return form.level + form.fold * right_abs(x - 0.5) + form.slope * x
 
     def features(self, x: Array) -> tuple[Array, Array]:
         x = in_unit_cube(self, x)

@@ -26,15 +26,15 @@ class Warped(Wrapper):
         super().validate()
         return {"transform": as_callable(self.transform, "Warped: transform")}
 
-    def _warp(self, x: Array) -> Array:
+    def warp(self, x: Array) -> Array:
         return jnp.ravel(self.transform(x)).astype(x.dtype)
 
     def check_points(self, shape: Shape) -> None:
         point = jax.ShapeDtypeStruct(shape, working_type())
-        self.kernel.check_points(jax.eval_shape(lambda x: self._warp(x), point).shape)
+        self.kernel.check_points(jax.eval_shape(lambda x: self.warp(x), point).shape)
 
     def features(self, x: Array) -> Any:
-        return self.kernel.features(self._warp(x))
+        return self.kernel.features(self.warp(x))
 
     def evaluate(self, x: Any, y: Any) -> Array:
         return self.kernel.evaluate(x, y)

@@ -4,8 +4,8 @@ from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Lebesgue, Uniform
 from kedict_jax.measures.discrete import Bernoulli, Binomial, Geometric, Poisson
 from kedict_jax.measures.empirical import Empirical
-from kedict_jax.measures.families import Cauchy, Exponential, Gamma, Laplace
 from kedict_jax.measures.gaussian import Gaussian, LogNormal
+from kedict_jax.measures.laws import Cauchy, Exponential, Gamma, Laplace
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.product import Product
 from kedict_jax.measures.pushforward import Pushforward

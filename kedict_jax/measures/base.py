@@ -7,19 +7,19 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from kedict_jax.core.arrays import Shape, as_count, as_float, batch_shape
 from kedict_jax.core.compiled import compiled, working_type
-from kedict_jax.core.compiler import is_direct_call
+from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import (
     LINEAR,
     padded,
     unpadded,
 )
 from kedict_jax.core.pytree import Pytree
-from kedict_jax.numerics.cube import random_cube
-from kedict_jax.numerics.gauss import legendre_rule, tensor_rule
+from kedict_jax.core.types import ArrayLike
+from kedict_jax.special.cube_points import random_cube
+from kedict_jax.special.gauss_rules import legendre_rule, tensor_rule
 
 
 class Measure(Pytree):
@@ -58,26 +58,26 @@ class Measure(Pytree):
         raise NotImplementedError(f"{type(self).__name__} has no quantile function")
 
     @property
-    def _cube_size(self) -> int:
+    def cube_size(self) -> int:
         return self.event_size
 
-    def _from_cube(self, u: Array) -> tuple[Array, Array | float]:
+    def from_cube(self, u: Array) -> tuple[Array, Array | float]:
         """The point for a uniform u, and a weight 1 that carries the derivative of any choice."""
         return self.quantile_at(u), 1.0
 
-    def _relocated(self, shift: Array, scale: Array) -> Self:
+    def relocated(self, shift: Array, scale: Array) -> Self:
         """A measure of the same structure near the law of shift + scale X, as a start for a fit."""
         return self
 
-    def _gauss_rule(self, n: int) -> tuple[Array, Array]:
+    def gauss_rule(self, n: int) -> tuple[Array, Array]:
         """Points and weights for the normalised measure, with n nodes on each coordinate."""
-        u, weights = tensor_rule(*legendre_rule(n, working_type()), self._cube_size)
-        points, shares = jax.vmap(self._from_cube)(u)
+        u, weights = tensor_rule(*legendre_rule(n, working_type()), self.cube_size)
+        points, shares = jax.vmap(self.from_cube)(u)
         return points, weights * jnp.asarray(shares, weights.dtype)
 
     def draw(self, key: Array, n: int) -> Array:
         """n independent points, as an (n, d) array."""
-        return jax.vmap(self._from_cube)(random_cube(key, n, self._cube_size, working_type()))[0]
+        return jax.vmap(self.from_cube)(random_cube(key, n, self.cube_size, working_type()))[0]
 
     def log_prob_at(self, x: Array) -> Array:
         """The log density at one point of shape (d,)."""

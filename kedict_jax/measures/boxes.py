@@ -6,16 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.arrays import Shape, common_shape
+from kedict_jax.core.constraints import LowerEnd, UpperEnd
 from kedict_jax.core.fields import parameter
-from kedict_jax.core.kinds import LowerEnd, UpperEnd
+from kedict_jax.core.types import Parameter
 from kedict_jax.measures.base import Measure
 
 
 class Box(Measure):
-    lower: Array = parameter(LowerEnd("upper"))
-    upper: Array = parameter(UpperEnd("lower"))
+    lower: Parameter = parameter(LowerEnd("upper"))
+    upper: Parameter = parameter(UpperEnd("lower"))
 
-    _per_coordinate = ("lower", "upper")
+    per_coordinate = ("lower", "upper")
     has_full_support = False
 
     def validate(self) -> dict[str, Any]:
@@ -33,7 +34,7 @@ class Box(Measure):
     def quantile_at(self, u: Array) -> Array:
         return self.lower + u * (self.upper - self.lower)
 
-    def _relocated(self, shift: Array, scale: Array) -> Self:
+    def relocated(self, shift: Array, scale: Array) -> Self:
         lower, upper = ((shift + scale * v).reshape(v.shape) for v in (self.lower, self.upper))
         return self.replace(lower=lower, upper=upper)
 

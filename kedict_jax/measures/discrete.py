@@ -15,9 +15,10 @@ from jax.scipy import stats
 
 from kedict_jax.core.arrays import as_count
 from kedict_jax.core.compiled import require
+from kedict_jax.core.constraints import Probability
 from kedict_jax.core.fields import parameter, positive, static
-from kedict_jax.core.kinds import Probability
 from kedict_jax.core.staging import detached, is_traced, namespace, to_host
+from kedict_jax.core.types import Parameter
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
 
@@ -26,10 +27,10 @@ _MOST_TERMS = 2**20
 
 class Discrete(Measure):
     has_full_support = False
-    _cube_size = 1
+    cube_size = 1
 
     def validate(self) -> dict[str, Any] | None:
-        for name in self._dynamic:
+        for name in self.dynamic_fields:
             if shape := vars(self)[name].shape:
                 raise ValueError(
                     f"{type(self).__name__}: {name} must be a scalar, got shape {shape}; use "
@@ -37,33 +38,33 @@ class Discrete(Measure):
                 )
         return None
 
-    def _empirical(self) -> Empirical:
+    def finite_support(self) -> Empirical:
         """The atoms, which are consecutive integers."""
         raise NotImplementedError
 
-    def _from_cube(self, u: Array) -> tuple[Array, Array]:
-        return self._empirical()._from_cube(u)
+    def from_cube(self, u: Array) -> tuple[Array, Array]:
+        return self.finite_support().from_cube(u)
 
-    def _gauss_rule(self, n: int) -> tuple[Array, Array]:
-        return self._empirical().atoms()
+    def gauss_rule(self, n: int) -> tuple[Array, Array]:
+        return self.finite_support().atoms()
 
 
 class Bernoulli(Discrete):
     """1 with probability p, and otherwise 0."""
 
-    p: Array = parameter(Probability())
+    p: Parameter = parameter(Probability())
 
-    def _empirical(self) -> Empirical:
+    def finite_support(self) -> Empirical:
         return Empirical(jnp.arange(2, dtype=self.p.dtype), jnp.stack([1 - self.p, self.p]))
 
     def log_prob_at(self, x: Array) -> Array:
         return jnp.log(jnp.select([x[0] == 1, x[0] == 0], [self.p, 1 - self.p], 0 * x[0]))
 
 
-class Windowed(Discrete):
+class WindowedLaw(Discrete):
     """A log-concave law with p(k + 1) / p(k) = odds · ratio(k), from k = `_first` on."""
 
-    terms: int = static(None, kw_only=True)
+    terms: int = static(default=None, kw_only=True)
 
     _first = 0
     _usual_terms = 512
@@ -83,7 +84,7 @@ class Windowed(Discrete):
         needed = 1.0 if is_traced(spread) else float(np.nan_to_num(spread, nan=1, posinf=1))
         return {"terms": min(max(self._usual_terms, 2 ** int(needed).bit_length()), _MOST_TERMS)}
 
-    def _empirical(self) -> Empirical:
+    def finite_support(self) -> Empirical:
         odds, mode, _ = self._odds_mode_and_spread()
         held, mode = jax.lax.stop_gradient((odds, jnp.floor(mode)))
         start = jnp.maximum(mode - self.terms // 2, self._first)
@@ -111,10 +112,10 @@ def _inside(p: Array) -> Array:
     )
 
 
-class Poisson(Windowed):
+class Poisson(WindowedLaw):
     """The counts 0, 1, ... with mean `rate`. The default 512 terms reach a rate of 800."""
 
-    rate: Array = positive()
+    rate: Parameter = positive()
 
     def _odds_mode_and_spread(self) -> tuple[Array, Array, Array]:
         return self.rate, self.rate, 24 * namespace(self.rate).sqrt(abs(self.rate))
@@ -126,11 +127,11 @@ class Poisson(Windowed):
         return jnp.where(x[0] % 1 > 0, -jnp.inf, stats.poisson.logpmf(x[0], self.rate))
 
 
-class Binomial(Windowed):
+class Binomial(WindowedLaw):
     """The successes in a static number `n` of trials, each of probability p."""
 
     n: int = static()
-    p: Array = parameter(Probability())
+    p: Parameter = parameter(Probability())
 
     def validate(self) -> dict[str, Any]:
         n = as_count(self.n, "Binomial: n")
@@ -149,10 +150,10 @@ class Binomial(Windowed):
         return jnp.where(x[0] % 1 > 0, -jnp.inf, stats.binom.logpmf(x[0], self.n, self.p))
 
 
-class Geometric(Windowed):
+class Geometric(WindowedLaw):
     """The trials 1, 2, ... up to the first success. The default 1,024 terms reach p = 0.035."""
 
-    p: Array = parameter(Probability(allows_zero=False))
+    p: Parameter = parameter(Probability(allows_zero=False))
 
     _first = 1
     _usual_terms = 1024

@@ -9,13 +9,14 @@ from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_point_set, weakly_typed
 from kedict_jax.core.compiled import nan_unless, require
+from kedict_jax.core.constraints import NonNegative
 from kedict_jax.core.fields import real
-from kedict_jax.core.kinds import NonNegative
 from kedict_jax.core.padding import pad_rows, padded_size
 from kedict_jax.core.pytree import rebuilt
 from kedict_jax.core.staging import is_traced, to_device, to_host
+from kedict_jax.core.types import OptionalParameter, Parameter
 from kedict_jax.measures.base import Measure
-from kedict_jax.numerics.cube import choose
+from kedict_jax.special.cube_points import choose
 
 
 class Empirical(Measure):
@@ -25,11 +26,11 @@ class Empirical(Measure):
     rule, they may be negative and need not sum to one.
     """
 
-    points: Array = real()
-    weights: Array = real(None)
+    points: Parameter = real()
+    weights: OptionalParameter = real(default=None)
 
     has_full_support = False
-    _cube_size = 1
+    cube_size = 1
 
     def validate(self) -> None:
         if self.points.ndim not in (1, 2) or self.points.size == 0:
@@ -58,7 +59,7 @@ class Empirical(Measure):
             return points, jnp.full_like(points, 1 / len(points), shape=len(points))
         return points, self.weights
 
-    def _from_cube(self, u: Array) -> tuple[Array, Array]:
+    def from_cube(self, u: Array) -> tuple[Array, Array]:
         points, weights = self.atoms()
         index, share = choose(u[0], weights)
         point = require(
@@ -69,7 +70,7 @@ class Empirical(Measure):
         )
         return point, share
 
-    def _gauss_rule(self, n: int) -> tuple[Array, Array]:
+    def gauss_rule(self, n: int) -> tuple[Array, Array]:
         points, weights = self.atoms()
         return points, weights / self.mass
 

@@ -10,21 +10,22 @@ import scipy
 from jax import Array
 
 from kedict_jax.core.arrays import Shape, common_shape
+from kedict_jax.core.constraints import Location
 from kedict_jax.core.fields import parameter, positive, positive_definite
-from kedict_jax.core.kinds import Location
+from kedict_jax.core.types import OptionalParameter, Parameter
+from kedict_jax.linalg.dense import log_diagonal_sum, matmul, whitener
 from kedict_jax.measures.base import Measure
-from kedict_jax.numerics.gauss import tensor_rule
-from kedict_jax.numerics.linalg import log_diagonal_sum, matmul, whitener
+from kedict_jax.special.gauss_rules import tensor_rule
 
 
-class Normal(Measure):
+class NormalFamily(Measure):
     """The parameters and the density of a normal law, for the measures that are built on one."""
 
-    mean: Array = parameter(Location("std", "cov"))
-    std: Array = positive(None, kw_only=True)
-    cov: Array = positive_definite(None, kw_only=True)
+    mean: Parameter = parameter(Location("std", "cov"))
+    std: OptionalParameter = positive(default=None, kw_only=True)
+    cov: OptionalParameter = positive_definite(default=None, kw_only=True)
 
-    _per_coordinate = ("mean", "std")
+    per_coordinate = ("mean", "std")
 
     def validate(self) -> dict[str, Any]:
         if (self.std is None) == (self.cov is None):
@@ -65,7 +66,7 @@ class Normal(Measure):
     def quantile_at(self, u: Array) -> Array:
         return self._from_standard(jax.scipy.special.ndtri(u))
 
-    def _gauss_rule(self, n: int) -> tuple[Array, Array]:
+    def gauss_rule(self, n: int) -> tuple[Array, Array]:
         nodes, weights = scipy.special.roots_hermitenorm(n)
         nodes, weights = np.array([nodes, weights / weights.sum()], self.mean.dtype)
         z, weights = tensor_rule(nodes, weights, self.event_size)
@@ -84,21 +85,21 @@ class Normal(Measure):
         return log_scale - (jnp.sum(z * z) + self.event_size * math.log(2 * math.pi)) / 2
 
 
-class Gaussian(Normal):
+class Gaussian(NormalFamily):
     """The normal distribution, given by `std` (a scalar, or one for each coordinate) or `cov`.
 
     >>> Gaussian([0, 1], std=2)
     Gaussian(mean=[0, 1], std=2)
     """
 
-    def _relocated(self, shift: Array, scale: Array) -> Self:
+    def relocated(self, shift: Array, scale: Array) -> Self:
         mean = (shift + scale * self.mean).reshape(self.mean.shape)
         if self.cov is not None:
             return self.replace(mean=mean, cov=self.cov * jnp.outer(scale, scale))
         return self.replace(mean=mean, std=self.std * (scale if self.std.ndim else scale.mean()))
 
 
-class LogNormal(Normal):
+class LogNormal(NormalFamily):
     """The law of exp(Y) for Y ~ Gaussian(mean, std=...) or Gaussian(mean, cov=...)."""
 
     has_full_support = False

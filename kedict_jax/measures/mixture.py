@@ -11,8 +11,9 @@ from jax import Array
 from kedict_jax.core.arrays import Shape, as_float
 from kedict_jax.core.fields import simplex
 from kedict_jax.core.stacks import Members, as_members, examples, grouped, map_members, regrouped
+from kedict_jax.core.types import OptionalParameter
 from kedict_jax.measures.base import Measure
-from kedict_jax.numerics.cube import choose
+from kedict_jax.special.cube_points import choose
 
 
 class Mixture(Measure):
@@ -22,7 +23,7 @@ class Mixture(Measure):
     """
 
     components: Members
-    weights: Array = simplex(None)
+    weights: OptionalParameter = simplex(default=None)
 
     def validate(self) -> dict[str, Any]:
         components = as_members(self.components, Measure, "Mixture: components")
@@ -61,8 +62,8 @@ class Mixture(Measure):
         return top + jnp.log(jnp.sum(self.weights * jnp.exp(jnp.minimum(densities - top, 80))))
 
     @property
-    def _cube_size(self) -> int:
-        return 1 + max(P._cube_size for P in examples(self.components))
+    def cube_size(self) -> int:
+        return 1 + max(P.cube_size for P in examples(self.components))
 
     def _pick(self, u: Array, make: Callable[[Measure], Any]) -> tuple[Any, Array]:
         """`make` of the component that a uniform u chooses."""
@@ -75,18 +76,18 @@ class Mixture(Measure):
             result = made if result is None else jax.tree.map(keep, made, result)
         return result, share
 
-    def _from_cube(self, u: Array) -> tuple[Array, Array]:
-        (point, inner), share = self._pick(u[0], lambda P: P._from_cube(u[1 : 1 + P._cube_size]))
+    def from_cube(self, u: Array) -> tuple[Array, Array]:
+        (point, inner), share = self._pick(u[0], lambda P: P.from_cube(u[1 : 1 + P.cube_size]))
         return point, inner * share
 
-    def _relocated(self, shift: Array, scale: Array) -> Self:
-        groups = [g.map(lambda P: P._relocated(shift, scale)) for g in grouped(self.components)]
+    def relocated(self, shift: Array, scale: Array) -> Self:
+        groups = [g.map(lambda P: P.relocated(shift, scale)) for g in grouped(self.components)]
         return self.replace(components=regrouped(self.components, groups))
 
-    def _gauss_rule(self, n: int) -> tuple[Array, Array]:
+    def gauss_rule(self, n: int) -> tuple[Array, Array]:
         shares, points, weights = self._masses / self.mass, [], []
         for group in grouped(self.components):
-            x, w = group.map(lambda P: P._gauss_rule(n))
+            x, w = group.map(lambda P: P.gauss_rule(n))
             points.append(x.reshape(-1, self.event_size))
             weights.append(jnp.ravel(w * shares[np.array(group.places), None]))
         return jnp.concatenate(points), jnp.concatenate(weights)

@@ -9,7 +9,7 @@ from jax import Array
 
 from kedict_jax.core.arrays import as_count, as_float, default_key
 from kedict_jax.core.compiled import compiled, working_type
-from kedict_jax.core.compiler import is_direct_call
+from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import (
     CUBIC,
     LINEAR,
@@ -23,7 +23,7 @@ from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.pushforward import Pushforward
-from kedict_jax.numerics.cube import hashed_cube, random_cube, sobol_cube
+from kedict_jax.special.cube_points import hashed_cube, random_cube, sobol_cube
 
 Method = Literal["sobol", "gauss", "monte-carlo"]
 
@@ -64,11 +64,11 @@ def discretize(P: Measure, n: int, method: Method = "sobol", key: Array | None =
 def _discretize(P: Measure, n: int, method: str, key: Array, count: float) -> Empirical:
     dtype = working_type()
     if method == "gauss":
-        points, weights = P._gauss_rule(n)
+        points, weights = P.gauss_rule(n)
     else:
-        u = (sobol_cube if method == "sobol" else random_cube)(key, n, P._cube_size, dtype)
+        u = (sobol_cube if method == "sobol" else random_cube)(key, n, P.cube_size, dtype)
         try:
-            points, shares = jax.vmap(P._from_cube)(u)
+            points, shares = jax.vmap(P.from_cube)(u)
         except NotImplementedError as error:
             if method == "sobol":
                 raise NotImplementedError(f"{error}; 'monte-carlo' needs samples only") from None
@@ -80,7 +80,7 @@ def _discretize(P: Measure, n: int, method: str, key: Array, count: float) -> Em
 def probe(P: Measure, key: Array, n: int) -> Array:
     """n points spread like P, for a heuristic. They compile sooner than those of `P.draw`."""
     try:
-        return jax.vmap(P._from_cube)(hashed_cube(key, n, P._cube_size, working_type()))[0]
+        return jax.vmap(P.from_cube)(hashed_cube(key, n, P.cube_size, working_type()))[0]
     except NotImplementedError:
         return P.draw(key, n)
 
@@ -111,9 +111,9 @@ def _covers(Q: Measure, P: Measure) -> bool:
     if P.has_full_support and not isinstance(Q, Mixture | Pushforward):
         return False
     with jax.ensure_compile_time_eval():
-        u = sobol_cube(jax.random.key(0), 256, P._cube_size, working_type())
+        u = sobol_cube(jax.random.key(0), 256, P.cube_size, working_type())
         try:
-            points = jax.vmap(P._from_cube)(jnp.vstack([u, jnp.where(u < 0.5, 1e-6, 1 - 1e-6)]))[0]
+            points = jax.vmap(P.from_cube)(jnp.vstack([u, jnp.where(u < 0.5, 1e-6, 1 - 1e-6)]))[0]
         except NotImplementedError:
             return True
         return not jnp.any(jnp.isneginf(Q.log_prob(points)))

@@ -30,12 +30,12 @@ class Product(Measure):
         return {"components": as_members(self.components, Measure, "Product: components")}
 
     @property
-    def _sizes(self) -> tuple[int, ...]:
+    def block_sizes(self) -> tuple[int, ...]:
         return sizes_of(self.components, lambda P: P.event_size)
 
     @property
     def event_shape(self) -> Shape:
-        return (sum(self._sizes),)
+        return (sum(self.block_sizes),)
 
     @property
     def has_full_support(self) -> bool:
@@ -54,37 +54,41 @@ class Product(Measure):
         return [group.map(function, x[block_indices(sizes, group.places)]) for group in groups]
 
     def _join(self, blocks: list[Array]) -> Array:
-        places = [block_indices(self._sizes, g.places).ravel() for g in grouped(self.components)]
+        places = [
+            block_indices(self.block_sizes, g.places).ravel() for g in grouped(self.components)
+        ]
         joined = jnp.concatenate([block.reshape(-1, *block.shape[2:]) for block in blocks])
         return joined[np.argsort(np.concatenate(places))]
 
     def log_prob_at(self, x: Array) -> Array:
-        return jnp.sum(jnp.concatenate(self._each(lambda P, v: P.log_prob_at(v), x, self._sizes)))
+        return jnp.sum(
+            jnp.concatenate(self._each(lambda P, v: P.log_prob_at(v), x, self.block_sizes))
+        )
 
     def cdf_at(self, x: Array) -> Array:
-        return self._join(self._each(lambda P, v: P.cdf_at(v), x, self._sizes))
+        return self._join(self._each(lambda P, v: P.cdf_at(v), x, self.block_sizes))
 
     def quantile_at(self, u: Array) -> Array:
-        return self._join(self._each(lambda P, v: P.quantile_at(v), u, self._sizes))
+        return self._join(self._each(lambda P, v: P.quantile_at(v), u, self.block_sizes))
 
     @property
-    def _cube_size(self) -> int:
-        return sum(sizes_of(self.components, lambda P: P._cube_size))
+    def cube_size(self) -> int:
+        return sum(sizes_of(self.components, lambda P: P.cube_size))
 
-    def _from_cube(self, u: Array) -> tuple[Array, Array]:
-        sizes = sizes_of(self.components, lambda P: P._cube_size)
-        points, shares = zip(*self._each(lambda P, v: P._from_cube(v), u, sizes), strict=True)
+    def from_cube(self, u: Array) -> tuple[Array, Array]:
+        sizes = sizes_of(self.components, lambda P: P.cube_size)
+        points, shares = zip(*self._each(lambda P, v: P.from_cube(v), u, sizes), strict=True)
         return self._join(list(points)), jnp.prod(jnp.concatenate(shares, dtype=u.dtype))
 
-    def _relocated(self, shift: Array, scale: Array) -> Self:
+    def relocated(self, shift: Array, scale: Array) -> Self:
         both = jnp.stack([shift, scale], axis=1)
-        groups = self._each(lambda P, v: P._relocated(v[:, 0], v[:, 1]), both, self._sizes)
+        groups = self._each(lambda P, v: P.relocated(v[:, 0], v[:, 1]), both, self.block_sizes)
         return self.replace(components=regrouped(self.components, groups))
 
-    def _gauss_rule(self, n: int) -> tuple[Array, Array]:
-        points, weights = self.components[0]._gauss_rule(n)
+    def gauss_rule(self, n: int) -> tuple[Array, Array]:
+        points, weights = self.components[0].gauss_rule(n)
         for P in self.components[1:]:
-            x, w = P._gauss_rule(n)
+            x, w = P.gauss_rule(n)
             points = jnp.hstack([jnp.repeat(points, len(x), 0), jnp.tile(x, (len(points), 1))])
             weights = jnp.outer(weights, w).ravel()
         return points, weights

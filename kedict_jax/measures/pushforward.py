@@ -45,7 +45,7 @@ class Pushforward(Measure):
         onto = any(is_function(self.transform, f) for f in (jnp.sinh, jnp.arcsinh))
         return self.base.has_full_support and (onto or isinstance(self.transform, Affine))
 
-    def _push(self, z: Array) -> Array:
+    def push(self, z: Array) -> Array:
         return jnp.ravel(self.transform(z.reshape(self.base.event_shape))).astype(z.dtype)
 
     def _pull(self, x: Array) -> Array:
@@ -64,19 +64,19 @@ class Pushforward(Measure):
         return self.base.cdf_at(self._pull(x))
 
     def quantile_at(self, u: Array) -> Array:
-        return self._push(self.base.quantile_at(u))
+        return self.push(self.base.quantile_at(u))
 
     @property
-    def _cube_size(self) -> int:
-        return self.base._cube_size
+    def cube_size(self) -> int:
+        return self.base.cube_size
 
-    def _from_cube(self, u: Array) -> tuple[Array, Array | float]:
-        z, share = self.base._from_cube(u)
-        return self._push(z), share
+    def from_cube(self, u: Array) -> tuple[Array, Array | float]:
+        z, share = self.base.from_cube(u)
+        return self.push(z), share
 
-    def _gauss_rule(self, n: int) -> tuple[Array, Array]:
-        z, weights = self.base._gauss_rule(n)
-        return jax.vmap(self._push)(z), weights
+    def gauss_rule(self, n: int) -> tuple[Array, Array]:
+        z, weights = self.base.gauss_rule(n)
+        return jax.vmap(self.push)(z), weights
 
     def draw(self, key: Array, n: int) -> Array:
-        return jax.vmap(self._push)(self.base.draw(key, n))
+        return jax.vmap(self.push)(self.base.draw(key, n))

@@ -25,7 +25,7 @@ class UniformSphere(Measure):
     def event_shape(self) -> Shape:
         return (self.dim + 1,)
 
-    def _from_cube(self, u: Array) -> tuple[Array, float]:
+    def from_cube(self, u: Array) -> tuple[Array, float]:
         if self.dim > 2:
             z = jax.scipy.special.ndtri(u)
             return z / jnp.linalg.norm(z), 1.0
@@ -35,10 +35,10 @@ class UniformSphere(Measure):
         return jnp.append(2 * jnp.sqrt(u[1] * (1 - u[1])) * ring, 2 * u[1] - 1), 1.0
 
     @property
-    def _cube_size(self) -> int:
+    def cube_size(self) -> int:
         return self.dim + (self.dim > 2)
 
-    def _gauss_rule(self, n: int) -> tuple[Array, Array]:
+    def gauss_rule(self, n: int) -> tuple[Array, Array]:
         if self.dim > 2:
             raise ValueError("UniformSphere has a Gauss rule up to dim 2: use method='sobol'")
-        return super()._gauss_rule(n)
+        return super().gauss_rule(n)

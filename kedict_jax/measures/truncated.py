@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kedict_jax.core.constraints import Constraint, Location, MoveContext, Siblings
 from kedict_jax.core.fields import parameter, positive
-from kedict_jax.core.kinds import Kind, Location, Move, Siblings
 from kedict_jax.core.staging import is_traced
-from kedict_jax.measures.families import Coordinatewise
-from kedict_jax.numerics.one_sided import nearest, relative_bell_mean
-from kedict_jax.numerics.profiles import GAUSSIAN_REACH
-from kedict_jax.numerics.roots import invert
+from kedict_jax.core.types import Parameter
+from kedict_jax.integrals.one_sided import clamp, relative_gaussian_mean
+from kedict_jax.integrals.profiles import GAUSSIAN_REACH
+from kedict_jax.measures.laws import Coordinatewise
+from kedict_jax.special.roots import invert
 
 
 @dataclass(frozen=True)
-class _End(Kind):
+class _End(Constraint):
     """An end that may be infinite. A finite one moves in units of std, and keeps the order."""
 
     is_upper: bool
@@ -32,7 +33,7 @@ class _End(Kind):
             return ~xp.isnan(value)
         return value > xp.asarray(siblings["lower"])
 
-    def move(self, start: Array, u: Array, context: Move) -> Array:
+    def move(self, start: Array, u: Array, context: MoveContext) -> Array:
         width = context.start["upper"] - context.start["lower"]
         bounded = jnp.isfinite(width)
         width = jnp.where(bounded, width, 0)
@@ -46,49 +47,51 @@ class _End(Kind):
 class TruncatedGaussian(Coordinatewise):
     """Gaussian(mean, std=std) given that it lies in [lower, upper]; an end may be infinite."""
 
-    mean: Array = parameter(Location("std"))
-    std: Array = positive()
-    lower: Array = parameter(_End(False), -math.inf)
-    upper: Array = parameter(_End(True), math.inf)
+    mean: Parameter = parameter(Location("std"))
+    std: Parameter = positive()
+    lower: Parameter = parameter(_End(False), default=-math.inf)
+    upper: Parameter = parameter(_End(True), default=math.inf)
 
     @property
-    def _mode(self) -> Array:
-        return nearest(self.mean, self.lower, self.upper)
+    def mode(self) -> Array:
+        return clamp(self.mean, self.lower, self.upper)
 
     @property
-    def _spread(self) -> Array:
+    def decay_length(self) -> Array:
         """The distance over which the density falls from its mode."""
-        return self.std / (1 + jnp.abs(self._mode - self.mean) / self.std)
+        return self.std / (1 + jnp.abs(self.mode - self.mean) / self.std)
 
     @property
-    def _ends(self) -> tuple[Array, Array]:
+    def finite_ends(self) -> tuple[Array, Array]:
         """Finite ends, outside which the density underflows."""
-        reach = jax.lax.stop_gradient(jnp.minimum(GAUSSIAN_REACH * self.std, 800 * self._spread))
-        low, high = self._mode - reach, self._mode + reach
+        reach = jax.lax.stop_gradient(
+            jnp.minimum(GAUSSIAN_REACH * self.std, 800 * self.decay_length)
+        )
+        low, high = self.mode - reach, self.mode + reach
         return jnp.where(self.lower < low, low, self.lower), jnp.where(
             self.upper > high, high, self.upper
         )
 
-    def _log_height(self, x: Array) -> Array:
+    def log_height(self, x: Array) -> Array:
         """The log density at x, less that at the mode."""
-        step = (x - self._mode) / self.std
-        return -step * ((self._mode - self.mean) / self.std + step / 2)
+        step = (x - self.mode) / self.std
+        return -step * ((self.mode - self.mean) / self.std + step / 2)
 
     @property
-    def _mean_height(self) -> Array:
-        return relative_bell_mean(self.mean, self.std, *self._ends)
+    def mean_height(self) -> Array:
+        return relative_gaussian_mean(self.mean, self.std, *self.finite_ends)
 
     def log_prob_at(self, x: Array) -> Array:
-        a, b = self._ends
-        density = jnp.sum(self._log_height(x) - jnp.log(self._mean_height * (b - a)))
+        a, b = self.finite_ends
+        density = jnp.sum(self.log_height(x) - jnp.log(self.mean_height * (b - a)))
         return jnp.where(jnp.any((x < self.lower) | (x > self.upper)), -jnp.inf, density)
 
     def cdf_at(self, x: Array) -> Array:
-        a, b = self._ends
-        x = nearest(x, a, b)
-        height = jnp.exp(self._log_height(nearest(self.mean, a, x)))
-        share = relative_bell_mean(self.mean, self.std, a, x) / self._mean_height
+        a, b = self.finite_ends
+        x = clamp(x, a, b)
+        height = jnp.exp(self.log_height(clamp(self.mean, a, x)))
+        share = relative_gaussian_mean(self.mean, self.std, a, x) / self.mean_height
         return height * share * (x - a) / (b - a)
 
     def quantile_at(self, u: Array) -> Array:
-        return invert(self.cdf_at, u, *self._ends)
+        return invert(self.cdf_at, u, *self.finite_ends)

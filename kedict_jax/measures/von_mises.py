@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.fields import nonnegative, real
-from kedict_jax.measures.families import Coordinatewise
-from kedict_jax.numerics.bessel import scaled_i0
-from kedict_jax.numerics.gauss import legendre_rule
-from kedict_jax.numerics.roots import invert
+from kedict_jax.core.types import Parameter
+from kedict_jax.measures.laws import Coordinatewise
+from kedict_jax.special.bessel import scaled_i0
+from kedict_jax.special.gauss_rules import legendre_rule
+from kedict_jax.special.roots import invert
 
 
 class VonMises(Coordinatewise):
@@ -19,10 +20,10 @@ class VonMises(Coordinatewise):
     `log_prob` repeats with period 2π.
     """
 
-    loc: Array = real()
-    concentration: Array = nonnegative()
+    loc: Parameter = real()
+    concentration: Parameter = nonnegative()
 
-    def _log_density(self, offset: Array) -> Array:
+    def log_density_at_offset(self, offset: Array) -> Array:
         kappa = self.concentration
         scaled, exponent = scaled_i0(kappa * kappa)
         log_norm = jnp.log(2 * math.pi * scaled) + jnp.where(exponent > 0, 0, -kappa)
@@ -36,11 +37,11 @@ class VonMises(Coordinatewise):
         )
 
     def log_prob_at(self, x: Array) -> Array:
-        return jnp.sum(self._log_density(x - self.loc))
+        return jnp.sum(self.log_density_at_offset(x - self.loc))
 
     def cdf_at(self, x: Array) -> Array:
         offset = jnp.clip(x - self.loc, -self._reach, self._reach)
-        terms = jax.vmap(lambda u, weight: weight * jnp.exp(self._log_density(u * offset)))
+        terms = jax.vmap(lambda u, weight: weight * jnp.exp(self.log_density_at_offset(u * offset)))
         return 0.5 + offset * jnp.sum(terms(*legendre_rule(32, x.dtype)), axis=0)
 
     def quantile_at(self, u: Array) -> Array:

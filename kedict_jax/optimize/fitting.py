@@ -1,7 +1,7 @@
 """Fitting any pytree by gradient, within the constraints that its fields declare."""
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import default_key, is_float_array, to_numpy
-from kedict_jax.core.compiler import Packed
+from kedict_jax.core.jit import Packed
 from kedict_jax.core.progress import search_bar
 from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.staging import is_traced, to_device, to_host
@@ -23,14 +23,17 @@ if TYPE_CHECKING:
     import optax
 
 
-class FitResult(Pytree):
+M = TypeVar("M")
+
+
+class FitResult(Pytree, Generic[M]):
     """The best `model` seen and its `loss`, and whether the search `converged`.
 
     `history` is the loss at the start and after each of the `steps`. Inside `jit` or `vmap` it
     keeps the length max_steps + 1, padded with NaN.
     """
 
-    model: Any
+    model: M
     loss: Array
     converged: Array
     steps: Array
@@ -47,7 +50,7 @@ def search_record(outcome: Outcome) -> tuple[Any, Any, Any, Any]:
 
 def fit(
     loss: Callable[..., Array],
-    model: Any,
+    model: M,
     fixed: Fixed = (),
     optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 1000,
@@ -59,7 +62,7 @@ def fit(
     restarts: int = 0,
     stochastic: bool = False,
     key: Array | None = None,
-) -> FitResult:
+) -> FitResult[M]:
     """Minimise `loss(model, *args)` over the numeric leaves of any pytree.
 
     The result's `model` and `loss` have derivatives in `args`, in fixed leaves and in whatever the

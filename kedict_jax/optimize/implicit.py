@@ -16,31 +16,15 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from kedict_jax.core.compiled import nan_unless
-from kedict_jax.core.compiler import is_direct_call
+from kedict_jax.core.derivatives import batched_like, partial_jvp, with_derivative_of
+from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.staging import detached, nans_allowed
-from kedict_jax.numerics.batches import partial_jvp
-from kedict_jax.numerics.linalg import matmul
+from kedict_jax.linalg.dense import matmul
 from kedict_jax.optimize.objective import Objective, largest
 from kedict_jax.optimize.search import Outcome
 
 _LARGEST_DENSE_SYSTEM = 1024
 _COLUMNS_AT_ONCE = 16
-
-
-def _batched_like(flag: Array, value: Array) -> Array:
-    """Under `vmap`, JAX 0.10 fails on a custom derivative that is batched if its value is not."""
-    return jnp.where(flag, value, value)
-
-
-@jax.custom_jvp
-def with_derivative_of(value: Array, proxy: Array) -> Array:
-    """`value`, with the derivatives of `proxy`."""
-    return _batched_like(proxy > 0, value)
-
-
-@with_derivative_of.defjvp
-def _proxy_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return with_derivative_of(*primals), tangents[1]
 
 
 def _solve(product: Callable[[Array], Array], right: Array) -> Array:
@@ -71,7 +55,7 @@ def implicit_root(equations: Callable[[Array], Array], root: Array, holds: Array
 
     @jax.custom_jvp
     def solved(root: Array, holds: Array, constants: list[Any]) -> Array:
-        return _batched_like(holds, root)
+        return batched_like(holds, root)
 
     @functools.partial(solved.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:

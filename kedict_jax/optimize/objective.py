@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from kedict_jax.core.compiler import SMALL_PROGRAM, Packed, jit
+from kedict_jax.core.jit import SMALL_PROGRAM, Packed, jit
 from kedict_jax.core.pytree import Pytree, rebuilt
 from kedict_jax.core.staging import detached, namespace
 from kedict_jax.optimize.parameters import Parameters

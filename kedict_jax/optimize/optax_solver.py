@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.compiled import float_type
-from kedict_jax.core.compiler import Packed
+from kedict_jax.core.jit import Packed
 from kedict_jax.core.staging import detached, to_host
 from kedict_jax.optimize.objective import Objective, Point
 from kedict_jax.optimize.parameters import flattened

@@ -12,17 +12,17 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_float
-from kedict_jax.core.fields import static
-from kedict_jax.core.kinds import (
+from kedict_jax.core.constraints import (
     Between,
-    Kind,
+    Constraint,
     Location,
-    Move,
+    MoveContext,
     NonNegative,
     Positive,
     Probability,
     Real,
 )
+from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import KeyPath, Pytree, owners, rebuilt
 from kedict_jax.core.staging import namespace, to_host
 
@@ -47,7 +47,7 @@ def _is_numeric(leaf: Any) -> bool:
 
 
 def _can_move(leaf: Any) -> bool:
-    """Unsigned integers are counters, or random keys of the older kind."""
+    """Unsigned integers are counters, or random keys of the older constraint."""
     return not (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.unsignedinteger))
 
 
@@ -67,11 +67,13 @@ def _matching(names: dict[int, str], pattern: str, argument: str) -> list[int]:
     return places
 
 
-def _narrowed(kind: Kind, name: str, low: float | None, high: float | None) -> Between:
-    if type(kind) not in (Real, Location, Positive, NonNegative, Probability, Between):
+def _narrowed(constraint: Constraint, name: str, low: float | None, high: float | None) -> Between:
+    if type(constraint) not in (Real, Location, Positive, NonNegative, Probability, Between):
         raise ValueError(f"bounds: {name} is tied to other numbers and takes no bounds")
-    floor = getattr(kind, "low", 0.0 if isinstance(kind, Positive | Probability) else -np.inf)
-    ceiling = getattr(kind, "high", 1.0 if isinstance(kind, Probability) else np.inf)
+    floor = getattr(
+        constraint, "low", 0.0 if isinstance(constraint, Positive | Probability) else -np.inf
+    )
+    ceiling = getattr(constraint, "high", 1.0 if isinstance(constraint, Probability) else np.inf)
     return Between(
         floor if low is None else max(floor, float(low)),
         ceiling if high is None else min(ceiling, float(high)),
@@ -83,7 +85,7 @@ class Slot(NamedTuple):
 
     place: int
     name: str
-    kind: Kind
+    constraint: Constraint
     siblings: tuple[tuple[str, int | None], ...]
 
 
@@ -107,7 +109,7 @@ class Parameters(Pytree):
             place: dotted(path) for path, place in places.items() if _is_numeric(leaves[place])
         }
         held = {i for pattern in as_patterns(fixed) for i in _matching(names, pattern, "fixed")}
-        kinds = {path: node._kinds for path, node in owners(model)}
+        constraints = {path: node.field_constraints for path, node in owners(model)}
 
         slots = {}
         for place, name in names.items():
@@ -115,17 +117,17 @@ class Parameters(Pytree):
                 continue
             leaves[place] = as_float(leaves[place], name or "model")
             path = pairs[place][0]
-            fields = kinds.get(path[:-1], {}) if path else {}
-            kind = fields.get(path[-1].name, _UNCONSTRAINED) if fields else _UNCONSTRAINED
+            fields = constraints.get(path[:-1], {}) if path else {}
+            constraint = fields.get(path[-1].name, _UNCONSTRAINED) if fields else _UNCONSTRAINED
             keys = {field: (*path[:-1], jax.tree_util.GetAttrKey(field)) for field in fields}
             siblings = tuple((field, places.get(key)) for field, key in keys.items())
-            slots[place] = Slot(place, name, kind, siblings)
+            slots[place] = Slot(place, name, constraint, siblings)
 
         for pattern, (low, high) in (bounds or {}).items():
             for place in slots.keys() & _matching(names, pattern, "bounds"):
-                kind = _narrowed(slots[place].kind, names[place], low, high)
-                kind.check(f"bounds: the start of {names[place]}", leaves[place], {})
-                slots[place] = slots[place]._replace(kind=kind)
+                constraint = _narrowed(slots[place].constraint, names[place], low, high)
+                constraint.check(f"bounds: the start of {names[place]}", leaves[place], {})
+                slots[place] = slots[place]._replace(constraint=constraint)
         return cls(leaves, structure, tuple(slots.values()))
 
     @property
@@ -144,7 +146,7 @@ class Parameters(Pytree):
     @property
     def origin(self) -> Any:
         """The coordinates that `constrain` maps to the present values."""
-        return flattened([slot.kind.origin(self.leaves[slot.place]) for slot in self.slots])
+        return flattened([slot.constraint.origin(self.leaves[slot.place]) for slot in self.slots])
 
     def with_leaves(self, free: Iterable[Any], others: Iterable[Any] | None = None) -> Self:
         leaves = list(self.leaves if others is None else others)
@@ -177,14 +179,14 @@ class Parameters(Pytree):
         for slot in self.slots:
             is_free[slot.place] = True
         for slot, u in zip(self.slots, self.split(coordinates), strict=True):
-            context = Move(
+            context = MoveContext(
                 *(
                     {name: None if i is None else table[i] for name, i in slot.siblings}
                     for table in (self.leaves, moved, is_free)
                 )
             )
             start = self.leaves[slot.place]
-            moved[slot.place] = slot.kind.move(start, u, context).astype(start.dtype)
+            moved[slot.place] = slot.constraint.move(start, u, context).astype(start.dtype)
         return rebuilt(self, leaves=moved)
 
     def free_leaves_of(self, other: Any) -> list[Any]:

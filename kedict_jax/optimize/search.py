@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_count, default_key
-from kedict_jax.core.compiler import jit
+from kedict_jax.core.jit import jit
 from kedict_jax.core.progress import report_step
 from kedict_jax.core.staging import (
     detached,

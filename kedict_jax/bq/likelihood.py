@@ -1,0 +1,134 @@
+"""How well a kernel explains the values."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.bq.observations import Observations, as_noise, observe
+from kedict_jax.core.compiled import compiled
+from kedict_jax.core.staging import namespace
+from kedict_jax.core.types import ArrayLike
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.linalg.cholesky import (
+    cholesky,
+    gaussian_terms,
+    inverse,
+    jittered_cholesky,
+    solve_lower,
+    solve_upper,
+)
+from kedict_jax.linalg.dense import log_diagonal_sum, matmul
+
+
+class Evidence(NamedTuple):
+    """At amplitude a, an integrand's loss is (log_volume + misfit / a + count log 2πa) / 2."""
+
+    log_volume: Any
+    misfit: Any
+    rows: Any
+
+    def loss(self, amplitude: Any = 1.0) -> Any:
+        xp = namespace(self.misfit)
+        log_variance = xp.log(2 * math.pi * xp.asarray(amplitude, self.misfit.dtype))
+        return (self.log_volume + self.misfit / amplitude + self.rows * log_variance).sum() / 2
+
+    @property
+    def amplitudes(self) -> Any:
+        """The best one for each integrand. Values of size 1 are resolved to rounding at most."""
+        xp, floor = namespace(self.misfit), float(np.finfo(self.misfit.dtype).eps) ** 2
+        return xp.maximum(self.misfit, 0) / xp.maximum(self.rows, 1) + floor
+
+
+class Factored(NamedTuple):
+    """A covariance matrix with its jitter added, and its Cholesky factor."""
+
+    matrix: Any
+    factor: Any
+    jitter: Any
+
+
+def factored(matrix: Any, data: Observations, least_jitter: Any) -> Factored:
+    return Factored(*jittered_cholesky(matrix, data.used, least_jitter))
+
+
+def search_jitter(rows: int, dtype: jnp.dtype) -> float:
+    """A jitter that nearly always works, so that a search sees no jumps in its objective."""
+    return 1e-10 if dtype == jnp.float64 else 1e-6 * max(rows, 64) ** 0.5
+
+
+def _count(data: Observations) -> Any:
+    return data.used.sum(dtype=data.y.dtype)
+
+
+def loo_kurtosis_ratio(covariance: Factored, data: Observations) -> Any:
+    """The kurtosis of the leave-one-out errors over that of a Gaussian, and at least 1.
+
+    It is large where a few places, such as kinks, hold the whole misfit. The amplitude is an
+    average over all nodes, and then understates the error.
+    """
+    precision = inverse(*covariance[:2])
+    squares = matmul(precision, data.values) ** 2 / precision.diagonal()[:, None]
+    shares = squares / squares.sum(axis=0, keepdims=True)
+    ratios = _count(data) * (shares**2).sum(axis=0) / 3
+    return namespace(ratios).where(ratios > 1, ratios, 1)
+
+
+def likelihood(covariance: Factored, data: Observations) -> Evidence:
+    """Under a mean of zero."""
+    log_volume, form = gaussian_terms(*covariance[:2], data.values)
+    return Evidence(log_volume, form.diagonal(), _count(data))
+
+
+def restricted_likelihood(covariance: Factored, data: Observations) -> Evidence:
+    """With a constant mean for each output, under a flat prior."""
+    columns = namespace(covariance.factor).hstack([data.values, data.basis])
+    log_volume, form = gaussian_terms(*covariance[:2], columns)
+    m = data.values.shape[1]
+    small = cholesky(form[m:, m:])
+    misfit = form.diagonal()[:m] - (solve_lower(small, form[m:, :m]) ** 2).sum(axis=0)
+    return Evidence(log_volume + 2 * log_diagonal_sum(small), misfit, _count(data) - len(small))
+
+
+def restricted_slope(covariance: Factored, data: Observations, amplitudes: Any) -> Any:
+    """The gradient of that loss in the matrix: Σ (Q − Q y yᵀ Q / a) / 2 over the integrands.
+
+    Q is the precision matrix, less what the mean explains.
+    """
+    factor = covariance.factor
+    values, basis = solve_lower(factor, data.values), solve_lower(factor, data.basis)
+    directions = solve_lower(cholesky(matmul(basis.T, basis)), basis.T).T
+    residuals = solve_upper(factor, values - matmul(directions, matmul(directions.T, values)))
+    explained = solve_upper(factor, directions)
+    precision = inverse(*covariance[:2]) - matmul(explained, explained.T)
+    slope = len(amplitudes) * precision - matmul(residuals / amplitudes[None], residuals.T)
+    return data.masked(slope) / 2
+
+
+def leave_one_out(covariance: Factored, data: Observations) -> Evidence:
+    """The density of each value given all the others."""
+    precision = inverse(*covariance[:2])
+    diagonal = jnp.diagonal(precision)
+    misfit = jnp.sum(matmul(precision, data.values) ** 2 / diagonal[:, None], axis=0)
+    return Evidence(-jnp.sum(jnp.log(diagonal)), misfit, _count(data))
+
+
+def log_marginal_likelihood(
+    k: Kernel,
+    x: ArrayLike,
+    y: ArrayLike,
+    noise: ArrayLike = 0.0,
+    *,
+    outputs: ArrayLike | None = None,
+) -> Array:
+    """log N(y; 0, K + noise I), summed over integrands. The arguments are those of `posterior`."""
+    data = observe(k, x, y, outputs)
+    padded = data.padded()
+    return _log_marginal_likelihood(k, padded, padded.padded_noise(as_noise(noise, data)))
+
+
+@compiled
+def _log_marginal_likelihood(k: Kernel, data: Observations, noise: Array) -> Array:
+    return -likelihood(factored(data.covariance(k, noise), data, 0.0), data).loss()

@@ -1,0 +1,254 @@
+"""Kinds of parameter: which values are valid, and how an optimiser moves among them.
+
+Every method accepts leading batch axes, so that stacked objects need no special case.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.core.arrays import as_float
+from kedict_jax.core.staging import is_traced, namespace
+
+# Slack on equalities such as symmetry: above float32 rounding, below any real mistake.
+SLACK = 1e-5
+
+Siblings = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class MoveContext:
+    """What a kind may consult while it maps a free coordinate to a value."""
+
+    start: Siblings
+    moved: Siblings
+    free: Siblings
+
+
+class Constraint:
+    """Any finite number. Subclasses narrow the rule."""
+
+    rule = "must be finite"
+
+    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+        """Where the rule is met; `xp` is NumPy or jax.numpy."""
+        return xp.isfinite(value)
+
+    def origin(self, start: Array) -> Array:
+        """The free coordinate that `move` maps to `start`."""
+        return namespace(start).zeros_like(start)
+
+    def move(self, start: Array, u: Array, context: MoveContext) -> Array:
+        """A valid value for any real `u`."""
+        return start + u
+
+    def check(self, name: str, value: Array, siblings: Siblings) -> None:
+        """Raise if a concrete value breaks the rule."""
+        if is_traced(value):
+            return
+        if value.size > 10_000 or not value.is_fully_addressable:
+            with jax.ensure_compile_time_eval():  # spares a copy to the host
+                if jnp.all(self.holds(value, siblings, jnp)):
+                    return
+        if not value.is_fully_addressable:
+            raise ValueError(f"{name} {self.rule}")
+        host = np.asarray(value)
+        with np.errstate(all="ignore"):
+            holds = np.asarray(self.holds(host, siblings, np))
+        if holds.all():
+            return
+        if host.ndim and holds.shape == host.shape:
+            row = int(np.argwhere(~holds)[0][0])
+            place = "row" if host.ndim > 1 or host.size > 1 else "entry"
+            raise ValueError(f"{name} {self.rule}, got {host[row]} in {place} {row}")
+        raise ValueError(f"{name} {self.rule}, got {np.array2string(host, threshold=36)}")
+
+
+class Real(Constraint):
+    """A finite number that the optimiser sees as it is."""
+
+    def origin(self, start: Array) -> Array:
+        return start
+
+    def move(self, start: Array, u: Array, context: MoveContext) -> Array:
+        return u
+
+
+@dataclass(frozen=True)
+class Location(Constraint):
+    """A finite number that moves in units of a sibling's spread, so units do not matter."""
+
+    scale: str
+    covariance: str = ""
+
+    def move(self, start: Array, u: Array, context: MoveContext) -> Array:
+        unit = context.start[self.scale]
+        if unit is None:
+            variances = jnp.diagonal(context.start[self.covariance], axis1=-2, axis2=-1)
+            unit = jnp.sqrt(variances).reshape(start.shape)
+        return start + u * unit.reshape(unit.shape + (1,) * (start.ndim - unit.ndim))
+
+
+class Positive(Constraint):
+    rule = "must be positive and finite"
+
+    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+        return xp.isfinite(value) & (value > 0)
+
+    def move(self, start: Array, u: Array, context: MoveContext) -> Array:
+        return start * jnp.exp(u)
+
+
+class NonNegative(Positive):
+    """An entry that starts at zero stays there."""
+
+    rule = "must be finite and not negative"
+
+    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+        return xp.isfinite(value) & (value >= 0)
+
+
+@dataclass(frozen=True)
+class Probability(Constraint):
+    """An entry that starts at 0 or 1 stays there."""
+
+    allows_zero: bool = True
+
+    @property
+    def rule(self) -> str:  # type: ignore[override]
+        return f"must lie in {'[' if self.allows_zero else '('}0, 1]"
+
+    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+        return (value >= 0 if self.allows_zero else value > 0) & (value <= 1)
+
+    def move(self, start: Array, u: Array, context: MoveContext) -> Array:
+        return jax.nn.sigmoid(jax.scipy.special.logit(start) + u)
+
+
+class Simplex(NonNegative):
+    rule = "must not be negative and must sum to one"
+
+    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+        return xp.all(value >= 0) & xp.all(xp.abs(xp.sum(value, axis=-1) - 1) <= SLACK)
+
+    def move(self, start: Array, u: Array, context: MoveContext) -> Array:
+        tilted = start * jnp.exp(u - jax.lax.stop_gradient(jnp.max(u, axis=-1, keepdims=True)))
+        return tilted / jnp.sum(tilted, axis=-1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class Between(Constraint):
+    """Strictly between two numbers, either of which may be infinite."""
+
+    low: float
+    high: float
+
+    @property
+    def rule(self) -> str:  # type: ignore[override]
+        return f"must lie strictly between {self.low:g} and {self.high:g}"
+
+    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+        return (value > self.low) & (value < self.high)
+
+    def move(self, start: Array, u: Array, context: MoveContext) -> Array:
+        if self.high == np.inf:
+            return start + u if self.low == -np.inf else self.low + (start - self.low) * jnp.exp(u)
+        if self.low == -np.inf:
+            return self.high - (self.high - start) * jnp.exp(-u)
+        share = jax.nn.sigmoid(jnp.log((start - self.low) / (self.high - start)) + u)
+        return self.low + (self.high - self.low) * share
+
+
+@dataclass(frozen=True)
+class LowerEnd(Constraint):
+    upper: str
+
+    def move(self, start: Array, u: Array, context: MoveContext) -> Array:
+        upper = context.start[self.upper]
+        width = upper - start
+        return jnp.where(context.free[self.upper], start + width * u, upper - width * jnp.exp(-u))
+
+
+@dataclass(frozen=True)
+class UpperEnd(Constraint):
+    lower: str
+
+    @property
+    def rule(self) -> str:  # type: ignore[override]
+        return f"must be finite and above {self.lower}"
+
+    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+        lower = siblings[self.lower]
+        if xp is np and is_traced(lower):
+            return np.isfinite(value)
+        return xp.isfinite(value) & (value > xp.asarray(lower))
+
+    def move(self, start: Array, u: Array, context: MoveContext) -> Array:
+        return context.moved[self.lower] + (start - context.start[self.lower]) * jnp.exp(u)
+
+
+def _is_symmetric(matrix: Any, xp: Any) -> Any:
+    size = xp.sqrt(xp.abs(xp.diagonal(matrix, axis1=-2, axis2=-1)))
+    gap = xp.abs(matrix - xp.swapaxes(matrix, -1, -2))
+    return xp.all(gap <= SLACK * size[..., :, None] * size[..., None, :])
+
+
+def _has_cholesky(matrix: Any, xp: Any) -> Any:
+    try:
+        return xp.all(xp.isfinite(xp.linalg.cholesky(matrix)))
+    except np.linalg.LinAlgError:
+        return False
+
+
+def _stretch(root: Array, u: Array) -> Array:
+    """R T (R T)ᵀ, for the triangular T that is the identity at u = 0."""
+    diagonal = jnp.exp(jnp.diagonal(u, axis1=-2, axis2=-1))
+    triangle = jnp.tril(u, -1) + diagonal[..., None] * jnp.eye(u.shape[-1], dtype=u.dtype)
+    factor = jnp.matmul(root, triangle, precision="highest")
+    return jnp.matmul(factor, factor.mT, precision="highest")
+
+
+class Square(Constraint):
+    """A square matrix; a scalar is read as 1 x 1."""
+
+
+class PositiveDefinite(Square):
+    rule = "must be symmetric and positive definite"
+
+    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+        return _is_symmetric(value, xp) & _has_cholesky(value, xp)
+
+    def move(self, start: Array, u: Array, context: MoveContext) -> Array:
+        return _stretch(jnp.linalg.cholesky(start), u)
+
+
+class PositiveSemiDefinite(Square):
+    """An optimiser keeps at most the rank of the start."""
+
+    rule = "must be symmetric and positive semi-definite"
+
+    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+        identity = xp.eye(value.shape[-1], dtype=value.dtype).reshape(
+            (1,) * (value.ndim - 2) + value.shape[-2:]
+        )
+        lifted = value + identity * (SLACK * xp.abs(value) + 1e-30)
+        return _is_symmetric(value, xp) & _has_cholesky(lifted, xp)
+
+    def move(self, start: Array, u: Array, context: MoveContext) -> Array:
+        size = jnp.sqrt(jnp.diagonal(start, axis1=-2, axis2=-1))[..., None]
+        size = jnp.where(size > 0, size, 1)
+        values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(start / (size * size.mT)))
+        factor = size * (vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :] + u)
+        return jnp.matmul(factor, factor.mT, precision="highest")
+
+
+def as_finite(value: Any, name: str) -> Array:
+    """A float array; a concrete NaN or infinity raises an error that names its row."""
+    array = as_float(value, name)
+    Constraint().check(name, array, {})
+    return array

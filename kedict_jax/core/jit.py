@@ -1,0 +1,133 @@
+"""`jax.jit` for any pytree, with as much optimisation as the size of the program repays."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, get_opaque_trace_state
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Unoptimised, this many operations take a few milliseconds. Optimising them takes a few hundred.
+SMALL_PROGRAM = 10**7
+_ASSUMED_TRIPS = 4  # of a loop whose length depends on the numbers
+
+_QUICK_OPTIONS = {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_use_fusion_emitters": False,
+}
+_TUNED_OPTIONS = {"xla_cpu_prefer_vector_width": 512}  # XLA leaves AVX-512 unused unless asked
+
+_NUMBERS = (np.ndarray, float, np.generic, Array)
+
+with jax.ensure_compile_time_eval():
+    _UNTRACED = get_opaque_trace_state()
+
+
+def is_direct_call() -> bool:
+    """Whether the caller is outside every JAX transform."""
+    return get_opaque_trace_state() == _UNTRACED
+
+
+@jax.tree_util.register_pytree_node_class
+class Packed(Generic[T]):
+    """A tree whose arrays and floats alone are leaves. All else, such as functions, is static."""
+
+    __slots__ = ("layout", "numbers")
+
+    def __init__(self, tree: T) -> None:
+        leaves, structure = jax.tree.flatten(tree)
+        self.numbers = [leaf for leaf in leaves if isinstance(leaf, _NUMBERS)]
+        self.layout = structure, tuple(None if isinstance(x, _NUMBERS) else x for x in leaves)
+
+    def unpack(self) -> T:
+        (structure, constants), numbers = self.layout, iter(self.numbers)
+        return jax.tree.unflatten(structure, [next(numbers) if x is None else x for x in constants])
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        return self.numbers, self.layout
+
+    @classmethod
+    def tree_unflatten(cls, layout: Any, numbers: Any) -> "Packed[Any]":
+        packed = object.__new__(cls)
+        packed.layout, packed.numbers = layout, list(numbers)
+        return packed
+
+
+def map_numbers(function: Callable[..., Any], *trees: T) -> T:
+    """`jax.tree.map` over the arrays and floats alone."""
+    return jax.tree.map(function, *map(Packed, trees)).unpack()
+
+
+def _inner_programs(parameters: Any) -> Iterator[Any]:
+    for value in parameters:
+        if isinstance(value, tuple):
+            yield from _inner_programs(value)
+        elif isinstance(value, Jaxpr | ClosedJaxpr):
+            yield getattr(value, "jaxpr", value)
+
+
+def operation_count(program: Jaxpr) -> int:
+    """Roughly how many numbers the program computes."""
+    total = 0
+    for equation in program.eqns:
+        if inner := [operation_count(part) for part in _inner_programs(equation.params.values())]:
+            trips = _ASSUMED_TRIPS if equation.primitive.name == "while" else 1
+            total += equation.params.get("length", trips) * max(inner)
+        else:
+            total += sum(math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars)
+    return total
+
+
+def _is_accepted(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """XLA's options change between releases, and one that it does not know is an error."""
+    if jax.default_backend() != "cpu":
+        return {}
+    if _is_accepted(_QUICK_OPTIONS):
+        return _QUICK_OPTIONS
+    return {name: value for name, value in _QUICK_OPTIONS.items() if _is_accepted({name: value})}
+
+
+def jit(function: Callable[P, T], small: int = SMALL_PROGRAM) -> Callable[P, T]:
+    """Compile `function`, without optimisation if it has at most `small` operations.
+
+    Only an outermost `jax.jit` may choose options, so inside a transform this is a plain one.
+    """
+
+    def run(inputs: Packed[Any]) -> Packed[T]:
+        args, kwargs = inputs.unpack()
+        return Packed(function(*args, **kwargs))
+
+    def run_if_small(inputs: Packed[Any]) -> Packed[T] | None:
+        # The verdict is part of the result's structure, so JAX's own cache remembers it.
+        program = nested.trace(inputs).jaxpr.jaxpr
+        return nested(inputs) if operation_count(program) <= small else None
+
+    run.__name__ = run_if_small.__name__ = getattr(function, "__name__", "function")
+    nested, tuned = jax.jit(run), jax.jit(run, compiler_options=_TUNED_OPTIONS)
+    quick = functools.cache(lambda: jax.jit(run_if_small, compiler_options=_quick_options()))
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        inputs = Packed((args, kwargs))
+        if not is_direct_call():
+            return nested(inputs).unpack()
+        return (quick()(inputs) or tuned(inputs)).unpack()
+
+    return call

@@ -1,0 +1,97 @@
+"""Batches that exceed one device: streaming, sharding, and the size of tiles."""
+
+import contextlib
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from kedict_jax.core.arrays import as_count, batch_shape, to_numpy
+from kedict_jax.core.progress import counting_bar
+from kedict_jax.embeddings.means import kernel_mean
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.empirical import Empirical, as_measure
+from kedict_jax.sums.tiles import chosen_tile_size
+
+
+def tile_size(size: int) -> contextlib.AbstractContextManager[Any]:
+    """A context in which sums over pairs take tiles of at most `size` x `size`.
+
+    The default is 480 on a CPU and 4,096 elsewhere. Results change by rounding only.
+    """
+    return chosen_tile_size(as_count(size, "size"))
+
+
+def stream_kernel_mean(
+    k: Kernel,
+    P: Measure,
+    x: Any,
+    *,
+    chunk_size: int = 2**19,
+    out: np.ndarray | None = None,
+    progress: bool = False,
+) -> np.ndarray:
+    """`kernel_mean` at the rows of a NumPy array or memmap, a chunk at a time.
+
+    The device holds two chunks at most, and compiles once. `out` receives the values if given.
+    """
+    P, x = as_measure(P), to_numpy(x, "x")
+    if len(batch_shape(x.shape, P.event_shape, "x")) != 1:
+        raise ValueError(f"x must hold one point in each row, got shape {x.shape}")
+    size = min(as_count(chunk_size, "chunk_size"), max(len(x), 1))
+    like = jax.eval_shape(kernel_mean, k, P, np.zeros((size, *x.shape[1:]), _float_type(x)))
+    shape = (len(x), *like.shape[1:])
+    out = np.empty(shape, like.dtype) if out is None else out
+    if out.shape != shape or out.dtype.kind != "f" or np.may_share_memory(out, x):
+        raise ValueError(
+            f"out must be a float array of shape {shape} apart from x, got {out.dtype} {out.shape}"
+        )
+
+    def launch(start: int) -> Any:
+        chunk = np.asarray(x[start : start + size], _float_type(x))
+        if len(chunk) < size:
+            chunk = np.pad(chunk, [(0, size - len(chunk))] + [(0, 0)] * (x.ndim - 1), "edge")
+        return kernel_mean(k, P, chunk)
+
+    with counting_bar(progress, len(x), unit="point", unit_scale=True) as advance:
+        running = launch(0) if len(x) else None
+        for start in range(0, len(x), size):
+            values, running = running, launch(start + size) if start + size < len(x) else None
+            count = min(size, len(x) - start)
+            out[start : start + count] = np.asarray(values)[:count]
+            advance(count)
+    return out
+
+
+def _float_type(x: np.ndarray) -> np.dtype:
+    wanted = np.promote_types(x.dtype, np.float32) if x.dtype.kind == "f" else float
+    return jax.dtypes.canonicalize_dtype(wanted)
+
+
+def shard(points: Any, weights: Any = None, mesh: Mesh | None = None) -> Empirical:
+    """`Empirical(points, weights)`, split by rows over a mesh, by default of all devices.
+
+    A count that does not divide evenly is padded with copies of the last point, of weight zero.
+    Every process passes the same array or memmap, and reads only the rows of its own devices.
+    """
+    mesh = Mesh(np.array(jax.devices()), ("points",)) if mesh is None else mesh
+    points = to_numpy(points, "points")
+    if points.ndim not in (1, 2) or not points.size:
+        raise ValueError(f"points must have shape (n,) or (n, d) with n > 0, got {points.shape}")
+    n, dtype = len(points), _float_type(points)
+    weights = np.broadcast_to(1 / n, n) if weights is None else to_numpy(weights, "weights")
+    if weights.shape != (n,):
+        raise ValueError(f"weights has shape {weights.shape}, but points has shape {points.shape}")
+    total, layout = n + -n % mesh.size, NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+
+    def split(source: np.ndarray, mode: Any) -> jax.Array:
+        def read(index: Any) -> np.ndarray:
+            start, stop, _ = index[0].indices(total)
+            rows = np.asarray(source[np.minimum(np.arange(start, stop), n - 1)], dtype)
+            return rows if mode == "edge" else rows * (np.arange(start, stop) < n)
+
+        return jax.make_array_from_callback((total, *source.shape[1:]), layout, read)
+
+    return Empirical(split(points, "edge"), split(weights, "zero"))

@@ -1,0 +1,116 @@
+"""Distances between measures, built from their embeddings."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.compiled import compiled, require
+from kedict_jax.core.padding import (
+    QUADRATIC,
+)
+from kedict_jax.core.types import ArrayLike
+from kedict_jax.embeddings.means import as_pair, check_pair
+from kedict_jax.embeddings.registry import lookup_double_mean
+from kedict_jax.embeddings.sizes import at_shared_sizes
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.stein import Stein, as_target, check_target, with_scores
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.empirical import Empirical, as_empirical, as_measure
+from kedict_jax.special.elementary import clamp_at_zero, safe_sqrt
+
+
+def mmd2(
+    k: Kernel, P: Measure | ArrayLike, Q: Measure | ArrayLike, unbiased: bool = False
+) -> Array:
+    """The squared maximum mean discrepancy K_PP − 2 K_PQ + K_QQ.
+
+    A raw array stands for `Empirical(array)`. With `unbiased`, each empirical measure is read as
+    an independent sample and its pairs (i, i) are left out, so the result can be negative.
+
+    >>> print(f"{mmd2(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [0.0]):.4f}")
+    0.1631
+    """
+    return _mmd2(k, *as_pair(k, P, as_measure(Q)), bool(unbiased))
+
+
+@compiled
+def _mmd2(k: Kernel, P: Measure, Q: Measure, unbiased: bool) -> Array:
+    check_pair(k, P, Q)
+    cross = lookup_double_mean(k, P, Q)
+    value = (_self_term(k, P, unbiased) - cross) + (_self_term(k, Q, unbiased) - cross)
+    return value if unbiased or value.ndim else clamp_at_zero(value)
+
+
+def _self_term(k: Kernel, P: Measure, unbiased: bool) -> Array:
+    total = lookup_double_mean(k, P, P)
+    if not (unbiased and isinstance(P, Empirical)):
+        return total
+    points, weights = P.atoms()
+    if len(points) < 2:
+        raise ValueError(f"unbiased=True needs at least 2 points, got shape {P.points.shape}")
+    features = jax.vmap(k.features)(points)
+    diagonal = jax.vmap(lambda w, x: w * w * k.evaluate(x, x))(weights, features)
+    share = 1 - jnp.sum(weights**2) / P.mass**2
+    return require(
+        P.weights is None or share > 0,
+        (total - jnp.sum(diagonal, axis=0)) / share,
+        ValueError,
+        "unbiased=True needs positive weights on at least 2 points.",
+    )
+
+
+def mmd(k: Kernel, P: Measure | ArrayLike, Q: Measure | ArrayLike) -> Array:
+    """The root of `mmd2`. Its gradient is finite where P = Q."""
+    return _mmd(k, *as_pair(k, P, as_measure(Q)))
+
+
+@compiled
+def _mmd(k: Kernel, P: Measure, Q: Measure) -> Array:
+    square = _mmd2(k, P, Q, False)
+    if square.ndim:
+        raise ValueError("a matrix-valued kernel has a matrix mmd2 and no root: use mmd2")
+    return safe_sqrt(square)
+
+
+def worst_case_error(
+    k: Kernel, P: Measure | ArrayLike, X: ArrayLike, weights: ArrayLike | None = None
+) -> Array:
+    """The largest error of the rule Σ w_i f(X_i) for ∫f dP over the unit ball of the RKHS.
+
+    It is not squared. The weights default to equal shares of P's mass.
+    """
+    return _worst_case_error(k, *as_pair(k, P, Empirical(X, weights)), weights is None)
+
+
+@compiled
+def _worst_case_error(k: Kernel, P: Measure, rule: Empirical, shares_mass: bool) -> Array:
+    if shares_mass:
+        rule = Empirical(rule.points, P.mass * rule.atoms()[1])
+    return _mmd(k, P, rule)
+
+
+def ksd2(
+    base: Kernel, target: Measure | ArrayLike, sample: Measure | ArrayLike, unbiased: bool = False
+) -> Array:
+    """The squared kernel Stein discrepancy of a sample from `target`.
+
+    `target` is a measure with a density, or the array of its scores ∇ log p at the sample's points.
+
+    >>> print(f"{ksd2(kernels.IMQ(1.0), measures.Gaussian(0, std=1), [-1.0, 0.0, 1.0]):.4f}")
+    0.1131
+    """
+    points, target = as_empirical(sample, "sample"), as_target(target)
+    check_target(target, points.points)
+    target, points = at_shared_sizes(QUADRATIC, base, target, points)
+    return _ksd2(base, target, points, bool(unbiased))
+
+
+@compiled
+def _ksd2(base: Kernel, target: Measure | Array, sample: Empirical, unbiased: bool) -> Array:
+    if isinstance(target, Measure):
+        check_pair(k := Stein(base, target), target, sample)
+        value = _self_term(k, sample, unbiased)
+    else:
+        scored, points = with_scores(base, target, sample.points)
+        value = _self_term(scored, Empirical(points, sample.weights), unbiased)
+    return value if unbiased else clamp_at_zero(value)

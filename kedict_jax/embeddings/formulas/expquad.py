@@ -1,0 +1,83 @@
+"""The Gaussian kernel under boxes and Gaussians.
+
+Averaging it over N(0, s²) gives (ℓ/v) times the same kernel with lengthscale v = √(ℓ² + s²).
+"""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.compiled import require
+from kedict_jax.core.errors import NoClosedForm
+from kedict_jax.embeddings.coordinates import box_ends, independent_normals
+from kedict_jax.embeddings.registry import refusal, register_batch_mean, register_double_mean
+from kedict_jax.integrals.intervals import box_mean, two_interval_mean
+from kedict_jax.integrals.profiles import ExpQuadProfile
+from kedict_jax.kernels.radial import ExpQuad
+from kedict_jax.linalg.dense import is_diagonal, log_diagonal_sum, matmul, whitener
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.boxes import Uniform
+from kedict_jax.measures.gaussian import Gaussian
+from kedict_jax.special.elementary import hypot, squared_distance
+from kedict_jax.special.exponential import exp_neg
+from kedict_jax.sums.batches import product_over_coordinates
+
+
+def axis_lengthscales(k: ExpQuad, P: Measure) -> Array:
+    """One lengthscale for each coordinate, where the formula for P needs a product kernel."""
+    if k.matrix is None:
+        return jnp.broadcast_to(k.lengthscale, (P.event_size,))
+    message = refusal(k, P, reason="Its matrix is not diagonal: give a lengthscale.")
+    return require(is_diagonal(k.matrix), jnp.sqrt(jnp.diagonal(k.matrix)), NoClosedForm, message)
+
+
+@register_batch_mean(ExpQuad, Uniform)
+def uniform_mean(k: ExpQuad, P: Uniform, points: Array) -> Array:
+    return box_mean(ExpQuadProfile(), points, *box_ends(P), axis_lengthscales(k, P))
+
+
+@register_double_mean(ExpQuad, Uniform, Uniform)
+def uniform_uniform(k: ExpQuad, P: Uniform, Q: Uniform) -> Array:
+    return product_over_coordinates(
+        functools.partial(two_interval_mean, ExpQuadProfile()),
+        *box_ends(P),
+        *box_ends(Q),
+        axis_lengthscales(k, P),
+    )
+
+
+@register_double_mean(ExpQuad, Uniform, Gaussian)
+def uniform_gaussian(k: ExpQuad, P: Uniform, Q: Gaussian) -> Array:
+    lengthscales = axis_lengthscales(k, P)
+    centre, std = independent_normals(k, Q)
+    widened = hypot(lengthscales, std)
+    return jnp.prod(lengthscales / widened) * box_mean(
+        ExpQuadProfile(), centre, *box_ends(P), widened
+    )
+
+
+def _smoothed(k: ExpQuad, points: Array, centre: Array, *normals: Gaussian) -> Array:
+    """E K(x, centre + noise), where the noise has the summed covariance of `normals`."""
+    dim = points.shape[-1]
+    if k.matrix is None and all(P.cov is None for P in normals):
+        widened = k.lengthscale
+        for P in normals:
+            widened = hypot(widened, P.std)
+        height = jnp.prod(jnp.broadcast_to(k.lengthscale / widened, (dim,)))
+        return height * exp_neg(0.5 * squared_distance(points, centre[None], widened))
+    matrix = k.as_matrix(dim)
+    whiten = whitener(sum((P.covariance for P in normals), matrix))
+    log_height = log_diagonal_sum(jnp.linalg.cholesky(matrix) * whiten)
+    z = matmul(points - centre[None], whiten.T)
+    return exp_neg(0.5 * jnp.sum(z * z, axis=-1) - log_height)
+
+
+@register_batch_mean(ExpQuad, Gaussian)
+def gaussian_mean(k: ExpQuad, P: Gaussian, points: Array) -> Array:
+    return _smoothed(k, points, jnp.ravel(P.mean), P)
+
+
+@register_double_mean(ExpQuad, Gaussian, Gaussian)
+def gaussian_gaussian(k: ExpQuad, P: Gaussian, Q: Gaussian) -> Array:
+    return _smoothed(k, P.mean.reshape(1, -1), jnp.ravel(Q.mean), P, Q)[0]

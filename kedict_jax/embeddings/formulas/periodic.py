@@ -1,0 +1,111 @@
+"""The kernels of quasi-Monte Carlo theory under any box, a whole period or not."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.embeddings.coordinates import box_ends, interval, normal
+from kedict_jax.embeddings.registry import (
+    register_batch_mean,
+    register_double_mean,
+    register_means,
+)
+from kedict_jax.integrals.dyadic import shared_digit_double_integral, shared_digit_integral
+from kedict_jax.integrals.intervals import box_mean, two_interval_mean
+from kedict_jax.integrals.periodic import TAU, KorobovProfile
+from kedict_jax.kernels.periodic import (
+    FourierSeries,
+    PeriodicSobolev,
+    Sobolev,
+    UnanchoredSobolev,
+    Walsh,
+    WeightedProduct,
+)
+from kedict_jax.measures.boxes import Uniform
+from kedict_jax.measures.gaussian import Gaussian
+from kedict_jax.special.exponential import exp_neg
+from kedict_jax.special.gauss_rules import legendre_rule
+from kedict_jax.special.trigonometric import cosine_sum, sinc
+from kedict_jax.sums.batches import product_over_coordinates
+
+
+def _product(k: WeightedProduct, deviation: Callable[..., Array], *arguments: Array) -> Array:
+    """Π_i (1 + γ_i deviation(arguments at i))."""
+    weights = jnp.broadcast_to(k.coordinate_weights, arguments[-1].shape)
+    return product_over_coordinates(
+        lambda *row: 1 + row[-1] * deviation(*row[:-1]), *arguments, weights
+    )
+
+
+def _trend_means(k: Sobolev, a: Array, b: Array) -> list[Array]:
+    nodes, weights = legendre_rule(k.r // 2 + 1, a.dtype)  # exact for these polynomials
+    return [jnp.sum(weights * trend) for trend in k.trends(a + (b - a) * nodes)]
+
+
+def sobolev_mean(k: Sobolev, P: Uniform, points: Array) -> Array:
+    def deviation(x: Array, a: Array, b: Array) -> Array:
+        periodic = box_mean(KorobovProfile(k.r), x[:, None], a, b, jnp.ones_like(a))
+        trends = map(jnp.multiply, k.trends(x), _trend_means(k, a, b))
+        return sum(trends, k.periodic_share * periodic)
+
+    return _product(k, deviation, points, *box_ends(P))
+
+
+def sobolev_pair(k: Sobolev, P: Uniform, Q: Uniform) -> Array:
+    def deviation(a: Array, b: Array, c: Array, d: Array) -> Array:
+        periodic = two_interval_mean(KorobovProfile(k.r), a, b, c, d, jnp.ones_like(a))
+        trends = map(jnp.multiply, _trend_means(k, a, b), _trend_means(k, c, d))
+        return sum(trends, k.periodic_share * periodic)
+
+    return _product(k, deviation, *box_ends(P), *box_ends(Q))
+
+
+register_means(PeriodicSobolev, (Uniform,), sobolev_mean, sobolev_pair)
+register_means(UnanchoredSobolev, (Uniform,), sobolev_mean, sobolev_pair)
+
+
+def _spectrum(k: FourierSeries, P: Uniform | Gaussian) -> tuple[Array, Array]:
+    """The centre of P, and its characteristic function about that centre at each frequency."""
+    frequencies = TAU * jnp.arange(1, len(k.coefficients) + 1, dtype=k.coefficients.dtype)
+    if isinstance(P, Uniform):
+        a, b = interval(P)
+        return (a + b) / 2, sinc(frequencies * (b - a) / 2)
+    centre, std = normal(P)
+    return centre, exp_neg((frequencies * std) ** 2 / 2)
+
+
+def fourier_mean(k: FourierSeries, P: Uniform | Gaussian, points: Array) -> Array:
+    centre, damping = _spectrum(k, P)
+    return 1 + 2 * cosine_sum(k.coefficients * damping, points[:, 0] - centre)
+
+
+def fourier_pair(k: FourierSeries, P: Uniform | Gaussian, Q: Uniform | Gaussian) -> Array:
+    (m, first), (n, second) = _spectrum(k, P), _spectrum(k, Q)
+    return 1 + 2 * cosine_sum(k.coefficients * first * second, m - n)
+
+
+register_means(FourierSeries, (Uniform, Gaussian), fourier_mean, fourier_pair)
+
+
+@register_batch_mean(Walsh, Uniform)
+def walsh_mean(k: Walsh, P: Uniform, points: Array) -> Array:
+    def deviation(x: Array, a: Array, b: Array) -> Array:
+        integral = shared_digit_integral(x, b, k.level_ratio) - shared_digit_integral(
+            x, a, k.level_ratio
+        )
+        return (2 - k.level_ratio) * integral / (b - a) - 1 + 0 * x
+
+    return _product(k, deviation, jax.vmap(k.features)(points), *map(k.features, box_ends(P)))
+
+
+@register_double_mean(Walsh, Uniform, Uniform)
+def walsh_pair(k: Walsh, P: Uniform, Q: Uniform) -> Array:
+    def deviation(a: Array, b: Array, c: Array, d: Array) -> Array:
+        corner = functools.partial(shared_digit_double_integral, q=k.level_ratio)
+        v = jax.vmap(corner)(jnp.stack([b, a, a, b]), jnp.stack([d, d, c, c]))
+        return (2 - k.level_ratio) * ((v[0] - v[1]) + (v[2] - v[3])) / ((b - a) * (d - c)) - 1
+
+    return _product(k, deviation, *map(k.features, box_ends(P) + box_ends(Q)))

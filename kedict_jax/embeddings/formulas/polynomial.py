@@ -1,0 +1,122 @@
+"""Polynomial kernels under boxes and Gaussians, from the measures' moments."""
+
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.embeddings.coordinates import box_ends, independent_normals
+from kedict_jax.embeddings.registry import (
+    no_closed_form,
+    register_means,
+)
+from kedict_jax.integrals.moments import (
+    correlated_moments,
+    gaussian_moments,
+    moment_of_inner_product,
+    moment_of_sum,
+    pick_products,
+    uniform_moments,
+)
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.polynomial import Linear, Polynomial, PowerSeries
+from kedict_jax.linalg.dense import matmul
+from kedict_jax.measures.boxes import Uniform
+from kedict_jax.measures.gaussian import Gaussian
+from kedict_jax.special.elementary import sum_over_coordinates
+
+MAX_MONOMIALS = 20_000
+
+Known = Uniform | Gaussian
+
+
+def _is_correlated(P: Known) -> bool:
+    return isinstance(P, Gaussian) and P.cov is not None and P.event_size > 1
+
+
+def _coordinate_moments(k: Kernel, P: Known, top: int) -> list[Array]:
+    if isinstance(P, Uniform):
+        return uniform_moments(*box_ends(P), top)
+    centre, std = independent_normals(k, P)
+    return gaussian_moments(centre, std * std, top)
+
+
+def _monomial_means(k: PowerSeries, P: Known) -> Array:
+    if isinstance(P, Gaussian) and _is_correlated(P):
+        return correlated_moments(P.mean, P.cov, k.exponents)
+    return pick_products(_coordinate_moments(k, P, k.top_degree), k.exponents)
+
+
+def series_mean(k: PowerSeries, P: Known, points: Array) -> Array:
+    weights = k.coefficients * _monomial_means(k, P)
+    if np.size(k.exponents) > 256:
+        return matmul(jax.vmap(k.features)(points), weights)
+    terms = (
+        math.prod((points[:, i] ** e for i, e in enumerate(alpha) if e), start=weight)
+        for weight, alpha in zip(weights, k.exponents, strict=True)
+    )
+    return sum(terms, 0 * points[:, 0])
+
+
+def series_pair(k: PowerSeries, P: Known, Q: Known) -> Array:
+    return jnp.sum(k.coefficients * _monomial_means(k, P) * _monomial_means(k, Q))
+
+
+def _dot(points: Array, vector: Array) -> Array:
+    return sum_over_coordinates(jnp.multiply, points, vector.reshape(1, -1))
+
+
+def polynomial_mean(k: Polynomial, P: Known, points: Array) -> Array:
+    """x·y + offset is normal, or a sum of independent terms that are symmetric about their mean."""
+    if isinstance(P, Uniform):
+        a, b = box_ends(P)
+        reach = points.T * (b - a)[:, None] / 2
+        central = [reach**j * ((j + 1) % 2 / (j + 1)) for j in range(k.degree + 1)]
+        return moment_of_sum(k.offset + _dot(points, (a + b) / 2), central)
+    if P.cov is None:
+        variance = _dot(points * points, jnp.broadcast_to(P.std**2, P.event_size))
+    else:
+        variance = jnp.sum(matmul(points, P.cov) * points, axis=1)
+    return gaussian_moments(k.offset + _dot(points, P.mean), variance, k.degree)[-1]
+
+
+def polynomial_pair(k: Polynomial, P: Known, Q: Known) -> Array:
+    if not (_is_correlated(P) or _is_correlated(Q)):
+        factors = (_coordinate_moments(k, measure, k.degree) for measure in (P, Q))
+        return moment_of_sum(k.offset, list(map(jnp.multiply, *factors)))
+    if isinstance(P, Gaussian) and isinstance(Q, Gaussian):
+        return moment_of_inner_product(
+            k.offset, P.mean, P.covariance, Q.mean, Q.covariance, k.degree
+        )
+    if math.comb(P.event_size + k.degree, k.degree) > MAX_MONOMIALS:
+        reason = f"A box against a correlated Gaussian takes at most {MAX_MONOMIALS} monomials."
+        raise no_closed_form(k, P, Q, reason=reason)
+    return series_pair(_expanded(k, P.event_size), P, Q)
+
+
+def _expanded(k: Polynomial, dim: int) -> PowerSeries:
+    choices = itertools.combinations_with_replacement(range(dim + 1), k.degree)
+    counts = np.array([np.bincount(np.array(c, int), minlength=dim + 1) for c in choices])
+    ways = [math.factorial(k.degree) / math.prod(map(math.factorial, row)) for row in counts]
+    offsets = jnp.stack([k.offset**j for j in range(k.degree + 1)])[counts[:, 0]]
+    return PowerSeries(offsets * jnp.array(ways, offsets.dtype), counts[:, 1:].tolist())
+
+
+def _centre(P: Known) -> Array:
+    return jnp.ravel(P.mean if isinstance(P, Gaussian) else (P.lower + P.upper) / 2)
+
+
+def linear_mean(k: Linear, P: Known, points: Array) -> Array:
+    return _dot(points, _centre(P))
+
+
+def linear_pair(k: Linear, P: Known, Q: Known) -> Array:
+    return jnp.sum(_centre(P) * _centre(Q))
+
+
+register_means(PowerSeries, (Uniform, Gaussian), series_mean, series_pair)
+register_means(Polynomial, (Uniform, Gaussian), polynomial_mean, polynomial_pair)
+register_means(Linear, (Uniform, Gaussian), linear_mean, linear_pair)

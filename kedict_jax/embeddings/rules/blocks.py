@@ -1,0 +1,110 @@
+"""Cutting product kernels and product measures into blocks of coordinates.
+
+Planning a block takes integers alone. Blocks with equal plans differ only in row numbers and
+offsets, so that one compiled loop serves them all.
+"""
+
+import bisect
+import itertools
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.compiled import require
+from kedict_jax.core.errors import NoClosedForm
+from kedict_jax.core.pytree import map_per_coordinate
+from kedict_jax.core.stacks import Group, grouped
+from kedict_jax.embeddings.registry import NUMERICAL_ROUTE
+from kedict_jax.kernels.periodic import WeightedProduct
+from kedict_jax.kernels.radial import ExpQuad
+from kedict_jax.kernels.tensor import Separable, TensorProduct
+from kedict_jax.kernels.uniformity import Discrepancy
+from kedict_jax.measures.boxes import Uniform
+from kedict_jax.measures.gaussian import NormalFamily
+from kedict_jax.measures.laws import Coordinatewise
+from kedict_jax.measures.product import Product
+
+
+def _cuts_anywhere(item: Any) -> bool:
+    if isinstance(item, ExpQuad):
+        return item.matrix is None
+    return isinstance(
+        item, Separable | WeightedProduct | Discrepancy | Uniform | NormalFamily | Coordinatewise
+    )
+
+
+def _slice(item: Any, start: Array, size: int) -> Any:
+    part = map_per_coordinate(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, size), item)
+    if not isinstance(item, NormalFamily) or item.cov is None:
+        return part
+    rows = jax.lax.dynamic_slice_in_dim(item.cov, start, size)
+    block = jax.lax.dynamic_slice_in_dim(rows, start, size, axis=1)
+    message = (
+        "No closed form for a product kernel under a correlated Gaussian, which is not a product: "
+        f"give std=, or a cov that is zero between the blocks. {NUMERICAL_ROUTE}"
+    )
+    independent = jnp.count_nonzero(rows) == jnp.count_nonzero(block)
+    return part.replace(cov=require(independent, block, NoClosedForm, message))
+
+
+def _groups(item: TensorProduct | Product) -> list[Group]:
+    return item.block_groups() if isinstance(item, TensorProduct) else grouped(item.components)
+
+
+class Layout:
+    """Where a kernel or measure on `size` coordinates `wants` to be cut, and where it `allows`."""
+
+    def __init__(self, item: Any, size: int) -> None:
+        self.size, self.is_composite = size, isinstance(item, TensorProduct | Product)
+        self.allows = set(range(1, size)) if _cuts_anywhere(item) else set()
+        self.wants = set(self.allows) if isinstance(item, Separable | Coordinatewise) else set()
+        if not self.is_composite:
+            return
+        sizes, groups = (
+            item.dims if isinstance(item, TensorProduct) else item.block_sizes,
+            _groups(item),
+        )
+        self.edges = [0, *itertools.accumulate(sizes)]
+        self.children = [Layout(group.member(0), sizes[group.places[0]]) for group in groups]
+        self.rows = {
+            j: (g, r) for g, group in enumerate(groups) for r, j in enumerate(group.places)
+        }
+        self.wants = set(self.edges[1:-1])
+        self.allows = self.wants.union(
+            self.edges[j] + cut
+            for j, (g, _) in self.rows.items()
+            for cut in self.children[g].allows
+        )
+
+    def plan(self, start: int, stop: int, numbers: list[int]) -> Hashable:
+        """The static description of a block. Its rows and offsets are appended to `numbers`."""
+        if stop - start == self.size:
+            return None
+        if not self.is_composite:
+            numbers.append(start)
+            return stop - start
+        steps = []
+        for j in range(bisect.bisect(self.edges, start) - 1, bisect.bisect_left(self.edges, stop)):
+            (g, row), edge = self.rows[j], self.edges[j]
+            low, high = max(start, edge) - edge, min(stop, self.edges[j + 1]) - edge
+            numbers.append(row)
+            steps.append((g, high - low, self.children[g].plan(low, high, numbers)))
+        return tuple(steps)
+
+
+def build(item: Any, plan: Any, numbers: Iterator[Array]) -> Any:
+    """The block of `item` that a plan and its numbers describe."""
+    if plan is None:
+        return item
+    if isinstance(plan, int):
+        return _slice(item, next(numbers), plan)
+    groups = _groups(item)
+    parts = tuple(build(groups[g].member(next(numbers)), inner, numbers) for g, _, inner in plan)
+    if len(parts) == 1:
+        return parts[0]
+    if isinstance(item, Product):
+        return Product(parts)
+    return TensorProduct(parts, tuple(size for _, size, _ in plan))

@@ -1,0 +1,93 @@
+"""Any kernel under a weighted point set: finite sums, taken tile by tile."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.jit import Packed
+from kedict_jax.embeddings.means import batch_mean
+from kedict_jax.embeddings.registry import register_batch_mean, register_double_mean
+from kedict_jax.embeddings.rules.inner_products import has_product_form, is_compact, product_block
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.empirical import Empirical
+from kedict_jax.special.elementary import UNROLL_LIMIT
+from kedict_jax.sums.tiles import TileFormulas, Weighted, pair_sum, row_sums, tile_size
+
+# The dimensions from which a matrix product beats differences. Row sums switch sooner, because
+# their gradient goes through the same form as their value.
+_ROW_PRODUCTS_FROM = 6
+_PAIR_PRODUCTS_FROM = 9
+
+
+def _plain_block(shared: Any, rows: Any, columns: Any) -> Array:
+    """Wide features go a few rows at a time, since a gradient stores every pair's differences."""
+    k, entry = shared[0].unpack(), shared[1]
+    width = sum(leaf[0].size for leaf in jax.tree.leaves(columns))
+
+    def block(rows: Any) -> Array:
+        return k.gram_block(rows, columns)[(..., *entry)]
+
+    if width <= UNROLL_LIMIT:
+        return block(rows)
+    batch = max(2**20 // (width * len(jax.tree.leaves(columns)[0])), 1)
+    one = jax.checkpoint(lambda row: block(jax.tree.map(lambda leaf: leaf[None], row))[0])
+    return jax.lax.map(one, rows, batch_size=batch)
+
+
+def _product_block(shared: Any, rows: Any, columns: Any) -> Array:
+    return product_block(shared[0].unpack(), rows, columns)
+
+
+def _is_compact(shared: Any, rows: Any, columns: Any) -> Array:
+    return is_compact(shared[0].unpack(), rows, columns)
+
+
+def _guarded_block(*operands: Any) -> Array:
+    return jax.lax.cond(_is_compact(*operands), _product_block, _plain_block, *operands)
+
+
+def _matrix(k: Kernel, P: Empirical, products_from: int) -> TileFormulas:
+    if not has_product_form(k):
+        return TileFormulas(_plain_block)
+    if P.event_size >= products_from and len(P.points) > tile_size() // 2:
+        return TileFormulas(_guarded_block, _product_block, _is_compact)
+    return TileFormulas(_plain_block, _product_block, _is_compact)
+
+
+def _each_entry(k: Kernel, total: Callable[[Any], Array]) -> Array:
+    """`total` of the shared operands of a block, for each entry of a matrix-valued kernel."""
+    if not k.output_shape:
+        return total((Packed(k), ()))
+    entries = tuple(index.ravel() for index in jnp.indices(k.output_shape))
+    values = jax.vmap(lambda entry: total((Packed(k), entry)), out_axes=-1)(entries)
+    return values.reshape(values.shape[:-1] + k.output_shape)
+
+
+def _weighted_features(k: Kernel, P: Empirical) -> Weighted:
+    points, weights = P.atoms()
+    return Weighted(jax.vmap(k.features)(points), weights)
+
+
+@register_batch_mean(Kernel, Empirical)
+def empirical_mean(k: Kernel, P: Empirical, points: Array) -> Array:
+    rows, columns = jax.vmap(k.features)(points), _weighted_features(k, P)
+    matrix = _matrix(k, P, _ROW_PRODUCTS_FROM)
+    return _each_entry(k, lambda shared: row_sums(matrix, shared, rows, columns))
+
+
+@register_double_mean(Kernel, Empirical, Empirical)
+def empirical_pair(k: Kernel, P: Empirical, Q: Empirical) -> Array:
+    rows, columns = _weighted_features(k, P), None if P is Q else _weighted_features(k, Q)
+    matrix = _matrix(k, P, _PAIR_PRODUCTS_FROM)
+    return _each_entry(k, lambda shared: pair_sum(matrix, shared, rows, columns))
+
+
+@register_double_mean(Kernel, Empirical, Measure)
+def empirical_against_any(k: Kernel, P: Empirical, Q: Measure) -> Array:
+    points, weights = P.atoms()
+    values = batch_mean(k, Q, points)
+    return jnp.sum(weights.reshape(-1, *[1] * len(k.output_shape)) * values, axis=0)

@@ -1,0 +1,115 @@
+"""Embeddings of sums, scalings and products of kernels, and of Stein kernels."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.compiled import equal_trees, require, working_type
+from kedict_jax.core.errors import NoClosedForm
+from kedict_jax.embeddings.registry import (
+    lookup_double_mean,
+    lookup_mean,
+    no_closed_form,
+    refusal,
+    register_means,
+)
+from kedict_jax.kernels.base import Constant, Kernel, Scaled, Sum, Times
+from kedict_jax.kernels.coregional import Coregional
+from kedict_jax.kernels.radial import ExpQuad
+from kedict_jax.kernels.stein import Stein
+from kedict_jax.linalg.dense import matmul, whitener
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.empirical import Empirical
+from kedict_jax.measures.mixture import Mixture
+from kedict_jax.special.elementary import hypot
+
+Embed = Callable[[Kernel], Array]
+
+
+def _linear(K: type[Kernel]) -> Callable[[Any], Any]:
+    """Register `rule(k, embed, dim)` for every measure; `embed` gives K_P or K_PQ of a part."""
+
+    def register(rule: Any) -> Any:
+        register_means(
+            K,
+            (Measure,),
+            lambda k, P, x: rule(k, lambda part: lookup_mean(part, P, x), P.event_size),
+            lambda k, P, Q: rule(k, lambda part: lookup_double_mean(part, P, Q), P.event_size),
+        )
+        return rule
+
+    return register
+
+
+@_linear(Scaled)
+def scaled(k: Scaled, embed: Embed, dim: int) -> Array:
+    return k.amplitude * embed(k.kernel)
+
+
+@_linear(Sum)
+def summed(k: Sum, embed: Embed, dim: int) -> Array:
+    first, *rest = map(embed, k.terms)
+    return sum(rest, first)
+
+
+@_linear(Coregional)
+def coregional(k: Coregional, embed: Embed, dim: int) -> Array:
+    value = embed(k.kernel)
+    return value[..., None, None] * k.B.reshape((1,) * value.ndim + k.B.shape)
+
+
+@_linear(Times)
+def product(k: Times, embed: Embed, dim: int) -> Array:
+    simpler = _simplified(k, dim)
+    return NotImplemented if simpler is None else embed(simpler)
+
+
+def _simplified(k: Times, dim: int) -> Kernel | None:
+    """One step towards a sum of scaled kernels that are no products."""
+    for a, b in ((k.first, k.second), (k.second, k.first)):
+        if isinstance(a, Constant):
+            return Scaled(b, a.value)
+        if isinstance(a, Scaled | Coregional):
+            return a.replace(kernel=Times(a.kernel, b))
+        if isinstance(a, Sum):
+            return Sum(tuple(Times(term, b) for term in a.terms))
+        if isinstance(a, Times) and (simpler := _simplified(a, dim)) is not None:
+            return Times(simpler, b)
+    if not (isinstance(a, ExpQuad) and isinstance(b, ExpQuad)):
+        return None
+    if a.matrix is None and b.matrix is None:
+        return ExpQuad(a.lengthscale * (b.lengthscale / hypot(a.lengthscale, b.lengthscale)))
+    first, second = a.as_matrix(dim), b.as_matrix(dim)
+    whiten = whitener(first + second)
+    joint = matmul(matmul(whiten, first).T, matmul(whiten, second))
+    return ExpQuad(matrix=(joint + joint.T) / 2)
+
+
+def constant_mean(k: Constant, P: Measure, points: Array) -> Array:
+    return jnp.broadcast_to(k.value * P.mass, len(points))
+
+
+register_means(Constant, (Measure,), constant_mean, lambda k, P, Q: k.value * P.mass * Q.mass)
+
+
+def _stein_zero(k: Stein, zero: Array, *measures: Measure) -> Array:
+    """Zero if one of the measures is the target. Derivatives treat the two as moving together."""
+    matches = [m for P in measures if (m := equal_trees(P, k.target)) is not False]
+    reason = "A Stein kernel has a known mean only under its own target."
+    if matches:
+        holds = matches[0] if len(matches) == 1 else operator.or_(*matches)
+        return require(holds, zero, NoClosedForm, refusal(k, *measures, reason=reason))
+    if any(isinstance(P, Empirical | Mixture) for P in measures):
+        return NotImplemented
+    raise no_closed_form(k, *measures, reason=reason)
+
+
+register_means(
+    Stein,
+    (Measure,),
+    lambda k, P, points: _stein_zero(k, 0 * jnp.sum(points, axis=1), P),
+    lambda k, P, Q: _stein_zero(k, jnp.zeros((), working_type()), P, Q),
+)

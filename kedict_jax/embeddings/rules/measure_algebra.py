@@ -1,0 +1,82 @@
+"""Embeddings of measures that are built from others, for any kernel."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.core.jit import Packed
+from kedict_jax.core.stacks import grouped
+from kedict_jax.embeddings.registry import (
+    lookup_double_mean,
+    lookup_mean,
+    register_batch_mean,
+    register_double_mean,
+)
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.matrices import gram
+from kedict_jax.kernels.radial import Radial
+from kedict_jax.linalg.dense import matmul
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.boxes import Lebesgue, Uniform
+from kedict_jax.measures.discrete import Discrete
+from kedict_jax.measures.mixture import Mixture
+from kedict_jax.sums.batches import weighted_sum
+
+_BATCH = 2**15
+
+
+@register_batch_mean(Kernel, Lebesgue)
+def lebesgue_mean(k: Kernel, P: Lebesgue, points: Array) -> Array:
+    return P.mass * lookup_mean(k, Uniform(P.lower, P.upper), points)
+
+
+@register_double_mean(Kernel, Lebesgue, Measure)
+def lebesgue_against_any(k: Kernel, P: Lebesgue, Q: Measure) -> Array:
+    uniform = Uniform(P.lower, P.upper)
+    if P is Q:
+        return P.mass**2 * lookup_double_mean(k, uniform, uniform)
+    return P.mass * lookup_double_mean(k, uniform, Q)
+
+
+def _mix(P: Mixture, term: Callable[[Measure], Array], in_turn: bool) -> Array:
+    """Σ w_j term(P_j). Like components are vectorised, or taken `in_turn` to bound memory."""
+    totals = [
+        weighted_sum(
+            lambda member: term(member.unpack()),
+            Packed(group.stacked),
+            P.weights[np.array(group.places)],
+            in_turn,
+        )
+        for group in grouped(P.components)
+    ]
+    return sum(totals[1:], totals[0])
+
+
+@register_batch_mean(Kernel, Mixture)
+def mixture_mean(k: Kernel, P: Mixture, points: Array) -> Array:
+    return _mix(P, lambda part: lookup_mean(k, part, points), len(points) * len(P.weights) > _BATCH)
+
+
+@register_double_mean(Kernel, Mixture, Measure)
+def mixture_against_any(k: Kernel, P: Mixture, Q: Measure) -> Array:
+    size = sum(jnp.size(leaf) for leaf in Packed(Q).numbers)
+    return _mix(P, lambda part: lookup_double_mean(k, part, Q), size * len(P.weights) > _BATCH)
+
+
+@register_batch_mean(Kernel, Discrete)
+def discrete_mean(k: Kernel, P: Discrete, points: Array) -> Array:
+    return lookup_mean(k, P.finite_support(), points)
+
+
+@register_double_mean(Kernel, Discrete, Measure)
+def discrete_against_any(k: Kernel, P: Discrete, Q: Measure) -> Array:
+    atoms = P.finite_support()
+    if P is Q and isinstance(k, Radial) and len(atoms.points) <= 2048:
+        # This matrix does not depend on the parameters, so a regression's rows all share it.
+        steps = jnp.arange(len(atoms.points), dtype=jnp.int32)
+        by_gap = gram(k, steps.astype(atoms.points.dtype), jnp.zeros(1, atoms.points.dtype))[:, 0]
+        matrix = by_gap[jnp.abs(steps[:, None] - steps[None])]
+        return jnp.sum(atoms.weights * matmul(matrix, atoms.weights))
+    return lookup_double_mean(k, atoms, atoms if P is Q else Q)

@@ -1,0 +1,115 @@
+"""The embedding of a product kernel under a product measure is the product of the factors'."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.core.stacks import grouped
+from kedict_jax.embeddings.coordinates import box_ends
+from kedict_jax.embeddings.registry import (
+    lookup_double_mean,
+    lookup_mean,
+    register_batch_mean,
+    register_double_mean,
+    register_means,
+)
+from kedict_jax.embeddings.rules.blocks import Layout, build
+from kedict_jax.integrals.intervals import box_mean
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.radial import ProfileKernel
+from kedict_jax.kernels.tensor import Separable, TensorProduct
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.boxes import Uniform
+from kedict_jax.measures.gaussian import Gaussian
+from kedict_jax.measures.laws import Coordinatewise
+from kedict_jax.measures.product import Product
+
+
+def _unwrapped(item: Any, size: int) -> Any:
+    """A plainer kernel or measure that equals this one, if there is one."""
+    if isinstance(item, Separable) and size == 1:
+        return item.factor_at(0)
+    if isinstance(item, TensorProduct) and len(item.kernels) == 1:
+        return item.kernels[0]
+    if not isinstance(item, Product):
+        return item
+    if len(item.components) == 1:
+        return item.components[0]
+    (P, _), *others = grouped(item.components)
+    if not others and type(P) is Uniform:
+        return Uniform(P.lower.ravel(), P.upper.ravel())
+    if not others and type(P) is Gaussian and P.cov is None and P.std.shape == P.mean.shape:
+        return Gaussian(P.mean.ravel(), std=P.std.ravel())
+    return item
+
+
+def _over_blocks(items: tuple[Any, ...], embed: Callable[..., Array]) -> Array:
+    """Π embed(start, size, *items on that block), over the blocks that all of `items` allow."""
+    size = items[1].event_size
+    plain = [_unwrapped(item, size) for item in items]
+    if any(new is not old for new, old in zip(plain, items, strict=True)):
+        return embed(0, size, *plain)
+    layouts = [Layout(item, size) for item in items]
+    cuts = set.union(*(a.wants for a in layouts)).intersection(*(a.allows for a in layouts))
+    if not cuts:
+        return NotImplemented
+    alike: dict[Any, list[list[int]]] = {}
+    for start, stop in itertools.pairwise([0, *sorted(cuts), size]):
+        numbers = [start]
+        plans = tuple(layout.plan(start, stop, numbers) for layout in layouts)
+        alike.setdefault((stop - start, plans), []).append(numbers)
+
+    total = None
+    for (width, plans), rows in alike.items():
+
+        def factor(row: Any, width: int = width, plans: Any = plans) -> Array:
+            numbers = iter(row)
+            start = next(numbers)
+            parts = [build(item, plan, numbers) for item, plan in zip(items, plans, strict=True)]
+            return embed(start, width, *parts)
+
+        value = _product(jax.jit(factor), np.array(rows, np.int32))
+        total = value if total is None else total * value
+    assert total is not None
+    return total
+
+
+def _product(factor: Callable[[Any], Array], rows: np.ndarray) -> Array:
+    """A loop compiles once and never divides by a factor, which may be zero."""
+    if len(rows) == 1:
+        return factor(rows[0])
+    first = jax.eval_shape(factor, rows[0])
+    ones = jnp.ones(first.shape, first.dtype)
+    return jax.lax.scan(lambda total, row: (total * factor(row), None), ones, rows)[0]
+
+
+@register_batch_mean(Kernel, Coordinatewise)
+@register_batch_mean(Kernel, Product)
+def product_mean(k: Kernel, P: Measure, points: Array) -> Array:
+    if isinstance(k, Separable) and isinstance(k.kernel, ProfileKernel) and isinstance(P, Uniform):
+        return box_mean(k.kernel.profile, points, *box_ends(P), k.kernel.radial_scale)
+
+    def embed(start: Array, size: int, kernel: Kernel, measure: Measure) -> Array:
+        return lookup_mean(
+            kernel, measure, jax.lax.dynamic_slice_in_dim(points, start, size, axis=1)
+        )
+
+    return _over_blocks((k, P), embed)
+
+
+@register_double_mean(Kernel, Coordinatewise, Measure)
+@register_double_mean(Kernel, Product, Measure)
+def product_pair(k: Kernel, P: Measure, Q: Measure) -> Array:
+    items = (k, P) if P is Q else (k, P, Q)
+    return _over_blocks(
+        items, lambda _, __, kernel, *parts: lookup_double_mean(kernel, parts[0], parts[-1])
+    )
+
+
+register_means(Separable, (Measure,), product_mean, product_pair)
+register_means(TensorProduct, (Measure,), product_mean, product_pair)

@@ -1,0 +1,90 @@
+"""Standard errors of a minimiser of Σ w_i loss_i, by automatic differentiation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.core.compiled import compiled
+from kedict_jax.core.mesh import current_ring
+from kedict_jax.core.staging import namespace, staged, to_host
+from kedict_jax.estimate.problem import Criterion, Problem
+from kedict_jax.estimate.rows import Rows
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.linalg.dense import matmul
+from kedict_jax.optimize.parameters import Parameters
+
+_CHUNK_ENTRIES = 2**16
+# A parameter is undetermined if this share of its squared effects lies where the loss is flat.
+_UNDETERMINED_SHARE = 1e-4
+
+
+def _chunks(rows: Any, weights: Array, size: int) -> tuple[Any, Array]:
+    count = -(-len(weights) // size)
+    size = -(-len(weights) // count)
+
+    def split(leaf: Array, mode: str) -> Array:
+        padding = [(0, count * size - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, padding, mode).reshape(count, size, *leaf.shape[1:])
+
+    return jax.tree.map(lambda leaf: split(leaf, "edge"), rows), split(weights, "constant")
+
+
+@compiled
+def _moments(
+    criterion: Criterion, parameters: Parameters, kernel: Kernel, rows: Rows
+) -> tuple[Array, Array, Array, Array]:
+    """In free coordinates: the loss's Hessian, the scatter of the rows' gradients, and the Jacobian
+    of the parameters. Last comes the sum of the squared weights."""
+    table, weights = rows.table()
+
+    def of_rows(u: Array, local: tuple[Any, Array]) -> tuple[Array, Array]:
+        def of_chunk(chunk: tuple[Any, Array]) -> tuple[Array, Array]:
+            def total(u: Array) -> tuple[Array, Array]:
+                each = criterion.losses(kernel, parameters.constrain(u).model, chunk[0]) * chunk[1]
+                return jnp.sum(each), each
+
+            curvature, slopes = jax.jacfwd(jax.grad(total, has_aux=True))(u)
+            return curvature, matmul(slopes.T, slopes)
+
+        if len(local[1]) <= (size := max(_CHUNK_ENTRIES // len(u), 64)):
+            return jax.tree.map(lambda part: part[None], of_chunk(local))
+        return jax.lax.map(of_chunk, _chunks(*local, size))
+
+    origin = parameters.origin
+    if (ring := current_ring()) is None:
+        parts = of_rows(origin, (table, weights))
+    else:
+        parts = ring.map(of_rows, origin, (ring.pad(table), ring.pad(weights, "constant")))
+    jacobian = jax.jacfwd(lambda u: parameters.constrain(u).values)(origin)
+    return parts[0].sum(axis=0), parts[1].sum(axis=0), jacobian, jnp.sum(weights**2)
+
+
+@staged
+def sandwich(problem: Problem) -> tuple[Any, Any]:
+    """The standard errors of the free entries, and their covariance H⁻¹ J H⁻¹."""
+    parameters = problem.parameters
+    if not parameters.slots:
+        return np.zeros(0, problem.dtype), np.zeros((0, 0), problem.dtype)
+    if problem.options.bounds:  # they would flatten the coordinates near an end
+        parameters = Parameters.of(parameters.model, problem.options.fixed)
+    moments = _moments(problem.criterion, parameters, problem.kernel, problem.rows)
+    curvature, scatter, jacobian, share = to_host(moments, np.inf)
+    xp = namespace(curvature)
+
+    # Some free coordinates are redundant, such as a common shift of a mixture's log weights.
+    diagonal = abs(curvature.diagonal())
+    unit = xp.where(diagonal > 0, diagonal, 1) ** -0.5
+    scaled = curvature * (unit[:, None] * unit[None])
+    eigenvalues, vectors = xp.linalg.eigh(xp.where(xp.isfinite(scaled).all(), scaled, 0))
+    curved = eigenvalues > float(np.finfo(problem.dtype).eps) ** 0.6
+    effects = matmul(jacobian * unit[None], vectors)
+    inverses = xp.where(curved, 1 / xp.where(curved, eigenvalues, 1), 0)
+    response = matmul(effects * inverses[None], vectors.T * unit[None])
+    inflation = problem.criterion.degree**2 / (1 - share)
+    covariance = inflation * matmul(response, matmul(scatter, response.T))
+    flat_effects = xp.where(curved[None], 0, effects**2).sum(axis=1)
+    undetermined = flat_effects > _UNDETERMINED_SHARE * (effects**2).sum(axis=1)
+    return xp.where(undetermined, np.inf, xp.sqrt(abs(covariance.diagonal()))), covariance

@@ -1,0 +1,141 @@
+"""Means of a profile over one or two intervals.
+
+Wide intervals subtract tails. Those cancel on a narrow interval, where a Gauss rule is exact.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.integrals.profiles import Profile, tail
+from kedict_jax.linalg.dense import matmul
+from kedict_jax.special.elementary import right_abs, typed_where
+from kedict_jax.special.gauss_rules import corner_term, gauss_mean
+from kedict_jax.special.regimes import Formula, by_regime, with_partials
+
+
+def narrow_limit(dtype: jnp.dtype) -> float:
+    """Each derivative of a difference loses a factor 1/width, which float32 can less afford."""
+    return 1 / 16 if dtype == jnp.float64 else 1 / 2
+
+
+def box_mean(profile: Profile, x: Array, a: Array, b: Array, lengthscale: Array) -> Array:
+    """The mean of Π_i k((y_i − x_i) / lengthscale_i) for y in [a, b], at x of shape (..., d)."""
+    rate = 1 / lengthscale
+    any_narrow = jnp.any((b - a) * rate < narrow_limit(x.dtype))
+    rows = (jnp.broadcast_to(v, (1,) * (x.ndim - 1) + x.shape[-1:]) for v in (a, b, rate))
+    if x.ndim == 2 and x.shape[0] >= 4096 and x.shape[1] <= 8:
+        return _tall_box_mean(profile, any_narrow, x, *rows)
+    return _box_formula(profile)(any_narrow, x, *rows)
+
+
+def _scaled_ends(x: Array, a: Array, b: Array, rate: Array) -> tuple[Array, Array]:
+    return (a - x) * rate, (b - x) * rate
+
+
+@functools.cache
+def _box_formula(profile: Profile) -> Formula:
+    return by_regime(
+        (functools.partial(_wide_mean, profile), functools.partial(_any_mean, profile)),
+        reduce=_scaled_ends,
+        finish=lambda factors: jnp.prod(factors, axis=-1),
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _tall_box_mean(profile: Profile, *arguments: Array) -> Array:
+    """For many points, with a derivative whose sums over the points are matrix products."""
+    return _box_formula(profile)(*arguments)
+
+
+@_tall_box_mean.defjvp
+def _tall_box_jvp(profile: Profile, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (_, x, a, b, rate), (_, dx, da, db, drate) = primals, tangents
+    factors, slopes = _box_slopes(profile)(*primals)
+    own = np.eye(x.shape[1], dtype=bool)
+    others = math.prod(jnp.where(own[i][None], 1, factors[:, i : i + 1]) for i in range(len(own)))
+    low, high = (others * slope for slope in slopes)
+    by_ends = matmul(low, (rate * da)[0]) + matmul(high, (rate * db)[0])
+    by_rate = matmul(low * (a - x) + high * (b - x), drate[0])
+    return jnp.prod(factors, axis=1), by_ends + by_rate - jnp.sum((low + high) * rate * dx, axis=1)
+
+
+@functools.cache
+def _box_slopes(profile: Profile) -> Formula:
+    def wide(lo: Array, hi: Array) -> tuple[Array, list[Array]]:
+        mean, inverse = _wide_mean(profile, lo, hi), 1 / _safe_width(lo, hi)
+        at_lo, at_hi = (tail(profile, right_abs(end), 0) for end in (lo, hi))
+        return mean, [(mean - at_lo) * inverse, (at_hi - mean) * inverse]
+
+    return by_regime((wide, with_partials(functools.partial(_any_mean, profile))), _scaled_ends)
+
+
+def _safe_width(lo: Array, hi: Array) -> Array:
+    """Far away both ends round to one number, and the integral is zero."""
+    return jnp.fmax(hi - lo, lo.dtype.type(narrow_limit(lo.dtype) / 2))
+
+
+def _wide_mean(profile: Profile, lo: Array, hi: Array) -> Array:
+    def signed_tail(t: Array) -> Array:
+        return typed_where(t < 0, -1, 1, t) * tail(profile, right_abs(t), 1)
+
+    integral = (
+        signed_tail(lo) - signed_tail(hi) + typed_where((lo < 0) & (hi >= 0), profile.area, 0, lo)
+    )
+    return integral / _safe_width(lo, hi)
+
+
+def _whole_periods(profile: Profile, t: Array) -> Array | float:
+    return jnp.round(t) if profile.periodic else 0.0
+
+
+def _any_mean(profile: Profile, lo: Array, hi: Array, loop: bool = True) -> Array:
+    width = hi - lo
+    knots = jnp.array(list(profile.knots), lo.dtype)
+    start = lo - _whole_periods(profile, lo + width / 2)
+    mean = gauss_mean(lambda t: tail(profile, right_abs(t), 0), start, width, knots, loop=loop)
+    for knot, slope_jump in profile.knots.items():
+        if slope_jump:
+            mean += corner_term(start, width, knot, slope_jump)
+    return jnp.where(width < narrow_limit(lo.dtype), mean, _wide_mean(profile, lo, hi))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def two_interval_mean(
+    profile: Profile, a: Array, b: Array, c: Array, d: Array, lengthscale: Array
+) -> Array:
+    """The mean of k((x − y) / lengthscale) for x on [a, b] and y on [c, d]; all scalars."""
+    swap = b - a > d - c
+    a, b, c, d = (jnp.where(swap, q, p) for p, q in ((a, c), (b, d), (c, a), (d, b)))
+    narrow = (b - a) / lengthscale < narrow_limit(a.dtype)
+
+    def by_tails() -> Array:
+        # Under vmap this branch is also differentiated where it is not used.
+        unit = jnp.where(narrow, b - a, lengthscale)
+
+        # Ties fall on the side that `right_abs` takes, so that the corners cancel.
+        overlap = jnp.where(b < d, b, d) - jnp.where(a < c, c, a)
+        overlap = jnp.where((b < c) | (a >= d), 0, overlap)
+        tails = tail(profile, right_abs(jnp.stack([b - c, a - c, a - d, b - d])) / unit, 2)
+        integral = profile.area * overlap / unit + (tails[0] - tails[1]) + (tails[2] - tails[3])
+        return integral * (unit / (b - a)) * (unit / (d - c))
+
+    def by_rule() -> Array:
+        knots = jnp.array(list(profile.knots), a.dtype)
+        ends = (c - a) / lengthscale, (d - a) / lengthscale
+        middle = (b - a) / (2 * lengthscale)
+        near = [knots + (end - _whole_periods(profile, end - middle)) for end in ends]
+        breaks = jnp.sort(jax.lax.stop_gradient(jnp.concatenate(near)))
+        return gauss_mean(
+            lambda x: _any_mean(profile, ends[0] - x, ends[1] - x, loop=False),
+            jnp.zeros_like(a),
+            2 * middle,
+            breaks,
+        )
+
+    return jax.lax.cond(narrow, by_rule, by_tails)

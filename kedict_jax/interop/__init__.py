@@ -1,0 +1,1 @@
+"""What ties the library to others, and to its own earlier releases."""

@@ -1,0 +1,142 @@
+"""The interface of kernel_embedding_dictionary, the library that accompanies the paper.
+
+Like that library it takes and returns float64 NumPy arrays, whatever JAX's own setting.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from kedict_jax.core.arrays import as_count, to_numpy
+from kedict_jax.embeddings.means import kernel_mean
+from kedict_jax.kernels import ExpQuad, Kernel, Matern, Separable, Wendland
+from kedict_jax.kernels.matrices import gram
+from kedict_jax.measures import Gaussian, Lebesgue, Measure, Uniform
+
+_FACTORS: dict[str, Callable[..., Kernel]] = {
+    **{f"matern{n}2": functools.partial(Matern, n / 2) for n in (1, 3, 5, 7)},
+    **{f"wendland{n}": functools.partial(Wendland, n) for n in (0, 2, 4)},
+}
+
+
+def _points(x: Any, ndim: int, name: str) -> np.ndarray:
+    points = to_numpy(x, name).astype(float)
+    if points.ndim != 2 or points.shape[1] != ndim:
+        raise ValueError(f"{name} must have shape (n, {ndim}), got {points.shape}")
+    return points
+
+
+@dataclass(frozen=True, repr=False)
+class _View:
+    name: str
+    ndim: int
+    native: Any
+
+    def __repr__(self) -> str:
+        return f"{self.name} in {self.ndim} dimension{'s' * (self.ndim > 1)}: {self.native!r}"
+
+
+class KernelView(_View):
+    def evaluate(self, x1: Any, x2: Any) -> np.ndarray:
+        """The (n1, n2) matrix of kernel values."""
+        with jax.enable_x64(True):
+            rows, columns = _points(x1, self.ndim, "x1"), _points(x2, self.ndim, "x2")
+            return np.array(gram(self.native, rows, columns))
+
+
+class MeasureView(_View):
+    def sample(self, num_points: int) -> np.ndarray:
+        """An (n, ndim) array. The draws follow `numpy.random.seed`."""
+        with jax.enable_x64(True):
+            key = jax.random.key(np.random.randint(2**31 - 1))
+            return np.array(self.native.sample(key, num_points))
+
+
+@dataclass(frozen=True, repr=False)
+class Embedding:
+    """`kernel.native` and `measure.native` are the objects for the rest of this library."""
+
+    kernel: KernelView
+    measure: MeasureView
+
+    @property
+    def ndim(self) -> int:
+        return self.kernel.ndim
+
+    def mean(self, x: Any) -> np.ndarray:
+        """K_P at the rows of an (n, ndim) array."""
+        with jax.enable_x64(True):
+            points = _points(x, self.ndim, "x")
+            return np.array(kernel_mean(self.kernel.native, self.measure.native, points))
+
+    def __repr__(self) -> str:
+        return f"Kernel embedding\n  kernel {self.kernel}\n  measure {self.measure}"
+
+
+def _columns(
+    config: Mapping[str, Any], settings: tuple[str, ...], **defaults: Any
+) -> list[np.ndarray]:
+    """The entries named in `defaults`, each with one row for each of `ndim` coordinates."""
+    if unused := sorted(set(config) - {"ndim", *settings, *defaults}):
+        warnings.warn(f"get_embedding ignores the keys {unused}", stacklevel=4)
+    given = {}
+    for name, default in defaults.items():
+        value = to_numpy(default if config.get(name) is None else config[name], name).astype(float)
+        given[name] = value[None] if value.ndim == np.ndim(default) else value
+        if given[name].shape[1:] != np.shape(default):
+            raise ValueError(f"{name} must be a list of entries like {default}, got {config[name]}")
+    ndim = config.get("ndim")
+    ndim = as_count(max(map(len, given.values())) if ndim is None else ndim, "ndim")
+    for name, value in given.items():
+        if len(value) not in (1, ndim):
+            raise ValueError(f"{name} has {len(value)} entries, but ndim is {ndim}")
+    return [np.repeat(value, ndim // len(value), axis=0) for value in given.values()]
+
+
+def _kernel(name: str, config: Mapping[str, Any]) -> KernelView:
+    if name not in (names := ["expquad", "matern", *_FACTORS]):
+        raise ValueError(f"unknown kernel {name!r}: choose from {', '.join(names)}")
+    (lengthscales,) = _columns(config, ("nu",) * (name == "matern"), lengthscales=1.0)
+    if name == "expquad":
+        return KernelView(name, len(lengthscales), ExpQuad(lengthscales))
+    factor = _FACTORS.get(name, functools.partial(Matern, config.get("nu", 2.5)))
+    return KernelView(name, len(lengthscales), Separable(factor(lengthscales)))
+
+
+def _measure(name: str, config: Mapping[str, Any]) -> MeasureView:
+    native: Measure
+    if name == "lebesgue":
+        (bounds,) = _columns(config, ("normalize",), bounds=(0.0, 1.0))
+        native = (Uniform if config.get("normalize") else Lebesgue)(*bounds.T)
+    elif name == "gaussian":
+        means, variances = _columns(config, (), means=0.0, variances=1.0)
+        if not np.all(variances > 0):
+            raise ValueError(f"variances must be positive, got {variances}")
+        native = Gaussian(means, std=np.sqrt(variances))
+    else:
+        raise ValueError(f"unknown measure {name!r}: choose from lebesgue, gaussian")
+    return MeasureView(name, native.event_size, native)
+
+
+def get_embedding(
+    kernel_name: str,
+    measure_name: str,
+    kernel_config: Mapping[str, Any] | None = None,
+    measure_config: Mapping[str, Any] | None = None,
+) -> Embedding:
+    """The embedding of a product kernel under a box or a diagonal Gaussian, chosen by name.
+
+    >>> get_embedding("matern32", "gaussian").mean([[0.0]]).round(4)
+    array([0.6356])
+    """
+    with jax.enable_x64(True):
+        kernel = _kernel(kernel_name, kernel_config or {})
+        measure = _measure(measure_name, measure_config or {})
+    if kernel.ndim != measure.ndim:
+        raise ValueError(f"the kernel has ndim {kernel.ndim}, but the measure has {measure.ndim}")
+    return Embedding(kernel, measure)

@@ -1,0 +1,39 @@
+"""The matrix of a kernel between two point sets."""
+
+import jax
+from jax import Array
+
+from kedict_jax.core.arrays import as_float, as_point_set, point_size
+from kedict_jax.core.compiled import compiled
+from kedict_jax.core.padding import (
+    CUBIC,
+    padded,
+    unpadded,
+)
+from kedict_jax.core.types import ArrayLike
+from kedict_jax.kernels.base import Kernel, check_kernel
+
+
+def gram(k: Kernel, X: ArrayLike, Y: ArrayLike | None = None) -> Array:
+    """The matrix K(X_i, Y_j) for point sets of shape (n,) or (n, d); Y defaults to X.
+
+    >>> gram(kernels.ExpQuad(1.0), [0.0, 1.0]).shape
+    (2, 2)
+    """
+    sets = [as_float(X, "X")] + ([] if Y is None else [as_float(Y, "Y")])
+    if point_size(sets[0], "X") != point_size(sets[-1], "Y"):
+        shapes = [points.shape for points in sets]
+        raise ValueError(
+            f"X has shape {shapes[0]} and Y has shape {shapes[1]}: the dimensions differ"
+        )
+    if max(map(len, sets)) > CUBIC:
+        return _gram(k, *sets)
+    return unpadded(_gram(k, *(padded(s, CUBIC) for s in sets)), len(sets[0]), len(sets[-1]))
+
+
+@compiled
+def _gram(kernel: Kernel, X: Array, Y: Array | None = None) -> Array:
+    check_kernel(kernel, point_size(X, "X"))
+    rows = jax.vmap(kernel.features)(as_point_set(X, "X"))
+    columns = rows if Y is None else jax.vmap(kernel.features)(as_point_set(Y, "Y"))
+    return kernel.gram_block(rows, columns)

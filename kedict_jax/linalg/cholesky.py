@@ -1,0 +1,124 @@
+"""Cholesky factors of Gram matrices that may be singular, and analytic derivatives through them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from kedict_jax.core.staging import detached, is_traced, namespace, while_loop
+from kedict_jax.linalg.dense import log_diagonal_sum, matmul
+
+
+def _lapack(name: str, matrix: np.ndarray) -> Any:
+    return getattr(scipy.linalg.lapack, ("d" if matrix.dtype == np.float64 else "s") + name)
+
+
+def cholesky(matrix: Any) -> Any:
+    """The lower triangular factor, or NaN."""
+    if namespace(matrix) is jnp:
+        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    factor, failure = _lapack("potrf", matrix)(matrix, lower=True)
+    return np.full_like(factor, np.nan) if failure else factor
+
+
+def _solve(factor: Any, right: Any, trans: int) -> Any:
+    if namespace(factor, right) is jnp:
+        return solve_triangular(factor, right, lower=True, trans=trans)
+    return _lapack("trtrs", factor)(factor, right, lower=True, trans=trans)[0]
+
+
+def solve_lower(factor: Any, right: Any) -> Any:
+    return _solve(factor, right, trans=0)
+
+
+def solve_upper(factor: Any, right: Any) -> Any:
+    """Solves with the transpose of a lower triangular factor."""
+    return _solve(factor, right, trans=1)
+
+
+def jittered_cholesky(gram: Any, used: Any, least: Any = 0.0) -> tuple[Any, Any, Any]:
+    """The matrix with the least jitter that works, its factor as a constant, and that jitter.
+
+    Jitter is a share of each diagonal entry. It works when every pivot is well above rounding.
+    Rows that are not `used` become those of the identity.
+    """
+    xp, eps = namespace(gram), float(np.finfo(gram.dtype).eps)
+    diagonal = xp.where(used, gram.diagonal(), 0)
+    scale = xp.where(diagonal > 0, diagonal, xp.where(diagonal.max() > 0, diagonal.max(), 1))
+    scale = xp.where(used, scale, 0)
+    if is_traced(used) or not used.all():
+        gram = xp.where(used[:, None] & used[None], gram, xp.eye(len(gram), dtype=gram.dtype))
+    held, held_scale, least = detached((gram, scale, xp.asarray(least, gram.dtype)))
+
+    def attempt(state: tuple[Any, Any, Any, Any]) -> tuple[Any, Any, Any, Any]:
+        jitter = state[0]
+        factor = cholesky(held + xp.diag(jitter * held_scale))
+        works = (factor.diagonal() ** 2 >= 16 * eps * held_scale).all()
+        return xp.maximum(8 * jitter, 32 * eps), jitter, factor, ~works & (jitter < 1e-2)
+
+    _, jitter, factor, _ = while_loop(
+        lambda state: state[3], attempt, (least, least, held, np.True_)
+    )
+    return gram + xp.diag(jitter * scale), factor, jitter
+
+
+@jax.custom_jvp
+def factor_with_derivative(matrix: Array, factor: Array) -> Array:
+    """The factor of `matrix`, already computed, with its derivative."""
+    return factor
+
+
+@factor_with_derivative.defjvp
+def _factor_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    factor = factor_with_derivative(*primals)
+    whitened = solve_lower(factor, solve_lower(factor, tangents[0]).T)
+    return factor, matmul(factor, jnp.tril(whitened) - jnp.diag(jnp.diagonal(whitened)) / 2)
+
+
+def inverse(matrix: Any, factor: Any) -> Any:
+    if namespace(factor) is jnp:
+        return _inverse(matrix, factor)
+    lower = _lapack("potri", factor)(factor, lower=True)[0]
+    return lower + lower.T - np.diag(lower.diagonal())
+
+
+@jax.custom_jvp
+def _inverse(matrix: Array, factor: Array) -> Array:
+    return solve_upper(factor, solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype)))
+
+
+@_inverse.defjvp
+def _inverse_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    value = inverse(*primals)
+    return value, -matmul(value, matmul(tangents[0], value))
+
+
+def gaussian_terms(matrix: Any, factor: Any, columns: Any) -> tuple[Any, Any]:
+    """log |K| and Cᵀ K⁻¹ C. Their derivatives are tr(K⁻¹ dK) and −αᵀ dK α, for α = K⁻¹ C."""
+    return (_terms if namespace(factor) is np else _differentiable_terms)(matrix, factor, columns)
+
+
+def _terms(matrix: Any, factor: Any, columns: Any) -> tuple[Any, Any]:
+    whitened = solve_lower(factor, columns)
+    return 2 * log_diagonal_sum(factor), matmul(whitened.T, whitened)
+
+
+_differentiable_terms = jax.custom_jvp(_terms)
+
+
+@_differentiable_terms.defjvp
+def _gaussian_terms_jvp(
+    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (matrix, factor, columns), (step, _, column_step) = primals, tangents
+    lower = factor_with_derivative(matrix, factor)
+    alpha = solve_upper(lower, solve_lower(lower, columns))
+    mixed = matmul(alpha.T, column_step)
+    form_step = mixed + mixed.T - matmul(alpha.T, matmul(step, alpha))
+    return gaussian_terms(*primals), (jnp.sum(inverse(matrix, factor) * step), form_step)

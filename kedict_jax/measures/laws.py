@@ -1,0 +1,133 @@
+"""Common laws on the line. Vector parameters give independent coordinates."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import special, stats
+
+from kedict_jax.core.arrays import Shape, common_shape
+from kedict_jax.core.constraints import Location
+from kedict_jax.core.fields import parameter, positive
+from kedict_jax.core.types import Parameter
+from kedict_jax.integrals.gamma import laguerre_rule
+from kedict_jax.measures.base import Measure
+from kedict_jax.special.roots import invert
+
+
+class Coordinatewise(Measure):
+    """Every parameter is a scalar, or has one value for each of the independent coordinates."""
+
+    has_full_support = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls.per_coordinate = cls.dynamic_fields
+
+    def validate(self) -> dict[str, Any]:
+        fields = {name: vars(self)[name] for name in self.dynamic_fields}
+        shape = common_shape(**fields)
+        return {name: jnp.broadcast_to(value, shape) for name, value in fields.items()}
+
+    @property
+    def event_shape(self) -> Shape:
+        return vars(self)[self.dynamic_fields[0]].shape
+
+    def as_scalar_law(self) -> Self:
+        return jax.tree.map(lambda leaf: leaf.reshape(()), self)
+
+
+class LocationScale(Coordinatewise):
+    loc: Parameter = parameter(Location("scale"), default=0.0)
+    scale: Parameter = positive(default=1.0)
+
+    has_full_support = True
+
+    def relocated(self, shift: Array, scale: Array) -> Self:
+        shift, scale = (v.reshape(self.event_shape) for v in (shift, scale))
+        return self.replace(loc=shift + scale * self.loc, scale=scale * self.scale)
+
+
+class Laplace(LocationScale):
+    """The density exp(−|x − loc| / scale) / (2 scale)."""
+
+    def log_prob_at(self, x: Array) -> Array:
+        return jnp.sum(stats.laplace.logpdf(x, self.loc, self.scale))
+
+    def cdf_at(self, x: Array) -> Array:
+        z = (x - self.loc) / self.scale
+        tail = jnp.exp(jnp.where(z < 0, z, -z)) / 2
+        return jnp.where(z < 0, tail, 1 - tail)
+
+    def quantile_at(self, u: Array) -> Array:
+        z = jnp.log(2 * jnp.where(u < 0.5, u, 1 - u))
+        return self.loc + self.scale * jnp.where(u < 0.5, z, -z)
+
+
+class Cauchy(LocationScale):
+    """The density scale / (π (scale² + (x − loc)²))."""
+
+    def log_prob_at(self, x: Array) -> Array:
+        return jnp.sum(stats.cauchy.logpdf(x, self.loc, self.scale))
+
+    def cdf_at(self, x: Array) -> Array:
+        return jnp.arctan2(self.scale, self.loc - x) / math.pi
+
+    def quantile_at(self, u: Array) -> Array:
+        return self.loc + self.scale * jnp.tan(math.pi * (u - 0.5))
+
+
+class GammaLaw(Coordinatewise):
+    @property
+    def _shape_and_rate(self) -> tuple[Array, Array]:
+        rate = vars(self)["rate"]
+        return vars(self).get("shape", jnp.ones_like(rate)), rate
+
+    def log_prob_at(self, x: Array) -> Array:
+        shape, rate = self._shape_and_rate
+        return jnp.sum(stats.gamma.logpdf(x, shape, scale=1 / rate))
+
+    def gauss_rule(self, n: int) -> tuple[Array, Array]:
+        if self.event_size > 1:
+            return super().gauss_rule(n)
+        shape, rate = self.as_scalar_law()._shape_and_rate
+        nodes, weights = laguerre_rule(shape, n)
+        return nodes[:, None] / rate, weights
+
+    def relocated(self, shift: Array, scale: Array) -> Self:
+        return self.replace(rate=self._shape_and_rate[1] / scale.reshape(self.event_shape))
+
+
+class Exponential(GammaLaw):
+    """The density rate exp(−rate x) on x ≥ 0."""
+
+    rate: Parameter = positive(default=1.0)
+
+    def cdf_at(self, x: Array) -> Array:
+        return -jnp.expm1(-self.rate * jnp.maximum(x, 0))
+
+    def quantile_at(self, u: Array) -> Array:
+        return -jnp.log1p(-u) / self.rate
+
+
+class Gamma(GammaLaw):
+    """The density ∝ x^(shape − 1) exp(−rate x) on x > 0, whose mean is shape / rate."""
+
+    shape: Parameter = positive()
+    rate: Parameter = positive(default=1.0)
+
+    def cdf_at(self, x: Array) -> Array:
+        return special.gammainc(self.shape, self.rate * jnp.maximum(x, 0))
+
+    def quantile_at(self, u: Array) -> Array:
+        lo = jnp.full_like(u, math.log(jnp.finfo(u.dtype).tiny) + 1)
+        hi = jnp.log(self.shape + 10 * jnp.sqrt(self.shape) + 40)
+        logs = invert(lambda s: special.gammainc(self.shape, jnp.exp(s)), u, lo, hi)
+        return jnp.exp(logs) / self.rate
+
+    def draw(self, key: Array, n: int) -> Array:
+        size = (n, self.event_size)
+        shape, rate = (v.reshape(1, -1) for v in self._shape_and_rate)
+        return jax.random.gamma(key, shape, size, rate.dtype) / rate

@@ -1,1 +1,0 @@
-"""Array functions that know no kernel or measure. Private to the library."""

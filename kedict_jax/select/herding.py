@@ -1,0 +1,120 @@
+"""Kernel herding with points that move by gradient."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.bq.observations import check_points_of
+from kedict_jax.core.arrays import as_count, as_point_set, default_key
+from kedict_jax.core.compiled import compiled, working_type
+from kedict_jax.core.jit import is_direct_call
+from kedict_jax.core.padding import (
+    LINEAR,
+    shared_size,
+    unpadded,
+)
+from kedict_jax.core.pytree import Pytree
+from kedict_jax.core.staging import (
+    detached,
+    fori_loop,
+    namespace,
+    staged,
+    to_host,
+    with_row,
+)
+from kedict_jax.core.types import ArrayLike
+from kedict_jax.embeddings.means import kernel_mean
+from kedict_jax.kernels.base import Kernel, check_is_kernel
+from kedict_jax.kernels.matrices import gram
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.empirical import as_empirical, as_measure
+from kedict_jax.optimize.implicit import differentiable
+from kedict_jax.optimize.objective import Loss, Objective
+from kedict_jax.optimize.parameters import Parameters
+from kedict_jax.optimize.search import Settings, search
+from kedict_jax.special.cube_points import sobol_cube
+from kedict_jax.special.order_statistics import mean_absolute_deviation
+
+_STARTS = 1024
+_HERDING_SEARCH = Settings(max_steps=30, tol=1e-3)
+_FURTHEST_LOGIT = 15  # keeps a quantile clear of 0 and 1 in float32
+
+
+def herd(
+    k: Kernel, P: Measure, m: int, key: Array | None = None, *, starts: ArrayLike | None = None
+) -> Array:
+    """m points, each placed by gradient where it lowers the MMD to P most.
+
+    Each search begins at the best of 1,024 Sobol points of P and stays in its support. For a
+    measure without quantiles, give `starts`: the points then move freely.
+    """
+    check_is_kernel(k, scalar_for="herd")
+    P = as_measure(P)
+    if starts is not None:
+        check_points_of(P, starts := as_empirical(starts, "starts").points)
+    return _herd(_herd_of(k, P, default_key(key), starts), as_count(m, "m"))
+
+
+class Herd(Pytree):
+    """Points in free coordinates: logits of quantiles of P, or else in units of `spread`."""
+
+    kernel: Kernel
+    measure: Measure
+    starts: Array
+    spread: Array | None
+
+    def place(self, u: Array) -> Array:
+        if self.spread is not None:
+            return u * self.spread
+        return self.measure.from_cube(jax.nn.sigmoid(u.clip(-_FURTHEST_LOGIT, _FURTHEST_LOGIT)))[0]
+
+
+@compiled
+def _herd_of(k: Kernel, P: Measure, key: Array, starts: Array | None) -> Herd:
+    if starts is None:
+        cube = sobol_cube(key, _STARTS, P.cube_size, working_type())
+        return Herd(k, P, jax.scipy.special.logit(cube), None)
+    spread = mean_absolute_deviation(starts := as_point_set(starts, "starts"))
+    return Herd(k, P, starts / spread[None], spread)
+
+
+@compiled
+def _herding_cost(u: Array, herd: Herd, chosen: Array, count: Array) -> Array:
+    """What a point adds to the MMD of the first `count` chosen ones."""
+    k, P, x = herd.kernel, herd.measure, herd.place(u)
+    is_earlier = jnp.arange(len(chosen), dtype=jnp.int32) < count
+    repulsion = jnp.sum(jnp.where(is_earlier, gram(k, x[None], jax.vmap(herd.place)(chosen))[0], 0))
+    attraction = kernel_mean(k, P, x[None])[0] / P.mass
+    return (k(x, x) / 2 + repulsion) / (count + 1).astype(x.dtype) - attraction
+
+
+_HERDING_LOSS = Loss(_herding_cost)
+
+
+@compiled
+def _best_start(herd: Herd, chosen: Array, count: Array) -> Array:
+    costs = jax.vmap(_herding_cost, (0, None, None, None))(herd.starts, herd, chosen, count)
+    return herd.starts[jnp.nanargmin(costs)]
+
+
+@compiled
+def _placed(herd: Herd, chosen: Array) -> Array:
+    return jax.vmap(herd.place)(chosen).reshape(len(chosen), *herd.measure.event_shape)
+
+
+@staged
+def _herd(herd: Herd, m: int) -> Array:
+    def add_point(count: Any, chosen: Any) -> Any:
+        start = detached(_best_start(herd, chosen, count))
+        parameters = Parameters.of(start).typed(start.dtype)
+        objective = Objective(_HERDING_LOSS, parameters, (herd, chosen, count))
+        outcome = differentiable(objective, search(objective, _HERDING_SEARCH))
+        return with_row(chosen.copy(), count, outcome.values)
+
+    starts = to_host(herd.starts, np.inf)
+    size = shared_size(m) if is_direct_call() and m <= LINEAR else m
+    chosen = fori_loop(m, add_point, namespace(starts).tile(starts[:1], (size, 1)))
+    return unpadded(_placed(herd, chosen), m)

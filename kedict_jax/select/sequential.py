@@ -1,0 +1,129 @@
+"""Choosing among given points, one at a time."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.bq.observations import check_points_of
+from kedict_jax.core.arrays import as_count, as_point_set
+from kedict_jax.core.compiled import compiled, map_floats
+from kedict_jax.core.padding import (
+    LINEAR,
+    pad_rows,
+    padded,
+)
+from kedict_jax.core.staging import (
+    to_host,
+)
+from kedict_jax.core.types import ArrayLike
+from kedict_jax.embeddings.means import kernel_mean
+from kedict_jax.kernels.base import Kernel, check_is_kernel
+from kedict_jax.kernels.radial import IMQ
+from kedict_jax.kernels.stein import as_target, check_target, with_scores
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.empirical import as_empirical, as_measure
+from kedict_jax.special.order_statistics import mean_absolute_deviation
+
+
+def _check_count(m: Any, points: Array, unique: bool) -> int:
+    if (m := as_count(m, "m")) > len(points) and unique:
+        raise ValueError(f"cannot choose m = {m} unique points from {len(points)}")
+    return m
+
+
+def _least(values: Array) -> Array:
+    """The first index of the minimum. Two plain reductions vectorise, where `argmin` does not."""
+    index = jnp.arange(len(values), dtype=jnp.int32)
+    return jnp.min(jnp.where(values == jnp.min(values), index, len(values) - 1))
+
+
+def _choose(
+    k: Kernel, points: Array, count: Any, means: Array | None, m: int, unique: bool
+) -> Array:
+    """Each index below `count` in turn minimises the MMD of the equally weighted points so far."""
+    # Coordinates first, so that a sweep over the points reads each of them contiguously.
+    features = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), jax.vmap(k.features)(points))
+    halves = jax.vmap(k.evaluate, -1)(features, features) / 2
+    halves = jnp.where(jnp.arange(len(points), dtype=jnp.int32) < count, halves, jnp.inf)
+
+    def step(cost: Array, _: None) -> tuple[Array, Array]:
+        cost = cost if means is None else cost - means
+        i = _least(cost)
+        chosen = jax.tree.map(lambda leaf: leaf[..., i], features)
+        updated = cost + jax.vmap(k.evaluate, (-1, None))(features, chosen)
+        return updated.at[i].set(jnp.inf) if unique else updated, i
+
+    cost, indices = jax.lax.scan(step, halves, length=m)
+    return jnp.where(jnp.any(jnp.isnan(cost)), -1, indices)
+
+
+def _checked(indices: Array) -> Array:
+    if not isinstance(indices, jax.core.Tracer) and np.asarray(indices)[0] < 0:
+        raise ValueError("the kernel or its mean is NaN at some of the points")
+    return indices
+
+
+def greedy(
+    k: Kernel, P: Measure | ArrayLike, candidates: ArrayLike, m: int, *, unique: bool = False
+) -> Array:
+    """Kernel herding: the indices of m candidates, each of which lowers the MMD to P most.
+
+    A candidate can be chosen again unless `unique`. Time is O(nm) and memory O(n).
+
+    >>> greedy(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [-3, -1, 0, 1.1], 3).tolist()
+    [2, 3, 1]
+    """
+    check_is_kernel(k, scalar_for="greedy")
+    P = as_measure(P)
+    check_points_of(P, points := as_empirical(candidates, "candidates").points)
+    m, count = _check_count(m, points, unique), np.int32(len(points))
+    means = kernel_mean(k, P, as_point_set(to_host(points), "candidates"))
+    points = padded(points, LINEAR)
+    return _checked(_greedy(k, P, points, count, pad_rows(means, len(points)), m, bool(unique)))
+
+
+@compiled
+def _greedy(
+    k: Kernel, P: Measure, points: Array, count: Any, means: Array, m: int, unique: bool
+) -> Array:
+    return _choose(k, as_point_set(points, "candidates"), count, means / P.mass, m, unique)
+
+
+def stein_thin(
+    points: ArrayLike,
+    scores: ArrayLike | Measure,
+    m: int,
+    base: Kernel | None = None,
+    *,
+    unique: bool = False,
+) -> Array:
+    """The indices of m points, each of which lowers the KSD most, in O(nm) time and O(n) memory.
+
+    `scores` holds ∇ log p at the points, or is the target. A given `base` sees the points as they
+    are. The default is IMQ(1) after dividing each coordinate by its mean absolute deviation.
+    """
+    points = as_empirical(points, "points").points
+    m, count = _check_count(m, points, unique), np.int32(len(points))
+    check_target(target := as_target(scores), points)
+    points = padded(points, LINEAR)
+    target = target if isinstance(target, Measure) else pad_rows(target, len(points))
+    return _checked(_stein_thin(points, count, target, m, base, bool(unique)))
+
+
+@compiled
+def _stein_thin(
+    points: Array, count: Any, scores: Array | Measure, m: int, base: Kernel | None, unique: bool
+) -> Array:
+    k, scored = with_scores(base or IMQ(), scores, points)
+    if base is None:
+        is_real = jnp.arange(len(points), dtype=jnp.int32) < count
+        spread = mean_absolute_deviation(
+            as_point_set(points, "points"), is_real.astype(points.dtype)
+        )
+        scored = scored * jnp.concatenate([1 / spread, spread])[None]
+    return _choose(
+        map_floats(lambda leaf: leaf.astype(points.dtype), k), scored, count, None, m, unique
+    )

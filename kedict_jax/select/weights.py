@@ -1,0 +1,30 @@
+"""The best weights for given points."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.bq.conditioning import condition
+from kedict_jax.bq.observations import observe
+from kedict_jax.core.compiled import float_type
+from kedict_jax.core.constraints import as_finite
+from kedict_jax.core.types import ArrayLike
+from kedict_jax.kernels.base import Kernel, check_is_kernel
+from kedict_jax.kernels.stein import Langevin
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.empirical import as_measure
+
+
+def optimal_weights(
+    k: Kernel, P: Measure | ArrayLike, x: ArrayLike, *, sum_to_one: bool = False
+) -> Array:
+    """The weights on the points x that minimise the MMD to P. They may be negative.
+
+    With `sum_to_one` they sum to P's mass, as a Stein kernel needs: its free weights are all 0.
+    """
+    check_is_kernel(k, scalar_for="optimal_weights")
+    if isinstance(k, Langevin) and not sum_to_one:
+        raise ValueError("the free weights of a Stein kernel are all zero: give sum_to_one=True")
+    P, x = as_measure(P), as_finite(x, "x")
+    data = observe(k, x, np.zeros(x.shape[:1], float_type((k, P, x))))
+    return condition(k, P, data, 0.0, 0.0, jnp.inf if sum_to_one else None).weights

@@ -1,0 +1,1 @@
+"""Functions of numbers, which know no kernel or measure."""

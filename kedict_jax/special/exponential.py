@@ -1,0 +1,99 @@
+"""exp(−t), 2^(−t) and log x, the inner loops of nearly every formula.
+
+XLA's float64 `exp` divides two polynomials and guards both ends of its range. With one
+polynomial and one guard `exp_neg` is about twice as fast on the CPU, within two units of rounding.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import Chebyshev, Polynomial
+
+from kedict_jax.special.polynomials import horner
+
+_LOG2_HEAD = 0.6931471803691238  # ends in 21 zero bits, so its multiples are exact
+_LOG2_REST = 1.9082149292705877e-10
+_UNDERFLOW = 709.0
+_SQRT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
+_MAGIC = 1.5 * 2.0**52  # its low bits hold a small integer exactly
+_MAGIC_BITS = int(np.float64(_MAGIC).view(np.int64))
+
+
+@functools.cache
+def _coefficients() -> np.ndarray:
+    """The Taylor series on |r| ≤ log(2)/2, economised to degree 11. exp(0) stays exactly 1."""
+    rest = Polynomial([1 / math.factorial(j) for j in range(2, 20)])
+    short = rest.convert(kind=Chebyshev, domain=[-0.347, 0.347]).truncate(10)
+    return np.concatenate([[1, 1], short.convert(kind=Polynomial).coef])
+
+
+@jax.custom_jvp
+def exp_neg(t: Array) -> Array:
+    """exp(−t) for t > −709."""
+    return _exp_neg64(t) if t.dtype == jnp.float64 else jnp.exp(-t)
+
+
+@jax.jit
+def _exp_neg64(t: Array) -> Array:
+    t = jnp.where(t > _UNDERFLOW, _UNDERFLOW, t)
+    n = jnp.floor(0.5 - t * (1 / math.log(2)))
+    r = (n * -_LOG2_HEAD - t) - n * _LOG2_REST
+    return horner(_coefficients(), r) * _power_of_two(n)
+
+
+def _power_of_two(n: Array) -> Array:
+    """Adding 2^52 leaves the biased exponent in the low bits; the shift turns it into 2^n."""
+    bits = jax.lax.bitcast_convert_type(n + (2.0**52 + 1023), jnp.int64)
+    return jax.lax.bitcast_convert_type(bits << 52, jnp.float64)
+
+
+@exp_neg.defjvp
+def _exp_neg_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = exp_neg(*primals)
+    return value, -value * tangents[0]
+
+
+@jax.custom_jvp
+def exp2_neg(t: Array) -> Array:
+    """2^(−t). Quicker than `exp_neg`, for a caller that can fold log 2 into a scale of its own."""
+    return _exp2_neg64(t) if t.dtype == jnp.float64 else jnp.exp(-math.log(2) * t)
+
+
+@jax.jit
+def _exp2_neg64(t: Array) -> Array:
+    t = jnp.where(t > 1023, 1023, t)
+    n = jnp.round(t)
+    coefficients = (c * math.log(2) ** j for j, c in enumerate(_coefficients()))
+    return horner(coefficients, n - t) * _power_of_two(-n)
+
+
+@exp2_neg.defjvp
+def _exp2_neg_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = exp2_neg(*primals)
+    return value, value * (-math.log(2) * tangents[0])
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """log x for a finite x > 0. XLA's float64 `log` calls libm one element at a time."""
+    return _log64(x) if x.dtype == jnp.float64 else jnp.log(x)
+
+
+@jax.jit
+def _log64(x: Array) -> Array:
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    n = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (n << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    exponent = jax.lax.bitcast_convert_type(n + _MAGIC_BITS, jnp.float64)
+    exponent = jnp.where(x < jnp.inf, exponent, x) - _MAGIC
+    return exponent * math.log(2) + s * horner((2 / (2 * j + 1) for j in range(10)), s * s)
+
+
+@log.defjvp
+def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log(*primals), tangents[0] / primals[0]

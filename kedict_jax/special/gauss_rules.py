@@ -1,0 +1,69 @@
+"""Gauss-Legendre means over intervals so short that the rule is exact to rounding."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import Array
+
+_NODES = 8
+
+
+@functools.cache
+def legendre_rule(n: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes in [0, 1] and weights that sum to one."""
+    nodes, weights = (
+        np.polynomial.legendre.leggauss(n) if n < 100 else scipy.special.roots_legendre(n)
+    )
+    return ((nodes + 1) / 2).astype(dtype), (weights / weights.sum()).astype(dtype)
+
+
+def panel_rule(edges: Array) -> tuple[Array, Array]:
+    """Twelve Gauss nodes, with their weights, between each two of the sorted edges."""
+    nodes, weights = legendre_rule(12, edges.dtype)
+    lengths = jnp.diff(edges)[:, None]
+    return jnp.ravel(edges[:-1, None] + lengths * nodes[None]), jnp.ravel(lengths * weights[None])
+
+
+def tensor_rule(nodes: np.ndarray, weights: np.ndarray, dim: int) -> tuple[Array, Array]:
+    """The rule on each of `dim` coordinates, as (n^dim, dim) nodes and their weights."""
+    index = jnp.indices((len(nodes),) * dim).reshape(dim, -1).T
+    return jnp.asarray(nodes)[index], jnp.prod(jnp.asarray(weights)[index], axis=1)
+
+
+def gauss_mean(
+    f: Callable[[Array], Array], start: Array, width: Array, breaks: Array, *, loop: bool = False
+) -> Array:
+    """The mean of a continuous f on [start, start + width], split at the sorted `breaks`.
+
+    The split points are held at fixed fractions of the interval under differentiation, since
+    moving them subtracts nearly equal numbers. That is exact up to one order above the
+    smoothness of f. `loop` visits the nodes in turn, to bound memory on large batches.
+    """
+    start, width = jnp.broadcast_arrays(start, width)
+    breaks = breaks.reshape(breaks.shape + (1,) * (start.ndim + 1 - breaks.ndim))
+    tiny = float(jnp.finfo(start.dtype).tiny)
+    cuts = jnp.clip((breaks - start[None]) / jnp.maximum(width[None], tiny), 0, 1)
+    ends = jnp.zeros_like(start)[None]
+    edges = jax.lax.stop_gradient(jnp.concatenate([ends, cuts, ends + 1]))
+    lengths = edges[1:] - edges[:-1]
+
+    def term(node: Array, weight: Array) -> Array:
+        return weight * lengths * f(start[None] + width[None] * (edges[:-1] + lengths * node))
+
+    rule = tuple(map(jnp.asarray, legendre_rule(_NODES, start.dtype)))
+    if loop:
+        panels = jax.lax.scan(lambda s, r: (s + term(*r), None), jnp.zeros_like(lengths), rule)[0]
+        return jnp.sum(panels, axis=0)
+    return jnp.sum(jax.vmap(term)(*rule), axis=(0, 1))
+
+
+def corner_term(start: Array, width: Array, corner: float, slope_jump: float) -> Array:
+    """What the second derivatives of `gauss_mean` lack where f has a corner. Its value is 0."""
+    fraction = (corner - start) / width
+    shift = fraction - jax.lax.stop_gradient(fraction)
+    inside = (fraction >= 0) & (fraction <= 1)
+    return jnp.where(inside, slope_jump / 2 * width * shift * shift, 0)

@@ -1,0 +1,1 @@
+"""Sums over many points and pairs, in bounded memory and across devices."""

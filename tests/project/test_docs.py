@@ -1,0 +1,78 @@
+"""The code in the README, the manual and the docstrings runs, and prints what it says."""
+
+import doctest
+import importlib
+import inspect
+import pkgutil
+import re
+import runpy
+from pathlib import Path
+
+import jax
+import pytest
+
+import kedict_jax as kd
+from kedict_jax.embeddings import registry
+
+ROOT = Path(__file__).parents[2]
+PAGES = [
+    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
+]
+SCRIPTS = [p for p in sorted(ROOT.glob("examples/*.py")) if "\nsave(" in p.read_text()]
+MODULES = [
+    m.name for m in pkgutil.walk_packages(kd.__path__, "kedict_jax.") if "__main__" not in m.name
+]
+
+# These compile the same searches as the tests of automatic quadrature.
+pytestmark = pytest.mark.xdist_group("automatic")
+
+
+@pytest.fixture
+def private_registry():
+    """Pages register their own formulas."""
+    saved = [(table, dict(table)) for table in (registry.MEANS, registry.DOUBLE_MEANS)]
+    yield
+    for table, contents in saved:
+        table.clear()
+        table.update(contents)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_page(page, private_registry, capsys, tmp_path, monkeypatch):
+    """A comment after a `print` call is its output."""
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    exec(compile(code, str(page), "exec"), {"__name__": __name__})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
+
+
+def test_docstrings():
+    names = {name: getattr(kd, name) for name in kd.__all__} | {"jax": jax, "jnp": jax.numpy}
+    results = [doctest.testmod(importlib.import_module(m), extraglobs=names) for m in MODULES]
+    assert sum(r.attempted for r in results) > 10 and not any(r.failed for r in results)
+
+
+def test_the_readme_shows_the_registry():
+    assert str(kd.dictionary()) in (ROOT / "README.md").read_text()
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in ROOT.glob("docs/*.md") if f"docs/{page.name}" not in readme] == []
+
+
+def test_the_reference_names_all_that_is_public():
+    modules = [kd, *(m for m in (getattr(kd, name) for name in kd.__all__) if inspect.ismodule(m))]
+    words = set(
+        re.findall(r"\w+", " ".join(re.findall("`(.*?)`", (ROOT / "docs/api.md").read_text())))
+    )
+    assert [name for module in modules for name in module.__all__ if name not in words] == []
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+def test_example(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(script.parent)
+    runpy.run_path(str(script))
+    (figure,) = tmp_path.glob("build/*.png")
+    assert figure.stat().st_size > 10_000
