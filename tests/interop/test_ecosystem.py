@@ -49,8 +49,8 @@ def test_a_deep_kernel_in_an_equinox_module_trains_with_optax():
 
 def test_a_numpyro_model_as_a_stein_target():
     def model(observed):
-        centre = numpyro.sample("centre", distributions.NormalFamily(0, 1))
-        numpyro.sample("y", distributions.NormalFamily(centre, 1), obs=observed)
+        centre = numpyro.sample("centre", distributions.Normal(0, 1))
+        numpyro.sample("y", distributions.Normal(centre, 1), obs=observed)
 
     def density(observed, x):
         return log_density(model, (observed,), {}, {"centre": x[0]})[0]
