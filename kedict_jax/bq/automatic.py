@@ -91,14 +91,28 @@ def from_data(
 ) -> Posterior:
     """The posterior of ∫f dP given y = f(x), with all fitting done.
 
-    Without a `kernel` it chooses among ExpQuad and separable Matérn and IMQ kernels by their
-    evidence, or for an `Unnormalized` P calls `expectation`. A given kernel sets the form; its
-    lengthscales start from the spread of P. The prior has an unknown constant mean, so neither the
-    units nor the origin of x and y matter.
+    The prior has an unknown constant mean, so neither the units nor the origin of x and y matter.
 
-    >>> x = jnp.linspace(0, 1, 12)
-    >>> print(f"{from_data(measures.Uniform(0, 1), x, jnp.exp(x)).mean:.4f}")
-    1.7183
+    Args:
+        P: The measure. An `Unnormalized` one, without a kernel or noise, goes to `expectation`.
+        x: The nodes, of shape (n,) or (n, d).
+        y: The values, shaped as for `posterior`.
+        kernel: Sets the form of the prior; its lengthscales start from the spread of P. By default
+            the evidence chooses among ExpQuad and separable Matérn and IMQ kernels.
+        noise: The known variance of the values, or "fit".
+        outputs: For a matrix-valued kernel, the output that each row observes.
+
+    Returns:
+        The posterior, whose intervals are Student's t because the amplitude is estimated.
+
+    Raises:
+        ValueError: If x or y is not finite, or the shapes do not match.
+        NoClosedForm: If the kernel, or every default kernel, has no formula under P.
+
+    Examples:
+        >>> x = jnp.linspace(0, 1, 12)
+        >>> print(f"{bq.from_data(measures.Uniform(0, 1), x, jnp.exp(x)).mean:.4f}")
+        1.7183
     """
     P, data = as_measure(P), observe(kernel, x, y, outputs)
     check_points_of(P, data.x)
@@ -124,8 +138,25 @@ def expectation(
 ) -> Posterior:
     """The posterior of E f under a target that is known up to a constant, from any points x.
 
-    `target` is a measure or its scores at x. `y` holds the values, or is a JAX function of one
-    point. The kernel is `Stein(base, target) + C`, with the base, the amplitude and C fitted.
+    The kernel is `Stein(base, target) + C`, with the base, the amplitude and C fitted. The Stein
+    part has mean zero under the target, so the integral is the constant part of f.
+
+    Args:
+        target: A measure with a density, or its scores ∇ log p at x.
+        x: The points, of shape (n,) or (n, d). They need not be a sample of the target.
+        y: The values, of shape (n,) or (n, m), or a JAX function of one point.
+        base: The form of the base kernel. By default the evidence chooses ExpQuad or IMQ.
+
+    Returns:
+        The posterior of the expectation.
+
+    Raises:
+        ValueError: If the points, scores or values are not finite, or their shapes do not match.
+
+    Examples:
+        >>> x = jnp.linspace(-3, 3, 15)
+        >>> print(f"{bq.expectation(-x, x, x**2).mean:.1f}")  # N(0, 1) has the score -x
+        1.0
     """
     target, x = as_target(target), as_finite(x, "x")
     check_target(target, x)

@@ -93,10 +93,26 @@ class MeanAndVariance(Pytree):
 
     @property
     def std(self) -> Array:
+        """The square root of `variance`."""
         return to_device(safe_sqrt(to_host(self.variance)))
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """The central credible interval, for a concrete `level` between 0 and 1."""
+        """The central credible interval mean ± t std, for Student's quantile t with `dof`.
+
+        Args:
+            level: The interval's probability, as a concrete number.
+
+        Returns:
+            The lower and upper ends, each shaped like `mean`.
+
+        Raises:
+            ValueError: Unless 0 < level < 1.
+
+        Examples:
+            >>> post = bq.posterior(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [0], [1])
+            >>> print("{:.2f} {:.2f}".format(*post.interval(0.95)))
+            0.16 1.25
+        """
         if not 0 < level < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
         mean, variance = to_host((self.mean, self.variance))
@@ -107,9 +123,20 @@ class MeanAndVariance(Pytree):
 class Posterior(MeanAndVariance):
     """What is known of ∫f dP. Several integrands or outputs give vectors.
 
-    `mean` is `weights` applied to the values. `covariance` is between the outputs of a
-    matrix-valued kernel. `jitter` is the share of its diagonal that was added to the Gram matrix.
-    `converged` is false only where `integrate` missed its tolerance.
+    Attributes:
+        mean: The estimate of the integral: `weights` applied to the values.
+        variance: Its posterior variance, which is never below the rounding error.
+        dof: The degrees of freedom of `interval`: finite where the amplitude was estimated.
+        covariance: Between the outputs of a matrix-valued kernel, or else None.
+        weights: The quadrature weights, with a row for each observation.
+        jitter: The share of its diagonal that was added to the Gram matrix.
+        noise: The variance of the values, as given or fitted.
+        converged: False only where `integrate` missed its tolerance.
+
+    Examples:
+        >>> post = bq.posterior(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [0], [1])
+        >>> print(f"{post.mean:.3f} ± {post.std:.3f}")
+        0.707 ± 0.278
     """
 
     covariance: Array | None
@@ -121,10 +148,12 @@ class Posterior(MeanAndVariance):
 
     @property
     def nodes(self) -> Array:
+        """The points x at which the integrand was observed."""
         return self._process.data.x
 
     @property
     def values(self) -> Array:
+        """The observations y."""
         return self._process.data.y
 
     @property
@@ -137,7 +166,23 @@ class Posterior(MeanAndVariance):
         return amplitude * k + amplitude * offset if has_constant else amplitude * k
 
     def predict(self, x: ArrayLike, return_std: bool = False) -> Any:
-        """The posterior mean of the integrand at x, and on request its standard deviation."""
+        """The Gaussian process's posterior of the integrand itself.
+
+        Args:
+            x: One point, or a batch of points.
+            return_std: Whether to return the standard deviation as well.
+
+        Returns:
+            The posterior mean at each point, or the pair of it and the standard deviation.
+
+        Raises:
+            ValueError: If x does not have the dimension of the nodes.
+
+        Examples:
+            >>> post = bq.posterior(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [0], [1])
+            >>> print("{:.3f} ± {:.3f}".format(*post.predict(1.0, return_std=True)))
+            0.607 ± 0.795
+        """
         x, dim = as_float(x, "x"), point_size(self.nodes, "x")
         batch = batch_shape(x.shape, () if dim == 1 else (dim,), "x")
         points = padded(x, LINEAR) if batch and len(self.nodes) <= CUBIC else x
@@ -178,12 +223,30 @@ def posterior(
 ) -> Posterior:
     """The posterior of ∫f dP given y = f(x), under a zero-mean prior with covariance `k` as given.
 
-    `y` is (n,), or (n, m) for m integrands on the same nodes. With a matrix-valued kernel it is
-    (n, T), or (n,) with `outputs` naming each row's output. `noise` is the variance of the values.
+    With z = K_P(x) and the weights w = (K + noise I)⁻¹ z, the mean is wᵀy and the variance is
+    K_PP − wᵀz.
 
-    >>> post = posterior(kernels.ExpQuad(1.0), measures.Uniform(0, 1), [0, 0.5, 1], [0, 0.25, 1])
-    >>> print(f"{post.mean:.2f}")
-    0.34
+    Args:
+        k: The prior covariance of f.
+        P: The measure.
+        x: The nodes, of shape (n,) or (n, d).
+        y: The values: (n,), or (n, m) for m integrands on the same nodes. With a matrix-valued
+            kernel of T outputs it is (n, T), or (n,) beside `outputs`.
+        noise: The variance of the values: one number, or one for each observation.
+        outputs: For a matrix-valued kernel, the index of the output that each row observes.
+
+    Returns:
+        The Gaussian posterior of the integral.
+
+    Raises:
+        ValueError: If x or y is not finite, the shapes do not match, `noise` is negative, or there
+            are more than 8,192 observations.
+        NoClosedForm: If `k` has no formula under P.
+
+    Examples:
+        >>> k, P = kernels.ExpQuad(1.0), measures.Uniform(0, 1)
+        >>> print(f"{bq.posterior(k, P, [0, 0.5, 1], [0, 0.25, 1]).mean:.2f}")
+        0.34
     """
     data = observe(k, x, y, outputs)
     return condition(k, as_measure(P), data, as_noise(noise, data))

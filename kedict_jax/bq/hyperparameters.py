@@ -36,7 +36,18 @@ Noise = ArrayLike | Literal["fit"]
 
 
 class KernelFit(FitResult[Scaled]):
-    """A `FitResult` whose `model` is the kernel with its amplitude, beside the `noise` variance."""
+    """What `bq.fit` returns: a `FitResult` with the noise beside the kernel.
+
+    Attributes:
+        model: The fitted kernel, times its amplitude.
+        loss: The negative log marginal likelihood, or the negative log leave-one-out density.
+        noise: The variance of the values, as given or fitted.
+
+    Examples:
+        >>> result = bq.fit(kernels.ExpQuad(1.0), [0, 10], [2, -2], fixed="lengthscale")
+        >>> print(f"{result.model.amplitude:.2f} {result.noise:.2f}")
+        4.00 0.00
+    """
 
     noise: Array
 
@@ -135,9 +146,31 @@ def fit(
 ) -> KernelFit:
     """Fit the parameters of `k` and an amplitude, for the zero-mean prior of `posterior`.
 
-    `objective` is the marginal "likelihood", or "loo" for leave-one-out. `noise` is a known
-    variance, or "fit". `fixed`, `bounds` and `restarts` are those of `kedict_jax.fit`, with paths
-    into `k`. The target of a Stein kernel stays fixed.
+    Args:
+        k: The start. The target of a Stein kernel stays fixed.
+        x: The nodes, of shape (n,) or (n, d).
+        y: The values, shaped as for `posterior`.
+        noise: The known variance of the values, or "fit".
+        objective: "likelihood" maximises log p(y), and "loo" Σ log p(yᵢ | the other values).
+        fixed: Paths into `k` of the parameters to leave alone, as in `kedict_jax.fit`.
+        bounds: Maps paths into `k` to (low, high), with None for no limit.
+        restarts: The number of further searches, from random starts.
+        key: For the restarts.
+        outputs: For a matrix-valued kernel, the output that each row observes.
+        max_steps: The most steps of one search.
+        progress: Whether to show a bar.
+
+    Returns:
+        The fit, whose `model` and `noise` are ready for `posterior`.
+
+    Raises:
+        ValueError: If the data are malformed, `objective` or `noise` is an unknown word, or a path
+            matches no parameter.
+
+    Examples:
+        >>> result = bq.fit(kernels.ExpQuad(1.0), [0, 10], [3, -3], fixed="lengthscale")
+        >>> print(f"{result.model.amplitude:.2f}")
+        9.00
     """
     if objective not in ("likelihood", "loo"):
         raise ValueError(f"objective must be 'likelihood' or 'loo', got {objective!r}")

@@ -69,16 +69,31 @@ def integrate(
 ) -> Posterior:
     """The posterior of ∫f dP from scrambled Sobol nodes, with all fitting done by `from_data`.
 
-    `f` gets one point, as a NumPy value, and may use JAX or plain NumPy. With `vectorized` it gets
-    a batch of points instead. It returns a number, or a vector for several integrands.
+    Args:
+        f: Gets one point, as a NumPy value, and may use JAX or plain NumPy. It returns a number, or
+            a vector for several integrands.
+        P: A measure that `discretize` can place Sobol points in.
+        n: The budget of evaluations. The default is 64 for each dimension up to 1,024, or 1,024
+            with `tol`.
+        tol: The nodes double until the 95% interval is within ±tol, or the budget is spent.
+        kernel: The form of the prior, as in `from_data`.
+        key: A random key or a seed, for the scrambling.
+        proposal: A measure Q with a density. The integral is then taken as ∫f p / q dQ.
+        vectorized: Whether `f` takes a batch of points.
+        progress: Whether to show a bar.
 
-    `n` is the budget of evaluations, by default 64 for each dimension. With `tol`, the nodes double
-    until the 95% interval is within ±tol or the budget, by default 1,024, is spent; then a warning
-    is given and `converged` is false. With a `proposal` Q, it integrates f p / q under Q.
+    Returns:
+        The posterior. If `tol` is missed, `converged` is false and a `RuntimeWarning` is given.
 
-    >>> post = integrate(lambda x: x**2, measures.Uniform(0, 1), n=16)
-    >>> print(f"{post.mean:.4f}")
-    0.3333
+    Raises:
+        ValueError: If P is `Unnormalized`, `tol` is not positive, n exceeds 8,192, or a value of
+            `f` is not finite or has the wrong shape.
+        NoClosedForm: If the kernel, or every default kernel, has no formula under P.
+
+    Examples:
+        >>> post = bq.integrate(lambda x: x**2, measures.Uniform(0, 1), n=16)
+        >>> print(f"{post.mean:.4f}")
+        0.3333
     """
     check_measure(P)
     if isinstance(P, Unnormalized):

@@ -123,7 +123,25 @@ def log_marginal_likelihood(
     *,
     outputs: ArrayLike | None = None,
 ) -> Array:
-    """log N(y; 0, K + noise I), summed over integrands. The arguments are those of `posterior`."""
+    """The evidence log N(y; 0, K + noise I), summed over integrands.
+
+    Args:
+        k: The prior covariance, as given.
+        x: The nodes, of shape (n,) or (n, d).
+        y: The values, shaped as for `posterior`.
+        noise: The variance of the values: one number, or one for each observation.
+        outputs: For a matrix-valued kernel, the output that each row observes.
+
+    Returns:
+        One number.
+
+    Raises:
+        ValueError: If x or y is not finite, the shapes do not match, or `noise` is negative.
+
+    Examples:
+        >>> print(f"{bq.log_marginal_likelihood(kernels.ExpQuad(1.0), [0], [1]):.3f}")
+        -1.419
+    """
     data = observe(k, x, y, outputs)
     padded = data.padded()
     return _log_marginal_likelihood(k, padded, padded.padded_noise(as_noise(noise, data)))

@@ -39,16 +39,52 @@ from kedict_jax.special.cube_points import sobol_cube
 
 
 def sobol_nodes(P: Measure, n: int, key: Array | None = None) -> Array:
-    """n scrambled Sobol points of P. With the same key, a larger n extends a smaller."""
+    """Scrambled Sobol points of the unit cube, carried to P.
+
+    Args:
+        P: The measure.
+        n: The number of nodes. With the same key, a larger n extends a smaller.
+        key: A random key or a seed, for the scrambling.
+
+    Returns:
+        The nodes, one in each row.
+
+    Raises:
+        ValueError: If n is below 1.
+
+    Examples:
+        >>> nodes = bq.sobol_nodes(measures.Uniform(0, 1), 4)
+        >>> np.sort(np.floor(4 * nodes)).tolist()  # one in each quarter
+        [0.0, 1.0, 2.0, 3.0]
+    """
     return discretize(P, n, "sobol", key).points
 
 
 def greedy_nodes(
     k: Kernel, P: Measure, n: int, candidates: ArrayLike | None = None, key: Array | None = None
 ) -> Array:
-    """n distinct candidates, each of which lowers the posterior variance most in its turn.
+    """Distinct candidates, each of which lowers the posterior variance most in its turn.
 
-    The candidates default to Sobol points of P. For m of them the time is O(m n²).
+    The method is a pivoted Cholesky factorisation. For m candidates the time is O(m n²).
+
+    Args:
+        k: A scalar-valued kernel.
+        P: The measure.
+        n: The number of nodes.
+        candidates: The points to choose from. The default is max(1024, 8n) Sobol points of P.
+        key: A random key or a seed, for the default candidates.
+
+    Returns:
+        The nodes, in the order of their choice.
+
+    Raises:
+        ValueError: If there are fewer than n candidates, or they do not have P's dimension.
+        NoClosedForm: If `k` has no kernel mean under P.
+
+    Examples:
+        >>> k, P = kernels.ExpQuad(1.0), measures.Gaussian(0, std=1)
+        >>> bq.greedy_nodes(k, P, 2, candidates=[-4, 0, 1, 5]).tolist()
+        [0.0, 1.0]
     """
     check_is_kernel(k, scalar_for="greedy_nodes")
     check_size(n := as_count(n, "n"))
@@ -93,8 +129,26 @@ def optimize_nodes(
 ) -> FitResult[Array]:
     """Move n Sobol points together down the gradient of the posterior variance.
 
-    `model` holds the nodes and `loss` the logarithm of the variance. The nodes move as quantiles
-    of P, so that they stay in its support.
+    The nodes move as quantiles of P, so that they stay in its support.
+
+    Args:
+        k: A scalar-valued kernel.
+        P: The measure.
+        n: The number of nodes.
+        key: A random key or a seed, for the starting points.
+        max_steps: The most steps of the search.
+
+    Returns:
+        A fit whose `model` holds the nodes, and whose `loss` is the logarithm of the variance.
+
+    Raises:
+        ValueError: Unless n is between 1 and 8,192.
+        NoClosedForm: If `k` has no formula under P.
+
+    Examples:
+        >>> result = bq.optimize_nodes(kernels.ExpQuad(1.0), measures.Gaussian(2, std=1), 1)
+        >>> print(f"{result.model[0]:.1f}")
+        2.0
     """
     check_is_kernel(k, scalar_for="optimize_nodes")
     check_measure(P)

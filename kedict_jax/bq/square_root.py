@@ -38,13 +38,40 @@ _FLOOR_SHARE = 0.8  # of the least value
 
 
 class SquareRootPosterior(MeanAndVariance):
-    """What is known of ∫f dP for f = floor + g²/2. `root` is the posterior of g."""
+    """What is known of ∫f dP for f = floor + g²/2, where g is a Gaussian process.
+
+    Attributes:
+        mean: The estimate of the integral.
+        variance: Its variance, with f linearised about the posterior mean of g.
+        floor: 0.8 times the least value.
+        root: The posterior of g.
+
+    Examples:
+        >>> post = bq.wsabi(measures.Gaussian(0, std=1), [0], [1], kernels.ExpQuad(1.0))
+        >>> print(f"{post.floor:.1f} {post.mean:.3f}")
+        0.8 0.915
+    """
 
     floor: Array
     root: Posterior
 
     def predict(self, x: ArrayLike) -> Array:
-        """The integrand's approximate posterior mean at x, which is never negative."""
+        """The integrand's approximate posterior mean floor + m(x)²/2, for the mean m of g.
+
+        Args:
+            x: One point, or a batch of points.
+
+        Returns:
+            A value for each point, which is never negative.
+
+        Raises:
+            ValueError: If x does not have the dimension of the nodes.
+
+        Examples:
+            >>> post = bq.wsabi(measures.Gaussian(0, std=1), [0], [1], kernels.ExpQuad(1.0))
+            >>> print(f"{post.predict(1.0):.3f}")
+            0.874
+        """
         return self.floor + self.root.predict(x) ** 2 / 2
 
     def __repr__(self) -> str:
@@ -54,10 +81,30 @@ class SquareRootPosterior(MeanAndVariance):
 def wsabi(
     P: Measure, x: ArrayLike, y: ArrayLike, kernel: Kernel | None = None
 ) -> SquareRootPosterior:
-    """The linearised posterior of ∫f dP for values y ≥ 0, under a Gaussian or a box.
+    """The linearised posterior (WSABI-L) of ∫f dP, for an integrand that is not negative.
 
-    `kernel` is an ExpQuad, or a multiple of one, for the zero-mean process g with
-    f = 0.8 min(y) + g²/2. It is used as given, and fitted if left out.
+    The prior is f = 0.8 min(y) + g²/2, for a zero-mean Gaussian process g.
+
+    Args:
+        P: A Gaussian or a box.
+        x: The nodes, of shape (n,) or (n, d).
+        y: The values, of shape (n,).
+        kernel: The covariance of g: an ExpQuad, or a multiple of one. It is used as given, and
+            fitted if left out.
+
+    Returns:
+        The posterior of the integral, and that of g.
+
+    Raises:
+        ValueError: If a value is negative, the shapes do not match, or a box is more than 150
+            lengthscales wide.
+        NoClosedForm: For any other kernel or measure.
+
+    Examples:
+        >>> x = jnp.linspace(-4, 4, 9)
+        >>> post = bq.wsabi(measures.Gaussian(0, std=1), x, jnp.exp(-(x**2)), kernels.ExpQuad(1.0))
+        >>> print(f"{post.mean:.3f}")  # 1 / √3
+        0.577
     """
     data = observe(kernel, x, y)
     if data.y.ndim != 1:

@@ -88,11 +88,33 @@ def regression(
     stderr: bool = True,
     progress: bool = False,
 ) -> Estimate[M]:
-    """Minimise the mean squared MMD between each y_i and the measure `conditional(model, x_i)`.
+    """Minimise the mean squared MMD between each yᵢ and the measure `conditional(model, xᵢ)`.
 
-    `model` is any pytree of parameters. `kernel` acts on responses; by default it is an ExpQuad
-    whose lengthscale shrinks to the typical gap between a response and a draw from its measure.
-    The other arguments are those of `minimum_mmd`.
+    `fixed`, `key`, `weights`, `batch_size`, `bounds`, `restarts`, `max_steps`, `stderr` and
+    `progress` are those of `minimum_mmd`.
+
+    Args:
+        conditional: A JAX function from the model and one row of x to the measure of its response.
+        model: The start: any pytree of parameters.
+        x: The covariates, with a row for each response.
+        y: The responses, of shape (n,) or (n, d).
+        kernel: Acts on responses. The default is an ExpQuad whose lengthscale shrinks to the
+            typical gap between a response and a draw from its measure.
+
+    Returns:
+        The estimate, whose `loss` leaves out the constant terms K(yᵢ, yᵢ).
+
+    Raises:
+        ValueError: If x and y differ in length, or as in `minimum_mmd`.
+        NoClosedForm: If the kernel has no formula under the conditional measure.
+
+    Examples:
+        >>> def line(slope, x):
+        ...     return measures.Gaussian(slope * x, std=1.0)
+        >>> x, y = [1, 2, 3, 4], [2, 4, 6, 100]
+        >>> result = estimate.regression(line, 1.5, x, y, kernels.ExpQuad(1.0), stderr=False)
+        >>> print(f"{result.model:.2f}")
+        2.00
     """
     x, sample = as_finite(x, "x"), as_data(y, "y", weights)
     if x.shape[:1] != sample.points.shape[:1]:

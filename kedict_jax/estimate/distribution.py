@@ -112,16 +112,41 @@ def minimum_mmd(
     stderr: bool = True,
     progress: bool = False,
 ) -> Estimate[M]:
-    """The measure closest to the data in MMD. A step costs O(n).
+    """The measure P closest to the data in MMD, which minimises K_PP − 2 Σ wᵢ K_P(yᵢ).
 
-    `model` is a measure, or any pytree that `build` maps to one. `kernel` defaults to ExpQuad
-    with the median heuristic. `batch_size` uses that many random rows for each step. With
-    `simulations`, that many samples of the model replace its closed form. The result's `loss` is
-    the squared MMD less the constant data-data term.
+    A step costs O(n). A start far from the data reaches them through ever narrower kernels.
 
-    >>> fit = minimum_mmd(measures.Gaussian(0, std=1), [9.0, 9.5, 10.0, 10.5, 11.0, 500.0])
-    >>> print(f"{fit.model.mean:.2f}")
-    10.00
+    Args:
+        model: The start: a measure, or any pytree that `build` maps to one.
+        data: The sample, of shape (n,) or (n, d), or an `Empirical`.
+        kernel: A scalar-valued kernel. The default is ExpQuad with `median_lengthscale`, on the
+            logarithms for a `LogNormal`.
+        fixed: Paths of the parameters to leave alone, such as "std", as in `kedict_jax.fit`.
+        key: A random key or a seed, for subsamples, batches, simulations and restarts.
+        build: A JAX function from the model to its measure.
+        weights: One for each row, none negative. They are scaled to sum to 1.
+        batch_size: The number of random rows in each step. The default is all rows, or at most 512
+            with `simulations`.
+        simulations: The number of draws from the model that replace its closed form in each step.
+        bounds: Maps paths to (low, high), with None for no limit.
+        restarts: The number of further searches, from random starts.
+        max_steps: The most steps of one search.
+        stderr: Whether to compute standard errors.
+        progress: Whether to show a bar.
+
+    Returns:
+        The estimate, whose `loss` is the squared MMD less the constant data-data term.
+
+    Raises:
+        ValueError: If the data are not finite or not of the model's dimension, a path matches no
+            parameter, or a column is constant and no kernel is given.
+        NoClosedForm: If the kernel has no formula under the model, and `simulations` is left out.
+
+    Examples:
+        >>> data = [9.0, 9.5, 10.0, 10.5, 11.0, 500.0]
+        >>> result = estimate.minimum_mmd(measures.Gaussian(0, std=1), data)
+        >>> print(f"{result.model.mean:.2f}")
+        10.00
     """
     sample, key = as_data(data, "data", weights), default_key(key)
     build = None if build is None else as_callable(build, "build")
@@ -189,8 +214,25 @@ def minimum_ksd(
 ) -> Estimate[M]:
     """The model of least `ksd2`, which needs no normalising constant. A step costs O(n²).
 
-    `kernel` is the base, by default IMQ with the median heuristic. The other arguments are those
-    of `minimum_mmd`.
+    `fixed`, `key`, `build`, `weights`, `bounds`, `restarts`, `max_steps`, `stderr` and `progress`
+    are those of `minimum_mmd`.
+
+    Args:
+        model: The start: a measure with a density, or any pytree that `build` maps to one.
+        data: The sample, of shape (n,) or (n, d), or an `Empirical`.
+        kernel: The base of the Stein kernel. The default is IMQ with `median_lengthscale`.
+
+    Returns:
+        The estimate, whose `loss` is the squared KSD.
+
+    Raises:
+        ValueError: As in `minimum_mmd`.
+
+    Examples:
+        >>> P, k = measures.Gaussian(0, std=1), kernels.ExpQuad(1.0)
+        >>> result = estimate.minimum_ksd(P, [1, 2, 3], k, fixed="std", stderr=False)
+        >>> print(f"{result.model.mean:.2f}")
+        2.00
     """
     sample, key = as_data(data, "data", weights), default_key(key)
     build = None if build is None else as_callable(build, "build")

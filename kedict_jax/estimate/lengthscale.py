@@ -18,12 +18,25 @@ _MOST_FOR_ALL_PAIRS = 90  # points, which have about that many pairs
 
 
 def median_lengthscale(data: Any, key: Array | None = None) -> Array:
-    """The median distance between data points, from a subsample, in the units of each column.
+    """The median distance between data points, in the units of each column.
 
-    Tied values are left out, so that rounded or discrete data get a usable answer.
+    Each column's median gap is multiplied by the median distance in those units. Tied values are
+    left out, so that rounded or discrete data get a usable answer.
 
-    >>> print(median_lengthscale([0, 0, 0, 0, 0, 0, 0, 2]))
-    2.0
+    Args:
+        data: The sample, of shape (n,) or (n, d), or an `Empirical`.
+        key: A random key or a seed, for the 4,096 pairs that stand for weighted data or for more
+            than 90 points.
+
+    Returns:
+        A lengthscale for each column, in the shape of one point.
+
+    Raises:
+        ValueError: If a column is constant.
+
+    Examples:
+        >>> print(estimate.median_lengthscale([0, 0, 0, 0, 0, 0, 0, 2]))
+        2.0
     """
     sample = as_data(data, "data")
     check_spread(sample.points, "data")

@@ -18,10 +18,19 @@ from kedict_jax.optimize.search import Outcome
 
 
 class Estimate(FitResult[M]):
-    """A `FitResult` with the `kernel` that was used, and sandwich standard errors.
+    """A `FitResult` with the kernel that was used, and sandwich standard errors.
 
-    `stderr` is shaped like the model: 0 for a fixed parameter, and infinite for one that the data
-    do not determine. `covariance` is between the entries of the free leaves, in their order.
+    Attributes:
+        kernel: The kernel, as given or chosen.
+        stderr: Shaped like the model: 0 for a fixed parameter, and infinite for one that the data
+            do not determine. It is None after `stderr=False`.
+        covariance: H⁻¹ J H⁻¹, for the loss's Hessian H and the scatter J of the rows' gradients. It
+            is between the entries of the free leaves, in their order, or None like `stderr`.
+
+    Examples:
+        >>> result = estimate.minimum_mmd(measures.Gaussian(0, std=1), [-1, 0, 1], fixed="std")
+        >>> print(result.stderr.mean > 0, result.stderr.std)
+        True 0.0
     """
 
     kernel: Kernel
@@ -29,7 +38,23 @@ class Estimate(FitResult[M]):
     covariance: Array | None
 
     def interval(self, level: float = 0.95) -> tuple[M, M]:
-        """The lower and upper ends of the normal confidence intervals, shaped like the model."""
+        """The normal confidence interval estimate ± z stderr of each parameter.
+
+        Args:
+            level: The confidence level, as a concrete number.
+
+        Returns:
+            The lower and upper ends, each shaped like the model.
+
+        Raises:
+            ValueError: Unless 0 < level < 1, or if the fit was made with `stderr=False`.
+
+        Examples:
+            >>> P = measures.Gaussian(0, std=1)
+            >>> lower, upper = estimate.minimum_mmd(P, [-1, 0, 1], fixed="std").interval(0.9)
+            >>> print(lower.mean < 0 < upper.mean)
+            True
+        """
         if not 0 < level < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
         if self.stderr is None:

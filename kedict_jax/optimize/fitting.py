@@ -27,10 +27,20 @@ M = TypeVar("M")
 
 
 class FitResult(Pytree, Generic[M]):
-    """The best `model` seen and its `loss`, and whether the search `converged`.
+    """What a search found, and how it went.
 
-    `history` is the loss at the start and after each of the `steps`. Inside `jit` or `vmap` it
-    keeps the length max_steps + 1, padded with NaN.
+    Attributes:
+        model: The best model seen, of the same type as the start.
+        loss: Its loss.
+        converged: Whether the loss levelled off there.
+        steps: The number of steps taken.
+        history: The loss at the start and after each step. Inside `jit` or `vmap` it keeps the
+            length max_steps + 1, padded with NaN.
+
+    Examples:
+        >>> result = fit(lambda x: (x - 3) ** 2, 0.0)
+        >>> print(f"{result.model:.2f} {result.converged} {result.history[0]:.1f}")
+        3.00 True 9.0
     """
 
     model: M
