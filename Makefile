@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint docs tables bench clean
 
 demo: $(VENV)/examples.stamp
 	$(BIN)/python examples/demo.py
@@ -14,7 +14,16 @@ test: $(VENV)/test.stamp
 lint: $(VENV)/lint.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	mkdir -p build
+	$(BIN)/python tools/readme_example.py > build/readme_example.py
+	$(BIN)/mypy kedict_jax build/readme_example.py tests/project/user_script.py
+
+# mkdocstrings lays out signatures with the ruff that it finds on the PATH.
+docs: $(VENV)/docs.stamp
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+tables: $(VENV)/test.stamp
+	$(BIN)/python tools/tables.py
 
 bench: $(VENV)/bench.stamp
 	$(BIN)/python benchmarks/first_answer.py

@@ -9,15 +9,15 @@ from plotting import plt, save
 from statsmodels.datasets import statecrime
 
 from kedict_jax import estimate, measures
-from kedict_jax.core import Pytree, positive, real
+from kedict_jax.core import Parameter, Pytree, positive, real
 
 jax.config.update("jax_enable_x64", True)
 
 
 class Line(Pytree):
-    slope: float = real()
-    intercept: float = real()
-    std: float = positive()
+    slope: Parameter = real()
+    intercept: Parameter = real()
+    std: Parameter = positive()
 
     def at(self, x):
         return measures.Gaussian(self.intercept + self.slope * x, std=self.std)

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
+import definitions
 import jax.numpy as jnp
+import oracle
 
 import kedict_jax as kd
 from kedict_jax import kernels as K
@@ -11,7 +13,11 @@ from kedict_jax import measures as M
 
 @dataclass(frozen=True, eq=False)
 class Pair:
-    """K_P and K_PP of `kernel` under `measure`, and K_PQ against each of `others`."""
+    """K_P and K_PP of `kernel` under `measure`, and K_PQ against each of `others`.
+
+    The first entry of a new kernel gives its `definition`, and that of a new measure its `law` or
+    `rule`, in NumPy and SciPy alone. They then serve every entry of that class.
+    """
 
     name: str
     kernel: K.Kernel
@@ -22,6 +28,23 @@ class Pair:
     values_only: bool = False  # for formulas whose derivatives another test or entry checks
     others_in_float32: int | None = None  # how many, where all share one formula
     tie: object = None  # rebuilds a kernel that holds the measure, from (kernel, measure)
+    definition: object = None  # (k, x, y) -> K(x, y), for arrays (..., d) that broadcast
+    corners: object = None  # (k, x) -> the y, as (m, d), where K(x, y) is not smooth; x by default
+    law: object = None  # P -> (a family of scipy.stats, *its parameters)
+    rule: object = None  # (P, breaks) -> nodes (n, d) and weights (n,), where SciPy has no law
+    landmarks: object = None  # P -> the x, as (m, d), where K_P is not smooth; 0 by default
+
+    def __post_init__(self):
+        law = self.law and (lambda P: oracle.each_coordinate(*self.law(P)))
+        for generic, owner, given in (
+            (definitions.definition, self.kernel, self.definition),
+            (definitions.corners, self.kernel, self.corners),
+            (oracle.scipy_law, self.measure, law),
+            (oracle.rule, self.measure, self.rule),
+            (oracle.landmarks, self.measure, self.landmarks),
+        ):
+            if given:
+                generic.register(type(owner), given)
 
 
 INTERVAL, NORMAL = M.Uniform(0.2, 1.9), M.Gaussian(0.3, std=0.8)

@@ -12,7 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
-from pairs import PAIRS
+from pairs import PAIRS, Pair
+from scipy import stats
 
 import kedict_jax as kd
 from kedict_jax import kernels as K
@@ -105,6 +106,25 @@ def test_every_registered_formula_is_in_the_list(monkeypatch):
         model = (pair.kernel, pair.measure, pair.others, np.ones((2, pair.measure.event_size)))
         jax.eval_shape(lambda model, pair=pair: embeddings(pair, model), model)
     assert not unused
+
+
+def test_an_entry_can_define_a_new_kernel_and_law():
+    class Cosine(K.Kernel):
+        frequency: kd.core.Parameter = kd.core.positive()
+
+    class Logistic(kd.measures.Measure):
+        scale: kd.core.Parameter = kd.core.positive()
+
+    pair = Pair(
+        "cosine-logistic",
+        Cosine(1.5),
+        Logistic(0.3),
+        definition=lambda k, x, y: np.cos(float(k.frequency) * (x - y)[..., 0]),
+        law=lambda P: (stats.logistic, 0, P.scale),
+    )
+    t = np.pi * 1.5 * 0.3
+    expected = t / np.sinh(t) * np.cos(1.5 * 0.4)
+    assert_allclose(oracle.kernel_mean(pair.kernel, pair.measure, 0.4), expected, rtol=1e-10)
 
 
 def test_kernel_matches_its_definition(case):

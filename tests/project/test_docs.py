@@ -9,7 +9,9 @@ import runpy
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
+import tables
 
 import kedict_jax as kd
 from kedict_jax.embeddings import registry
@@ -47,13 +49,41 @@ def test_page(page, private_registry, capsys, tmp_path, monkeypatch):
 
 
 def test_docstrings():
-    names = {name: getattr(kd, name) for name in kd.__all__} | {"jax": jax, "jnp": jax.numpy}
+    names = {name: getattr(kd, name) for name in kd.__all__}
+    names |= {"jax": jax, "jnp": jax.numpy, "np": np}
     results = [doctest.testmod(importlib.import_module(m), extraglobs=names) for m in MODULES]
     assert sum(r.attempted for r in results) > 10 and not any(r.failed for r in results)
 
 
-def test_the_readme_shows_the_registry():
-    assert str(kd.dictionary()) in (ROOT / "README.md").read_text()
+def public_callables(module):
+    for name in module.__all__:
+        member = getattr(module, name)
+        if inspect.ismodule(member):
+            yield from public_callables(member)
+        elif callable(member) and member.__module__.startswith("kedict_jax"):
+            yield f"{module.__name__}.{name}", member
+
+
+def takes_arguments(member):
+    if inspect.isclass(member) and issubclass(member, Exception):
+        return "__init__" in vars(member)
+    return bool(inspect.signature(member).parameters)
+
+
+def test_all_that_is_public_has_its_arguments_and_an_example():
+    faults = []
+    for name, member in public_callables(kd):
+        text = inspect.cleandoc(member.__doc__ or "")
+        if takes_arguments(member) and not re.search(r"^(Args|Attributes):$", text, re.MULTILINE):
+            faults.append(f"{name} has no Args: or Attributes:")
+        if ">>> " not in text.partition("\nExamples:\n")[2]:
+            faults.append(f"{name} has no Examples: with a doctest")
+    assert not faults, "\n".join(faults)
+
+
+def test_the_grid_and_the_table_show_the_registry():
+    stale = [path.name for path, text in tables.current_pages().items() if path.read_text() != text]
+    assert not stale, "the registry has changed: run `make tables`"
 
 
 def test_the_readme_lists_every_page():

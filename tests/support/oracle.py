@@ -53,7 +53,13 @@ def each_coordinate(family, *parameters):
 
 @singledispatch
 def rule(P, breaks):
-    raise NotImplementedError(type(P))
+    """A measure with no rule of its own is the SciPy distribution that `scipy_law` gives."""
+    laws = scipy_law(P)
+    if not isinstance(laws[0].dist, stats.rv_discrete):
+        return independent(laws, breaks)
+    (law,) = laws
+    counts = np.arange(int(law.mean() + 45 * law.std() + 2), dtype=float)
+    return counts[:, None], law.pmf(counts)
 
 
 @rule.register
@@ -119,6 +125,7 @@ def _(P: M.Pushforward, breaks):
     return apply(P.transform, nodes), weights
 
 
+@singledispatch
 def scipy_law(P):
     """The SciPy distribution of each coordinate."""
     if isinstance(P, M.TruncatedGaussian):
@@ -138,18 +145,6 @@ def scipy_law(P):
     return each_coordinate(family, *parameters)
 
 
-@rule.register
-def _(P: M.Exponential | M.Laplace | M.Cauchy | M.Gamma | M.TruncatedGaussian | M.VonMises, breaks):
-    return independent(scipy_law(P), breaks)
-
-
-@rule.register
-def _(P: M.Bernoulli | M.Binomial | M.Poisson | M.Geometric, breaks):
-    (law,) = scipy_law(P)
-    counts = np.arange(int(law.mean() + 45 * law.std() + 2), dtype=float)
-    return counts[:, None], law.pmf(counts)
-
-
 def kernel_mean(k, P, x):
     """K_P at one point."""
     x = np.atleast_1d(np.asarray(x, float))
@@ -157,6 +152,7 @@ def kernel_mean(k, P, x):
     return np.tensordot(weights, definition(k, x, nodes), 1)
 
 
+@singledispatch
 def landmarks(P):
     """The points near which K_P may not be smooth, as an (m, d) array."""
     if isinstance(P, M.Uniform | M.Lebesgue):
