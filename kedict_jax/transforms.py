@@ -18,23 +18,52 @@ __all__ = ["Affine", "Bijection", "Cdf", "Transform"]
 
 
 class Transform(Pytree):
-    """An invertible map of one point. A subclass declares its parameters and both directions."""
+    """An invertible map of one point.
+
+    A subclass declares its parameters as fields, and overrides `forward` and `backward`.
+
+    Examples:
+        >>> class Cube(transforms.Transform):
+        ...     def forward(self, x):
+        ...         return x**3
+        ...     def backward(self, y):
+        ...         return jnp.cbrt(y)
+        >>> print(f"{Cube().inverse(8.0):.4f}")
+        2.0000
+    """
 
     def forward(self, x: Array) -> Array:
+        """The map t(x)."""
         raise NotImplementedError(f"{type(self).__name__} must override forward(x)")
 
     def backward(self, y: Array) -> Array:
+        """The inverse map t⁻¹(y)."""
         raise NotImplementedError(f"{type(self).__name__} must override backward(y)")
 
     @property
     def inverse(self) -> "Transform":
+        """The transform with the two directions swapped."""
         return Inverse(self)
 
     def __call__(self, x: Any) -> Array:
+        """Apply the map.
+
+        Args:
+            x: One point, as any array-like.
+
+        Returns:
+            `forward` of x as a float array.
+
+        Examples:
+            >>> print(f"{Affine(1, 2)(3):.4f}")
+            7.0000
+        """
         return self.forward(as_float(x, "x"))
 
 
 class Inverse(Transform):
+    """The transform `of`, run backwards."""
+
     of: Transform
 
     def forward(self, x: Array) -> Array:
@@ -49,7 +78,19 @@ class Inverse(Transform):
 
 
 class Affine(Transform):
-    """shift + scale x, with scalars or one value for each coordinate."""
+    """t(x) = shift + scale x.
+
+    Args:
+        shift: A scalar, or one value for each coordinate.
+        scale: Likewise, and positive.
+
+    Raises:
+        ValueError: If `scale` is not positive, or the shapes disagree.
+
+    Examples:
+        >>> print(f"{Affine(1, 2).inverse(7):.4f}")
+        3.0000
+    """
 
     shift: Parameter = real(default=0.0)
     scale: Parameter = positive(default=1.0)
@@ -73,7 +114,20 @@ class Affine(Transform):
 
 
 class Bijection(Transform):
-    """A function and its inverse, called as f(x), or as f(params, x) if `params` is given."""
+    """A function and its inverse, called as f(x), or as f(params, x) if `params` is given.
+
+    Args:
+        function: The map.
+        inverse_function: Its inverse, which is trusted and not checked.
+        params: Any pytree, whose leaves can be trained.
+
+    Raises:
+        TypeError: If either function is not callable.
+
+    Examples:
+        >>> print(f"{Bijection(jnp.square, jnp.sqrt).inverse(9.0):.4f}")
+        3.0000
+    """
 
     function: Any
     inverse_function: Any
@@ -93,7 +147,20 @@ class Bijection(Transform):
 
 
 class Cdf(Transform):
-    """The distribution function of a measure, which makes it uniform on the unit cube."""
+    """The distribution function of a measure, which makes it uniform on the unit cube.
+
+    Its inverse is the quantile function. A correlated Gaussian is whitened first.
+
+    Args:
+        measure: A measure with `cdf_at`, and for the inverse `quantile_at`.
+
+    Raises:
+        TypeError: If `measure` is not a measure.
+
+    Examples:
+        >>> print(f"{Cdf(measures.Uniform(0, 4))(1.0):.4f}")
+        0.2500
+    """
 
     measure: Any
 
@@ -127,6 +194,7 @@ _INVERSE_PAIRS = [
 
 
 def is_function(transform: Any, function: Any) -> bool:
+    """Whether a stored transform is this plain function."""
     return equal_trees(transform, Function(function)) is True
 
 

@@ -1,4 +1,4 @@
-"""What a new kernel or measure is built from: the base class and the kinds of field."""
+"""What a new kernel or measure is built from: the base class and the field declarations."""
 
 from kedict_jax.core.fields import (
     between,

@@ -1,4 +1,4 @@
-"""Kinds of parameter: which values are valid, and how an optimiser moves among them.
+"""Constraints on parameters: which values are valid, and how an optimiser moves among them.
 
 Every method accepts leading batch axes, so that stacked objects need no special case.
 """
@@ -17,13 +17,17 @@ from kedict_jax.core.staging import is_traced, namespace
 
 # Slack on equalities such as symmetry: above float32 rounding, below any real mistake.
 SLACK = 1e-5
+# Lets a zero on the diagonal pass a Cholesky test, and is still a normal float32.
+_JITTER = 1e-30
+# A larger array is checked on its device, which spares a copy to the host.
+_HOST_CHECK_SIZE = 10_000
 
 Siblings = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class MoveContext:
-    """What a kind may consult while it maps a free coordinate to a value."""
+    """What a constraint may consult while it maps a free coordinate to a value."""
 
     start: Siblings
     moved: Siblings
@@ -51,8 +55,8 @@ class Constraint:
         """Raise if a concrete value breaks the rule."""
         if is_traced(value):
             return
-        if value.size > 10_000 or not value.is_fully_addressable:
-            with jax.ensure_compile_time_eval():  # spares a copy to the host
+        if value.size > _HOST_CHECK_SIZE or not value.is_fully_addressable:
+            with jax.ensure_compile_time_eval():
                 if jnp.all(self.holds(value, siblings, jnp)):
                     return
         if not value.is_fully_addressable:
@@ -236,8 +240,8 @@ class PositiveSemiDefinite(Square):
         identity = xp.eye(value.shape[-1], dtype=value.dtype).reshape(
             (1,) * (value.ndim - 2) + value.shape[-2:]
         )
-        lifted = value + identity * (SLACK * xp.abs(value) + 1e-30)
-        return _is_symmetric(value, xp) & _has_cholesky(lifted, xp)
+        jittered = value + identity * (SLACK * xp.abs(value) + _JITTER)
+        return _is_symmetric(value, xp) & _has_cholesky(jittered, xp)
 
     def move(self, start: Array, u: Array, context: MoveContext) -> Array:
         size = jnp.sqrt(jnp.diagonal(start, axis1=-2, axis2=-1))[..., None]

@@ -20,6 +20,7 @@ class Ring(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number of devices that share the rows."""
         return math.prod(self.mesh.shape[axis] for axis in self.axes)
 
     def shift(self, tree: Any, steps: int = 1) -> Any:
@@ -28,6 +29,8 @@ class Ring(NamedTuple):
         return jax.lax.ppermute(tree, self.axes, pairs)
 
     def pad(self, tree: Any, mode: str = "edge") -> Any:
+        """Lengthen each leaf's first axis to a multiple of `size`."""
+
         def padded(leaf: Array) -> Array:
             return jnp.pad(leaf, [(0, -len(leaf) % self.size)] + [(0, 0)] * (leaf.ndim - 1), mode)
 
@@ -51,11 +54,13 @@ _ring: contextvars.ContextVar[Ring | None] = contextvars.ContextVar("ring", defa
 
 
 def current_ring() -> Ring | None:
+    """The ring of the call being traced, or None if its rows are not split."""
     return _ring.get()
 
 
 @contextlib.contextmanager
 def spread_over(ring: Ring | None) -> Iterator[None]:
+    """A context in which `ring` is the current ring."""
     token = _ring.set(ring)
     try:
         yield

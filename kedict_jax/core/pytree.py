@@ -27,6 +27,8 @@ from kedict_jax.core.staging import is_traced
 KeyPath = tuple[Any, ...]
 T = TypeVar("T")
 
+_MOST_SHOWN = 9  # entries in a repr: enough for a 3 x 3 matrix
+
 
 # Not declared frozen: mypy would then give an inherited `Parameter` the type of its argument.
 @dataclass_transform(
@@ -44,14 +46,27 @@ T = TypeVar("T")
     ),
 )
 class Pytree:
-    """Subclasses become frozen dataclasses and JAX pytrees.
+    """The base of kernels, measures and models: a subclass is a frozen dataclass and a pytree.
 
-    The constructor converts and checks the fields that declare a constraint. JAX rebuilds objects
-    without it, since gradients and optimiser states have the same structure but break the rules.
-    `jax.tree_util.register_dataclass` reruns the checks, and can confuse classes with equal fields.
+    A subclass declares its fields with `real`, `positive`, `static` and the like, and may override
+    `validate` and `per_coordinate`. The constructor converts and checks the fields that declare a
+    constraint. JAX rebuilds objects without it, since gradients and optimiser states have the same
+    structure but break the constraints.
+
+    Attributes:
+        per_coordinate: The fields that hold a scalar or one value for each coordinate, and so are
+            indexed when a kernel or a measure is split into coordinates.
+        stacks_members: Whether the leaves' first axis runs over members, and not over coordinates.
+        field_constraints: The constraint of each field that declares one; set for each subclass.
+        dynamic_fields: The names of the fields that are not static; set for each subclass.
+
+    Examples:
+        >>> class Decay(core.Pytree):
+        ...     rate: core.Parameter = core.positive()
+        >>> jax.grad(lambda model: model.rate**2)(Decay(3))
+        Decay(rate=6)
     """
 
-    # Fields that hold a scalar, or one value for each coordinate.
     per_coordinate: ClassVar[tuple[str, ...]] = ()
     stacks_members: ClassVar[bool] = False
     field_constraints: ClassVar[dict[str, Constraint]]
@@ -59,6 +74,8 @@ class Pytree:
     _static: ClassVar[tuple[str, ...]]
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
+        # `jax.tree_util.register_dataclass` would rerun the checks, and can confuse classes with
+        # equal fields.
         super().__init_subclass__(**kwargs)
         own_init = "__init__" in vars(cls)
         dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init=not own_init)
@@ -92,11 +109,30 @@ class Pytree:
             )
 
     def validate(self) -> dict[str, Any] | None:
-        """Check shapes and static fields; may return fields to store in a standard form."""
+        """Check shapes and static fields, after conversion and before the constraints' checks.
+
+        Returns:
+            None, or the fields to store in a standard form.
+        """
         return None
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed, checked like a new object."""
+        """A copy with some fields changed, checked like a new object.
+
+        Args:
+            **changes: New values, by the names of their fields.
+
+        Returns:
+            An object of the same class.
+
+        Raises:
+            TypeError: If a name is not that of a field.
+            ValueError: If the constructor refuses a value.
+
+        Examples:
+            >>> measures.Uniform(0, 1).replace(upper=2)
+            Uniform(lower=0, upper=2)
+        """
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
@@ -147,11 +183,11 @@ def _as_square(value: Array, name: str) -> Array:
 def brief(value: Any) -> str:
     """A few digits of a small array, and only the type of a large or traced one."""
     if isinstance(value, Array | np.ndarray):
-        if value.size > 9 or is_traced(value):
+        if value.size > _MOST_SHOWN or is_traced(value):
             return f"{value.dtype}{list(value.shape)}"
         return brief(np.asarray(value).tolist())
     if type(value) in (list, tuple):
-        items = [brief(item) for item in value[:9]] + ["..."] * (len(value) > 9)
+        items = [brief(item) for item in value[:_MOST_SHOWN]] + ["..."] * (len(value) > _MOST_SHOWN)
         return f"[{', '.join(items)}]"
     if isinstance(value, float):
         return f"{value:.6g}"
@@ -168,6 +204,7 @@ def owners(tree: Any, prefix: KeyPath = ()) -> Iterator[tuple[KeyPath, Pytree]]:
 
 
 def nodes(tree: Any) -> Iterator[Pytree]:
+    """Every `Pytree` inside a tree, parents first."""
     return (node for _, node in owners(tree))
 
 

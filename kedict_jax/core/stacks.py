@@ -27,6 +27,7 @@ class Group(NamedTuple):
     places: tuple[int, ...]
 
     def member(self, row: Array | int) -> Any:
+        """The member at one row of the stack."""
         return map_numbers(lambda leaf: leaf[row], self.stacked)
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -54,7 +55,7 @@ class Group(NamedTuple):
 
 
 class Stack(Pytree):
-    """Reads like a tuple."""
+    """A sequence stored as groups of stacked members, which reads like a tuple."""
 
     groups: tuple[Any, ...]
     places: tuple[tuple[int, ...], ...] = static()
@@ -104,6 +105,7 @@ def _stack(*leaves: Any) -> Array:
 
 
 def grouped(members: Members) -> list[Group]:
+    """The members in groups of one structure, each with its leaves stacked."""
     if isinstance(members, Stack):
         return list(map(Group, members.groups, members.places))
     alike: dict[Any, list[int]] = {}

@@ -1,7 +1,7 @@
-"""What users may pass for an array, as a type checker sees it."""
+"""What users may pass for an array or a field, as a type checker sees it."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Generic, Protocol, SupportsIndex, TypeAlias, TypeVar
 
 from jax import Array
 
@@ -14,16 +14,36 @@ class SupportsArray(Protocol):
 
 ArrayLike: TypeAlias = Array | SupportsArray | float | Sequence[Any]
 
-if TYPE_CHECKING:
-    # Type checkers take a constructor's argument from `__set__`, and the attribute from `__get__`.
+Stored = TypeVar("Stored")
+Given = TypeVar("Given")
 
-    class Parameter:
-        def __get__(self, instance: Any, owner: Any = None) -> Array: ...
-        def __set__(self, instance: Any, value: ArrayLike) -> None: ...
 
-    class OptionalParameter:
-        def __get__(self, instance: Any, owner: Any = None) -> Array: ...
-        def __set__(self, instance: Any, value: ArrayLike | None) -> None: ...
+class Converted(Generic[Stored, Given]):
+    """Annotates a field that the constructor takes as `Given` and keeps as `Stored`.
 
-else:
-    Parameter, OptionalParameter = ArrayLike, ArrayLike | None
+    Type checkers take the argument's type from `__set__`, and the attribute's from `__get__`.
+    """
+
+    if TYPE_CHECKING:
+
+        def __get__(self, instance: Any, owner: Any = None) -> Stored: ...
+        def __set__(self, instance: Any, value: Given) -> None: ...
+
+    else:
+
+        def __class_getitem__(cls, types):
+            return types[1]  # so that `help` shows what to pass
+
+
+Parameter: TypeAlias = Converted[Array, ArrayLike]
+"""The annotation of a field that takes any array-like and reads as a JAX array.
+
+Examples:
+    >>> class Line(core.Pytree):
+    ...     slope: core.Parameter = core.real()
+    >>> Line([1, 2]).slope.shape
+    (2,)
+"""
+
+OptionalParameter: TypeAlias = Converted[Array, ArrayLike | None]
+Count: TypeAlias = Converted[int, SupportsIndex]

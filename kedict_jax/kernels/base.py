@@ -1,5 +1,6 @@
 """What every kernel provides, and the kernels that its operators + and * make."""
 
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import jax
@@ -10,14 +11,27 @@ from kedict_jax.core.arrays import Shape, as_float
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.fields import nonnegative
 from kedict_jax.core.pytree import Pytree
-from kedict_jax.core.types import ArrayLike, Parameter
+from kedict_jax.core.types import ArrayLike, Converted, Parameter
 
 
 class Kernel(Pytree):
     """A symmetric, positive semi-definite function of two points.
 
-    A subclass declares its parameters and overrides `evaluate`. Work that depends on one point
-    alone can go in `features`, which runs once for each point and not once for each pair.
+    A subclass declares its parameters as fields and overrides `evaluate`. Where the defaults do not
+    hold, it overrides `check_points`, `output_shape`, `is_differentiable` and `per_coordinate`. For
+    speed alone it may override `features`, which runs once for each point and not once for each
+    pair, `gram_block` and `stein_value`. All of these see a point as a vector of shape (d,), also
+    on the line.
+
+    Kernels add and multiply, with one another and with numbers that are not negative.
+
+    Examples:
+        >>> class Cosine(kernels.Kernel):
+        ...     frequency: core.Parameter = core.positive()
+        ...     def evaluate(self, x, y):
+        ...         return jnp.cos(self.frequency * (x[0] - y[0]))
+        >>> print(f"{Cosine(2.0)(0.0, 0.5):.4f}")
+        0.5403
     """
 
     per_coordinate: ClassVar[tuple[str, ...]] = ("lengthscale",)
@@ -45,20 +59,23 @@ class Kernel(Pytree):
         """Raise a ValueError unless the kernel accepts points of this shape, which is (d,)."""
 
     def gram_block(self, rows: Any, columns: Any) -> Array:
-        """K at every pair from two batches of features."""
+        """The (n, m) matrix of K between n and m points, given their stacked features."""
         return jax.vmap(jax.vmap(self.evaluate, (None, 0)), (0, None))(rows, columns)
 
     def stein_value(self, x: Array, y: Array, score_x: Array, score_y: Array) -> Array:
-        """The Langevin Stein kernel on this base."""
+        """∇x·∇y K + s(x)·∇y K + s(y)·∇x K + s(x)·s(y) K, by automatic differentiation.
+
+        x and y are points, not features, and the scores s have their shape (d,).
+        """
 
         def value(a: Array, b: Array) -> Array:
             return self.evaluate(self.features(a), self.features(b))
 
-        def once(b: Array) -> Array:
-            height, slope = jax.value_and_grad(value)(x, b)
-            return slope + height * score_x
+        def stein_in_x(b: Array) -> Array:
+            kernel_value, gradient = jax.value_and_grad(value)(x, b)
+            return gradient + kernel_value * score_x
 
-        return jnp.trace(jax.jacfwd(once)(y)) + jnp.sum(once(y) * score_y)
+        return jnp.trace(jax.jacfwd(stein_in_x)(y)) + jnp.sum(stein_in_x(y) * score_y)
 
     def __add__(self, other: "Kernel | ArrayLike") -> "Kernel":
         return _sum(self, other)
@@ -72,11 +89,27 @@ class Kernel(Pytree):
     __rmul__ = __mul__
 
     def __call__(self, x: ArrayLike, y: ArrayLike) -> Array:
-        """K at one pair of points, each a scalar or a vector."""
+        """K(x, y) at one pair of points; `gram` takes batches.
+
+        Args:
+            x: A scalar, or a vector of shape (d,).
+            y: A point with as many coordinates.
+
+        Returns:
+            An array of shape `output_shape`: a scalar, unless the kernel is matrix-valued.
+
+        Raises:
+            ValueError: If the points differ in size, or do not suit the kernel.
+
+        Examples:
+            >>> print(f"{kernels.Linear()([1, 2], [3, 4]):.4f}")
+            11.0000
+        """
         return _at_pair(self, as_float(x, "x"), as_float(y, "y"))
 
 
 def check_is_kernel(kernel: Any, scalar_for: str = "") -> None:
+    """Raise unless this is a kernel, and a scalar-valued one if `scalar_for` names a use."""
     if not isinstance(kernel, Kernel):
         raise TypeError(f"expected a kernel, such as kernels.ExpQuad(1.0), got {kernel!r:.80}")
     if scalar_for and kernel.output_shape:
@@ -84,18 +117,23 @@ def check_is_kernel(kernel: Any, scalar_for: str = "") -> None:
 
 
 def check_kernel(kernel: Any, dim: int) -> None:
+    """Raise unless this is a kernel that accepts points with `dim` coordinates."""
     check_is_kernel(kernel)
     kernel.check_points((dim,))
 
 
 def check_scalar(kernel: Kernel, *names: str) -> None:
+    """Raise a ValueError unless each named parameter has shape ()."""
     for name in names:
         if (shape := getattr(kernel, name).shape) != ():
             raise ValueError(f"{type(kernel).__name__}: {name} must be a scalar, got shape {shape}")
 
 
 class Wrapper(Kernel):
-    """A kernel that is built on one other, and by default takes the same points."""
+    """A kernel that is built on one other, and by default takes the same points and features.
+
+    A subclass overrides `evaluate`.
+    """
 
     kernel: Kernel
 
@@ -130,7 +168,18 @@ def _at_pair(kernel: Kernel, x: Array, y: Array) -> Array:
 
 
 class Constant(Kernel):
-    """The same value at every pair; `k + c` makes one."""
+    """K(x, y) = value; `k + c` makes one.
+
+    Args:
+        value: A scalar that is not negative.
+
+    Raises:
+        ValueError: If `value` is negative or not a scalar.
+
+    Examples:
+        >>> print(f"{Constant(2.0)(0.0, 1.0):.4f}")
+        2.0000
+    """
 
     value: Parameter = nonnegative()
 
@@ -142,7 +191,20 @@ class Constant(Kernel):
 
 
 class Scaled(Wrapper):
-    """amplitude K(x, y); `c * k` makes one. The amplitude is a variance, and is not squared."""
+    """amplitude K(x, y); `c * k` makes one.
+
+    Args:
+        kernel: The kernel K.
+        amplitude: A scalar that is not negative. It is a variance, and is not squared.
+
+    Raises:
+        TypeError: If `kernel` is not a kernel.
+        ValueError: If `amplitude` is negative or not a scalar.
+
+    Examples:
+        >>> print(f"{Scaled(kernels.Linear(), 2.0)(1.0, 3.0):.4f}")
+        6.0000
+    """
 
     amplitude: Parameter = nonnegative()
 
@@ -161,36 +223,50 @@ class Scaled(Wrapper):
 
 
 class Combination(Kernel):
+    """Kernels at the same pair of points. A subclass overrides `_operands` and `evaluate`."""
+
     @property
-    def _parts(self) -> tuple[Kernel, ...]:
+    def _operands(self) -> tuple[Kernel, ...]:
         raise NotImplementedError
 
     @property
     def output_shape(self) -> Shape:
-        return max(part.output_shape for part in self._parts)
+        return max(k.output_shape for k in self._operands)
 
     @property
     def is_differentiable(self) -> bool:
-        return all(part.is_differentiable for part in self._parts)
+        return all(k.is_differentiable for k in self._operands)
 
     def check_points(self, shape: Shape) -> None:
-        for part in self._parts:
-            part.check_points(shape)
+        for k in self._operands:
+            k.check_points(shape)
 
     def features(self, x: Array) -> list[Any]:
-        return [part.features(x) for part in self._parts]
+        return [k.features(x) for k in self._operands]
 
     def _values(self, x: list[Any], y: list[Any]) -> list[Array]:
-        return [part.evaluate(a, b) for part, a, b in zip(self._parts, x, y, strict=True)]
+        return [k.evaluate(a, b) for k, a, b in zip(self._operands, x, y, strict=True)]
 
 
 class Sum(Combination):
-    """The sum of its `terms`; `k1 + k2` makes one."""
+    """Σ_j K_j(x, y); `k1 + k2` makes one.
 
-    terms: tuple[Kernel, ...]
+    Args:
+        terms: One or more kernels.
+
+    Raises:
+        TypeError: If a term is not a kernel.
+        ValueError: If there are no terms, or their values differ in shape.
+
+    Examples:
+        >>> print(f"{Sum([kernels.Linear(), Constant(1.0)])(2.0, 3.0):.4f}")
+        7.0000
+    """
+
+    terms: Converted[tuple[Kernel, ...], Iterable[Kernel]]
 
     @property
-    def _parts(self) -> tuple[Kernel, ...]:
+    def _operands(self) -> tuple[Kernel, ...]:
         return self.terms
 
     def validate(self) -> dict[str, Any]:
@@ -211,13 +287,26 @@ class Sum(Combination):
 
 
 class Times(Combination):
-    """The product of two kernels at the same pair of points; `k1 * k2` makes one."""
+    """K₁(x, y) K₂(x, y), both at the same pair of points; `k1 * k2` makes one.
+
+    Args:
+        first: The kernel K₁.
+        second: The kernel K₂.
+
+    Raises:
+        TypeError: If a factor is not a kernel.
+        ValueError: If both factors are matrix-valued.
+
+    Examples:
+        >>> print(f"{Times(kernels.Linear(), kernels.Linear())(2.0, 3.0):.4f}")
+        36.0000
+    """
 
     first: Kernel
     second: Kernel
 
     @property
-    def _parts(self) -> tuple[Kernel, ...]:
+    def _operands(self) -> tuple[Kernel, ...]:
         return self.first, self.second
 
     def validate(self) -> None:

@@ -23,6 +23,7 @@ class BrownianFamily(OnLine):
 
     @property
     def exponent(self) -> Exponent:
+        """The power e, which a subclass defines: twice the Hurst index."""
         raise NotImplementedError
 
     def validate(self) -> dict[str, Any]:
@@ -32,9 +33,18 @@ class BrownianFamily(OnLine):
 
 
 class Brownian(BrownianFamily):
-    """min(x, y) for x, y ≥ 0, mirrored for negative points, and 0 for points of opposite sign.
+    """Brownian motion: min(x, y) for x, y ≥ 0, mirrored below 0, and 0 for opposite signs.
 
-    `Brownian(anchor=1)` is zero at 1 instead: min(1 − x, 1 − y) on [0, 1].
+    Args:
+        anchor: The static point from which x and y are measured, and where the kernel is zero.
+            `anchor=1` gives min(1 − x, 1 − y) on `[0, 1]`.
+
+    Raises:
+        ValueError: If `anchor` is not a concrete finite number.
+
+    Examples:
+        >>> print(f"{Brownian()(0.3, 0.8):.4f}")
+        0.3000
     """
 
     @property
@@ -48,7 +58,20 @@ class Brownian(BrownianFamily):
 
 
 class FractionalBrownian(BrownianFamily):
-    """(|x|^2H + |y|^2H − |x − y|^2H) / 2, for a Hurst index H between 0 and 1."""
+    """Fractional Brownian motion on the line: (|x|^2H + |y|^2H − |x − y|^2H) / 2.
+
+    Args:
+        hurst: The Hurst index H, strictly between 0 and 1. H = 1/2 is Brownian motion.
+        anchor: The static point from which x and y are measured.
+
+    Raises:
+        ValueError: If `hurst` is not a scalar in that range, or `anchor` is not concrete and
+            finite.
+
+    Examples:
+        >>> print(f"{FractionalBrownian(0.25)(1.0, 4.0):.4f}")
+        0.6340
+    """
 
     hurst: Parameter = between(0, 1)
 

@@ -18,6 +18,7 @@ def check_per_coordinate(kernel: Kernel, name: str, shape: Shape) -> None:
 
 
 def check_dimension(kernel: Kernel, dim: int, shape: Shape, advice: str = "") -> None:
+    """Raise a ValueError, which ends with `advice`, unless the points have shape (dim,)."""
     if shape != (dim,):
         raise ValueError(
             f"{type(kernel).__name__} takes points of shape {(dim,)}, got shape {shape}{advice}"
@@ -25,6 +26,7 @@ def check_dimension(kernel: Kernel, dim: int, shape: Shape, advice: str = "") ->
 
 
 def in_unit_cube(kernel: Kernel, x: Array) -> Array:
+    """x itself, under a run-time check that it lies in the unit cube."""
     message = f"{type(kernel).__name__}: points and boxes must lie in [0, 1]."
     return require(~jnp.any((x < 0) | (x > 1)), x, ValueError, message)
 

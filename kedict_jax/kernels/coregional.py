@@ -11,9 +11,20 @@ from kedict_jax.kernels.base import Wrapper, check_is_kernel
 
 
 class Coregional(Wrapper):
-    """The matrix-valued kernel K(x, y) B, for T outputs with a (T, T) covariance B.
+    """The matrix-valued kernel K(x, y) B, for T correlated outputs.
 
     Every result gains two last axes of length T.
+
+    Args:
+        kernel: A scalar-valued kernel K.
+        B: The (T, T) covariance between the outputs.
+
+    Raises:
+        ValueError: If `kernel` is matrix-valued, or B is not symmetric positive semi-definite.
+
+    Examples:
+        >>> Coregional(kernels.Linear(), [[2, 1], [1, 2]])(1.0, 3.0).tolist()
+        [[6.0, 3.0], [3.0, 6.0]]
     """
 
     B: Parameter = positive_semi_definite()

@@ -12,7 +12,14 @@ def norm(x: Array) -> Array:
 
 
 class Energy(Kernel):
-    """‖x‖ + ‖y‖ − ‖x − y‖. Its `mmd2` is the energy distance 2 E‖X − Y‖ − E‖X − X′‖ − E‖Y − Y′‖."""
+    """‖x‖ + ‖y‖ − ‖x − y‖, in any dimension.
+
+    Its `mmd2` is the energy distance 2 E‖X − Y‖ − E‖X − X′‖ − E‖Y − Y′‖.
+
+    Examples:
+        >>> print(f"{Energy()([3, 0], [0, 4]):.4f}")
+        2.0000
+    """
 
     is_differentiable = False
 

@@ -15,11 +15,11 @@ from kedict_jax.kernels.warped import Warped
 
 def map_lengths(function: Callable[[Array], Array], k: Kernel, warped: bool = True) -> Kernel:
     """Apply `function` to each lengthscale; to those inside a warp only if `warped`."""
-    hidden = [] if warped else [path for path, node in owners(k) if isinstance(node, Warped)]
+    skipped = [] if warped else [path for path, node in owners(k) if isinstance(node, Warped)]
 
     def visit(path: Any, leaf: Any) -> Any:
         name = getattr(path[-1], "name", None)
-        if any(path[: len(prefix)] == prefix for prefix in hidden):
+        if any(path[: len(prefix)] == prefix for prefix in skipped):
             return leaf
         if name == "matrix":
             diagonal = namespace(leaf).sqrt(leaf.diagonal())
@@ -31,17 +31,19 @@ def map_lengths(function: Callable[[Array], Array], k: Kernel, warped: bool = Tr
 
 
 def lengths(k: Kernel, warped: bool = True) -> list[Array]:
+    """Every lengthscale of k; a `matrix` counts as the root of its diagonal."""
     found = []
 
-    def note(length: Array) -> Array:
+    def record(length: Array) -> Array:
         found.append(length)
         return length
 
-    map_lengths(note, k, warped)
+    map_lengths(record, k, warped)
     return found
 
 
 def stretched(k: Kernel, factor: Array | float) -> Kernel:
+    """k with every lengthscale multiplied by `factor`."""
     return map_lengths(lambda length: factor * length, k)
 
 
@@ -56,9 +58,9 @@ def shortest_length(k: Kernel) -> Array | None:
 def in_units(k: Kernel, spread: Array) -> Kernel:
     """The kernel with the spread of each coordinate for its lengthscales."""
     xp = namespace(spread)
-    typical = xp.exp(xp.log(spread).mean())
+    geometric_mean = xp.exp(xp.log(spread).mean())
     return map_lengths(
-        lambda old: spread if old.shape == spread.shape else xp.full(old.shape, typical),
+        lambda old: spread if old.shape == spread.shape else xp.full(old.shape, geometric_mean),
         k,
         warped=False,
     )

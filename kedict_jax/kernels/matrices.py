@@ -5,20 +5,29 @@ from jax import Array
 
 from kedict_jax.core.arrays import as_float, as_point_set, point_size
 from kedict_jax.core.compiled import compiled
-from kedict_jax.core.padding import (
-    CUBIC,
-    padded,
-    unpadded,
-)
+from kedict_jax.core.padding import CUBIC, padded, unpadded
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.kernels.base import Kernel, check_kernel
 
 
 def gram(k: Kernel, X: ArrayLike, Y: ArrayLike | None = None) -> Array:
-    """The matrix K(X_i, Y_j) for point sets of shape (n,) or (n, d); Y defaults to X.
+    """The Gram matrix K(X_i, Y_j) between two point sets.
 
-    >>> gram(kernels.ExpQuad(1.0), [0.0, 1.0]).shape
-    (2, 2)
+    Args:
+        k: The kernel.
+        X: Points of shape (n,) or (n, d).
+        Y: Points of shape (m,) or (m, d); by default X.
+
+    Returns:
+        An (n, m) array, or (n, m, T, T) for a matrix-valued kernel.
+
+    Raises:
+        TypeError: If `k` is not a kernel.
+        ValueError: If the dimensions of X, Y and the kernel disagree.
+
+    Examples:
+        >>> gram(kernels.Linear(), [1.0, 2.0]).tolist()
+        [[1.0, 2.0], [2.0, 4.0]]
     """
     sets = [as_float(X, "X")] + ([] if Y is None else [as_float(Y, "Y")])
     if point_size(sets[0], "X") != point_size(sets[-1], "Y"):

@@ -18,9 +18,19 @@ from kedict_jax.special.trigonometric import half_turn_sine
 
 
 class SpectralMixture(Kernel):
-    """Σ_q w_q exp(−‖(x − y) / ℓ_q‖² / 2) cos(ω_q·(x − y)), with angular frequencies ω.
+    """Σ_q w_q exp(−‖(x − y) / ℓ_q‖² / 2) cos(ω_q·(x − y)), a sum of Q damped cosines.
 
-    `weights` has shape (Q,). `lengthscales` and `frequencies` are (Q,) on the line, or (Q, d).
+    Args:
+        weights: The w_q, of shape (Q,) and not negative.
+        lengthscales: The positive ℓ_q, of shape (Q,) on the line, or (Q, d).
+        frequencies: The angular frequencies ω_q, shaped like `lengthscales`.
+
+    Raises:
+        ValueError: If the shapes disagree, or a value is out of range.
+
+    Examples:
+        >>> print(f"{SpectralMixture([1.0], [2.0], [3.0])(0.0, 0.5):.4f}")
+        0.0686
     """
 
     weights: Parameter = nonnegative()
@@ -38,6 +48,7 @@ class SpectralMixture(Kernel):
 
     @property
     def component_rows(self) -> tuple[Array, Array]:
+        """The lengthscales and the frequencies, each as a (Q, d) array."""
         count = len(self.weights)
         return self.lengthscales.reshape(count, -1), self.frequencies.reshape(count, -1)
 
@@ -53,7 +64,19 @@ class SpectralMixture(Kernel):
 
 
 class ExpSineSquared(OnLine):
-    """exp(−2 sin²(π (x − y) / period) / ℓ²). Without a `period`, points are angles in radians."""
+    """The periodic kernel exp(−2 sin²(π (x − y) / period) / ℓ²), on the line.
+
+    Args:
+        lengthscale: The positive ℓ.
+        period: A positive number. Without one, points are angles in radians.
+
+    Raises:
+        ValueError: If a parameter is not positive and finite.
+
+    Examples:
+        >>> print(f"{ExpSineSquared(1.0, period=4.0)(0.0, 1.0):.4f}")
+        0.3679
+    """
 
     lengthscale: Parameter = positive(default=1.0)
     period: OptionalParameter = positive(default=None)
@@ -62,6 +85,7 @@ class ExpSineSquared(OnLine):
 
     @property
     def full_period(self) -> Any:
+        """The period as a scalar: 2π if none was given."""
         return 2 * math.pi if self.period is None else self.period.reshape(())
 
     def check_points(self, shape: Shape) -> None:
@@ -70,6 +94,7 @@ class ExpSineSquared(OnLine):
             check_scalar(self, "lengthscale" if self.lengthscale.size > 1 else "period")
 
     def of_turns(self, turns: Array) -> Array:
+        """K as a function of (x − y) / period."""
         return exp_neg(2 * (half_turn_sine(turns) / self.lengthscale.reshape(())) ** 2)
 
     def evaluate(self, x: Array, y: Array) -> Array:

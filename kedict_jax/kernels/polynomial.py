@@ -8,7 +8,7 @@ from jax import Array
 from kedict_jax.core.arrays import Shape, as_count, to_numpy
 from kedict_jax.core.fields import nonnegative, static
 from kedict_jax.core.staging import is_traced
-from kedict_jax.core.types import Parameter
+from kedict_jax.core.types import ArrayLike, Converted, Count, Parameter
 from kedict_jax.integrals.moments import Exponents, pick_products, powers
 from kedict_jax.kernels.base import Kernel, check_scalar
 from kedict_jax.kernels.checks import check_dimension
@@ -16,13 +16,22 @@ from kedict_jax.special.elementary import sum_over_coordinates
 
 
 class PowerSeries(Kernel):
-    """Σ_α c_α x^α y^α, for m coefficients c ≥ 0.
+    """Σ_α c_α x^α y^α, over m multi-indices α.
 
-    `exponents` is static: m multi-indices as an (m, d) array of integers, or (m,) on the line.
+    Args:
+        coefficients: The c_α, of shape (m,) and not negative.
+        exponents: The static α: whole numbers of shape (m, d), or (m,) on the line.
+
+    Raises:
+        ValueError: If the shapes disagree, an entry is negative, or `exponents` is traced.
+
+    Examples:
+        >>> print(f"{PowerSeries([1.0, 0.5], [0, 2])(1.0, 3.0):.4f}")
+        5.5000
     """
 
     coefficients: Parameter = nonnegative()
-    exponents: Exponents = static()
+    exponents: Converted[Exponents, ArrayLike] = static()
 
     def validate(self) -> dict[str, Any]:
         if is_traced(self.exponents):
@@ -38,6 +47,7 @@ class PowerSeries(Kernel):
 
     @property
     def top_degree(self) -> int:
+        """The highest power of any one coordinate."""
         return max(map(max, self.exponents))
 
     def check_points(self, shape: Shape) -> None:
@@ -51,9 +61,21 @@ class PowerSeries(Kernel):
 
 
 class Polynomial(Kernel):
-    """(x·y + offset)^degree, for a static whole `degree` and offset ≥ 0."""
+    """(x·y + offset)^degree.
 
-    degree: int = static()
+    Args:
+        degree: A static whole number from 0.
+        offset: A scalar that is not negative.
+
+    Raises:
+        ValueError: If a parameter is out of range.
+
+    Examples:
+        >>> print(f"{Polynomial(2)([1, 2], [3, 4]):.4f}")
+        144.0000
+    """
+
+    degree: Count = static()
     offset: Parameter = nonnegative(default=1.0)
 
     def validate(self) -> dict[str, Any]:
@@ -65,7 +87,12 @@ class Polynomial(Kernel):
 
 
 class Linear(Kernel):
-    """x·y."""
+    """The dot product x·y.
+
+    Examples:
+        >>> print(f"{Linear()([1, 2], [3, 4]):.4f}")
+        11.0000
+    """
 
     def evaluate(self, x: Array, y: Array) -> Array:
         return sum_over_coordinates(jnp.multiply, x, y)

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, SupportsFloat
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 from kedict_jax.core.arrays import Shape, as_float, common_shape
 from kedict_jax.core.fields import positive, positive_definite, static
 from kedict_jax.core.staging import is_traced
-from kedict_jax.core.types import OptionalParameter, Parameter
+from kedict_jax.core.types import Converted, Count, OptionalParameter, Parameter
 from kedict_jax.integrals.matern import MaternProfile
 from kedict_jax.integrals.profiles import Profile, of_square
 from kedict_jax.integrals.wendland import FACTORS, WendlandProfile
@@ -21,21 +21,28 @@ from kedict_jax.linalg.dense import matmul, whitener
 from kedict_jax.special.elementary import squared_distance, sum_over_coordinates
 from kedict_jax.special.exponential import exp2_neg, exp_neg, log
 
-MAX_NU = 15.5
-_HALF_HEIGHT = math.sqrt(2 * math.log(2))  # the r at which ExpQuad is 1/2
+MAX_NU = 15.5  # beyond it, the recurrence for means under a Gaussian loses digits
+_HALF_WIDTH = math.sqrt(2 * math.log(2))  # the r at which ExpQuad is 1/2
 
 
 class Radial(Kernel):
-    """f(r²), where r = ‖(x − y) / lengthscale‖. Subclasses declare `lengthscale`."""
+    """f(q), for the squared radius q = ‖(x − y) / lengthscale‖².
+
+    A subclass declares `lengthscale` and overrides `of_squared_radius`. It may also override
+    `squared_radius`, for another metric, and `with_derivatives`, for speed.
+    """
 
     def of_squared_radius(self, q: Array) -> Array:
+        """f(q), elementwise."""
         raise NotImplementedError
 
     @property
     def radial_scale(self) -> Array:
+        """The lengthscale, of shape () or (d,); None for an `ExpQuad` with a `matrix`."""
         return vars(self)["lengthscale"]
 
     def squared_radius(self, x: Array, y: Array) -> Array:
+        """q for two points of shape (d,)."""
         return squared_distance(x, y, self.radial_scale)
 
     def validate(self) -> dict[str, Any] | None:
@@ -49,20 +56,24 @@ class Radial(Kernel):
         return self.of_squared_radius(self.squared_radius(x, y))
 
     def stein_value(self, x: Array, y: Array, score_x: Array, score_y: Array) -> Array:
+        """f s(x)·s(y) + 2 f′ (δ·(s(y) − s(x)) − Σ_i 1/ℓ_i²) − 4 f″ ‖δ‖², for δ = (x − y) / ℓ²."""
         if self.radial_scale is None:
             return super().stein_value(x, y, score_x, score_y)
         precision = self.radial_scale**-2
         q = self.squared_radius(x, y)
         value, slope, curvature = self.with_derivatives(q)
-        aligned = sum_over_coordinates(jnp.multiply, score_x, score_y)
-        drift = sum_over_coordinates(
+        score_product = sum_over_coordinates(jnp.multiply, score_x, score_y)
+        cross_term = sum_over_coordinates(
             lambda a, b, s, t, p: (a - b) * p * (t - s), x, y, score_x, score_y, precision
         )
-        bend = squared_distance(x, y, self.radial_scale**2) if precision.ndim else q * precision
+        # ‖(x − y) / ℓ²‖², which for a scalar ℓ needs no second pass over the coordinates
+        square = squared_distance(x, y, self.radial_scale**2) if precision.ndim else q * precision
         trace = jnp.sum(jnp.broadcast_to(precision, x.shape))
-        return value * aligned + 2 * slope * (drift - trace) - 4 * curvature * bend
+        return value * score_product + 2 * slope * (cross_term - trace) - 4 * curvature * square
 
     def with_derivatives(self, q: Array) -> tuple[Array, Array, Array]:
+        """f(q), f′(q) and f″(q)."""
+
         def with_slope(q: Array) -> tuple[Array, Array]:
             return jax.jvp(self.of_squared_radius, (q,), (jnp.ones_like(q),))
 
@@ -73,8 +84,16 @@ class Radial(Kernel):
 class ExpQuad(Radial):
     """The Gaussian kernel exp(−‖(x − y) / ℓ‖² / 2), or exp(−(x − y)ᵀ Λ⁻¹ (x − y) / 2).
 
-    `lengthscale` is a scalar (default 1) or one value for each coordinate. `matrix` is Λ, in
-    squared units: Λ = diag(ℓ²) gives the same kernel.
+    Args:
+        lengthscale: ℓ: a scalar, by default 1, or one value for each coordinate.
+        matrix: The (d, d) matrix Λ, in squared units: Λ = diag(ℓ²) gives the same kernel.
+
+    Raises:
+        ValueError: If both are given, ℓ is not positive, or Λ is not symmetric positive definite.
+
+    Examples:
+        >>> print(f"{ExpQuad(2.0)(0.0, 1.0):.4f}")
+        0.8825
     """
 
     lengthscale: OptionalParameter = positive(default=None)
@@ -98,6 +117,7 @@ class ExpQuad(Radial):
             )
 
     def as_matrix(self, dim: int) -> Array:
+        """Λ as a (dim, dim) array, whichever way the kernel was given."""
         if self.matrix is None:
             return jnp.diag(jnp.broadcast_to(self.lengthscale**2, (dim,)))
         return self.matrix
@@ -108,16 +128,28 @@ class ExpQuad(Radial):
         return jnp.sum(matmul(whitener(self.matrix), x - y) ** 2)
 
     def of_squared_radius(self, q: Array) -> Array:
-        return exp2_neg(q * _HALF_HEIGHT**-2)
+        return exp2_neg(q * _HALF_WIDTH**-2)
 
     def evaluate(self, x: Array, y: Array) -> Array:
         if self.matrix is not None:
             return super().evaluate(x, y)
-        return exp2_neg(squared_distance(x, y, _HALF_HEIGHT * self.lengthscale))
+        return exp2_neg(squared_distance(x, y, _HALF_WIDTH * self.lengthscale))
 
 
 class IMQ(Radial):
-    """The inverse multiquadric, or rational quadratic, kernel (1 + ‖(x − y) / ℓ‖²)^(−beta)."""
+    """The inverse multiquadric, or rational quadratic, kernel (1 + ‖(x − y) / ℓ‖²)^(−β).
+
+    Args:
+        lengthscale: ℓ: a scalar, or one value for each coordinate.
+        beta: The scalar exponent β.
+
+    Raises:
+        ValueError: If a parameter is not positive, or `beta` is not a scalar.
+
+    Examples:
+        >>> print(f"{IMQ(1.0)(0.0, 1.0):.4f}")
+        0.7071
+    """
 
     lengthscale: Parameter = positive(default=1.0)
     beta: Parameter = positive(default=0.5)
@@ -136,10 +168,14 @@ class IMQ(Radial):
 
 
 class ProfileKernel(Radial):
-    """A radial kernel whose embeddings on the line all follow from its profile."""
+    """A radial kernel whose embeddings on the line all follow from its profile.
+
+    A subclass declares `lengthscale` and overrides `profile`.
+    """
 
     @property
     def profile(self) -> Profile:
+        """The kernel as a function of |x − y| / ℓ, with the integrals that embeddings need."""
         raise NotImplementedError
 
     @property
@@ -150,7 +186,7 @@ class ProfileKernel(Radial):
         return of_square(self.profile, q, 0)
 
 
-def _setting(value: Any) -> float | None:
+def _concrete_float(value: Any) -> float | None:
     """A concrete number as a float, and anything else as None."""
     if getattr(value, "shape", None) == () and not is_traced(value):
         value = value.item()
@@ -160,15 +196,26 @@ def _setting(value: Any) -> float | None:
 class Matern(ProfileKernel):
     """The Matérn kernel 2^(1−ν) u^ν K_ν(u) / Γ(ν), in u = √(2ν) ‖(x − y) / ℓ‖.
 
-    `nu` is static: one of 0.5, 1.5, ..., 15.5.
+    For half-integer ν this is exp(−u) times a polynomial: 1 for ν = 0.5, and 1 + u for ν = 1.5.
+
+    Args:
+        nu: The static smoothness ν: one of 0.5, 1.5, ..., 15.5.
+        lengthscale: ℓ: a scalar, or one value for each coordinate.
+
+    Raises:
+        ValueError: If `nu` is traced or not in that list, or ℓ is not positive.
+
+    Examples:
+        >>> print(f"{Matern(1.5, 2.0)(0.0, 1.0):.4f}")
+        0.7849
     """
 
-    nu: float = static()
+    nu: Converted[float, SupportsFloat] = static()
     lengthscale: Parameter = positive(default=1.0)
 
     def validate(self) -> dict[str, Any]:
         super().validate()
-        nu = _setting(self.nu)
+        nu = _concrete_float(self.nu)
         if nu is None or nu % 1 != 0.5 or not 0 < nu <= MAX_NU:
             raise ValueError(
                 f"Matern: nu must be a concrete half-integer from 0.5 to {MAX_NU}, got "
@@ -184,15 +231,26 @@ class Matern(ProfileKernel):
 class Wendland(ProfileKernel):
     """A kernel on the line that is zero from t = |x − y| / ℓ = 1 on.
 
-    Orders 0, 2 and 4 are 1 − t, (1 − t)³ (3t + 1) and (1 − t)⁵ (8t² + 5t + 1).
+    Before that, orders 0, 2 and 4 are 1 − t, (1 − t)³ (3t + 1) and (1 − t)⁵ (8t² + 5t + 1).
+
+    Args:
+        order: The static number of continuous derivatives: 0, 2 or 4.
+        lengthscale: ℓ, the radius of the support.
+
+    Raises:
+        ValueError: If `order` is traced or not in that list, or ℓ is not positive.
+
+    Examples:
+        >>> print(f"{Wendland(2, 2.0)(0.0, 1.0):.4f}")
+        0.3125
     """
 
-    order: int = static()
+    order: Count = static()
     lengthscale: Parameter = positive(default=1.0)
 
     def validate(self) -> dict[str, Any]:
         super().validate()
-        if _setting(self.order) not in FACTORS:
+        if _concrete_float(self.order) not in FACTORS:
             raise ValueError(f"Wendland: order must be a concrete 0, 2 or 4, got {self.order!r}")
         return {"order": int(self.order)}
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from kedict_jax.core.arrays import as_count
 from kedict_jax.core.fields import static
+from kedict_jax.core.types import Count
 from kedict_jax.integrals.gamma import EXACT_NODES, gamma_rule
 from kedict_jax.kernels.base import Wrapper
 from kedict_jax.kernels.radial import IMQ, Matern
@@ -14,14 +15,27 @@ from kedict_jax.special.exponential import exp_neg
 
 
 class ScaleMixture(Wrapper):
-    """An `IMQ` or `Matern` kernel replaced by a sum of `nodes` ExpQuad kernels.
+    """An `IMQ` or `Matern` kernel replaced by the sum Σ_j w_j exp(−‖(x − y) / (s_j ℓ)‖² / 2).
 
-    The sum has a closed form wherever ExpQuad has one, in any dimension. With the default nodes it
-    is within 1e-8 of the kernel for beta or nu ≥ 0.5, and within 1e-13 for beta or nu ≥ 1.5.
+    Both are gamma mixtures of `ExpQuad` kernels, and a trapezoid rule gives the s_j and w_j. The
+    sum has a closed form wherever `ExpQuad` has one, in any dimension. With the default nodes it is
+    within 1e-8 of the kernel for beta or nu ≥ 0.5, and within 1e-13 for beta or nu ≥ 1.5.
+
+    Args:
+        kernel: The kernel to replace.
+        nodes: The static number of terms, at least 16.
+
+    Raises:
+        TypeError: If `kernel` is neither an `IMQ` nor a `Matern`.
+        ValueError: If there are too few nodes.
+
+    Examples:
+        >>> print(f"{ScaleMixture(kernels.IMQ(1.0))(0.0, 1.0):.4f}")
+        0.7071
     """
 
     kernel: IMQ | Matern
-    nodes: int = static(default=EXACT_NODES)
+    nodes: Count = static(default=EXACT_NODES)
 
     def validate(self) -> dict[str, Any]:
         if not isinstance(self.kernel, IMQ | Matern):
@@ -32,13 +46,13 @@ class ScaleMixture(Wrapper):
         """Each term's lengthscale in units of the kernel's, and its weight."""
         k = self.kernel
         dtype = k.lengthscale.dtype
-        s, weights = gamma_rule(
-            k.beta if isinstance(k, IMQ) else jnp.array(k.nu, dtype), self.nodes
-        )
-        s = jnp.maximum(s, -70 if dtype == jnp.float64 else -28)
-        return jnp.exp(-s / 2) / jnp.sqrt(2 * k.beta) if isinstance(k, IMQ) else jnp.exp(
-            s / 2
-        ), weights
+        shape = k.beta if isinstance(k, IMQ) else jnp.array(k.nu, dtype)
+        log_nodes, weights = gamma_rule(shape, self.nodes)
+        # The floor keeps low powers of the extreme lengthscales within the dtype's range.
+        log_nodes = jnp.maximum(log_nodes, -70 if dtype == jnp.float64 else -28)
+        if isinstance(k, IMQ):
+            return jnp.exp(-log_nodes / 2) / jnp.sqrt(2 * k.beta), weights
+        return jnp.exp(log_nodes / 2), weights
 
     def evaluate(self, x: Array, y: Array) -> Array:
         scales, weights = self.expquad_terms()

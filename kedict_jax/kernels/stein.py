@@ -32,9 +32,23 @@ class Langevin(Kernel):
 
 
 class Stein(Langevin):
-    """The Langevin Stein kernel of `base` for `target`, whose scores come from `jax.grad`.
+    """The Langevin Stein kernel ∇x·∇y K + s(x)·∇y K + s(y)·∇x K + s(x)·s(y) K.
 
-    Its mean under the target is 0, and that of `Stein(...) + C` is C.
+    The score s = ∇ log p comes from `jax.grad`. The kernel's mean under the target is 0, and that
+    of `Stein(...) + C` is C.
+
+    Args:
+        base: K, a differentiable scalar-valued kernel.
+        target: A measure whose density p is positive on the whole space. It need not be normalised.
+
+    Raises:
+        TypeError: If `base` is not a kernel, or `target` is not a measure.
+        ValueError: If `base` is not differentiable, or `target` is not known to have full support.
+
+    Examples:
+        >>> k = Stein(kernels.ExpQuad(1.0), measures.Gaussian(0.0, std=1.0))
+        >>> print(f"{k(2.0, 2.0):.4f}")
+        5.0000
     """
 
     target: Measure
@@ -58,12 +72,23 @@ class Stein(Langevin):
         self.base.check_points(shape)
 
     def features(self, x: Array) -> tuple[Array, Array]:
-        density, score = jax.value_and_grad(self.target.log_prob_at)(x)
-        return x, nan_unless(jnp.isfinite(density), score)
+        log_density, score = jax.value_and_grad(self.target.log_prob_at)(x)
+        return x, nan_unless(jnp.isfinite(log_density), score)
 
 
 class Scored(Langevin):
-    """The Stein kernel for precomputed scores: a point is x and ∇ log p(x), concatenated."""
+    """The kernel of `Stein` for precomputed scores: a point is x and ∇ log p(x), concatenated.
+
+    Args:
+        base: A differentiable scalar-valued kernel, for points of half that length.
+
+    Raises:
+        ValueError: If `base` is not differentiable, or a call has points of odd length.
+
+    Examples:
+        >>> print(f"{Scored(kernels.ExpQuad(1.0))([2.0, -2.0], [2.0, -2.0]):.4f}")
+        5.0000
+    """
 
     def check_points(self, shape: Shape) -> None:
         if shape[0] % 2:

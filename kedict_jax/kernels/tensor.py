@@ -1,6 +1,7 @@
 """Products of kernels over blocks of coordinates."""
 
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -10,7 +11,8 @@ from jax import Array
 from kedict_jax.core.arrays import Shape, as_count
 from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import map_per_coordinate
-from kedict_jax.core.stacks import Members, as_members, block_indices, examples, grouped
+from kedict_jax.core.stacks import Group, Members, as_members, block_indices, examples, grouped
+from kedict_jax.core.types import ArrayLike, Converted
 from kedict_jax.kernels.base import Kernel, Wrapper, check_is_kernel
 from kedict_jax.kernels.checks import check_dimension
 
@@ -19,12 +21,24 @@ _UNROLL_LIMIT = 8
 
 
 class Separable(Wrapper):
-    """Π_i K(x_i, y_i), for a kernel on the line. Its lengthscale may have a value for each i."""
+    """Π_i K(x_i, y_i), over all the coordinates.
+
+    Args:
+        kernel: A scalar-valued kernel K on the line. Its lengthscale may have a value for each i.
+
+    Raises:
+        ValueError: If `kernel` is matrix-valued.
+
+    Examples:
+        >>> print(f"{Separable(kernels.Brownian())([0.2, 0.9], [0.6, 0.5]):.4f}")
+        0.1000
+    """
 
     def validate(self) -> None:
         check_is_kernel(self.kernel, scalar_for="Separable")
 
     def factor_at(self, i: Array | int) -> Kernel:
+        """The kernel of coordinate i, with scalar parameters."""
         return map_per_coordinate(lambda leaf: leaf[i], self.kernel)
 
     def check_points(self, shape: Shape) -> None:
@@ -56,10 +70,24 @@ class Separable(Wrapper):
 
 
 class TensorProduct(Kernel):
-    """Π_j K_j on consecutive blocks of coordinates, whose sizes are `dims` (by default all 1)."""
+    """Π_j K_j(x_j, y_j), where the x_j are consecutive blocks of coordinates.
 
-    kernels: Members
-    dims: tuple[int, ...] = static(default=None)
+    Args:
+        kernels: A sequence of scalar-valued kernels, or one kernel stacked by `jax.vmap`.
+        dims: The static size of each block; by default all 1.
+
+    Raises:
+        TypeError: If a factor is not a kernel.
+        ValueError: If there are no kernels, one is matrix-valued, or `dims` has another length.
+
+    Examples:
+        >>> k = TensorProduct([kernels.Linear(), kernels.Brownian()], dims=[2, 1])
+        >>> print(f"{k([1, 2, 0.5], [3, 4, 0.9]):.4f}")
+        5.5000
+    """
+
+    kernels: Converted[Members, Iterable[Kernel] | Kernel]
+    dims: Converted[tuple[int, ...], ArrayLike | None] = static(default=None)
 
     def validate(self) -> dict[str, Any]:
         kernels = as_members(self.kernels, Kernel, "TensorProduct: kernels")
@@ -77,8 +105,8 @@ class TensorProduct(Kernel):
     def is_differentiable(self) -> bool:
         return all(kernel.is_differentiable for kernel in examples(self.kernels))
 
-    def block_groups(self) -> list[Any]:
-        """Like kernels on blocks of one size."""
+    def block_groups(self) -> list[Group]:
+        """The factors, in groups of like kernels on blocks of one size."""
         return [part for g in grouped(self.kernels) for part in g.split(lambda j: self.dims[j])]
 
     def check_points(self, shape: Shape) -> None:

@@ -30,10 +30,26 @@ FORMS = {
 
 
 class Discrepancy(Kernel):
-    """The kernel on [0, 1]^d whose `mmd2` against the unit cube is a squared discrepancy.
+    """The kernel on the unit cube whose `mmd2` against that cube is a squared discrepancy.
 
-    `kind` is "centered", "wrap-around", "mixture" or "l2-star". `scipy.stats.qmc.discrepancy`
-    gives the same number, except that it takes the root of the last.
+    With a = |x − ½|, b = |y − ½| and t = |x − y|, it is the product over coordinates of:
+
+    - "centered": 1 + (a + b − t) / 2
+    - "wrap-around": 3/2 − t (1 − t)
+    - "mixture": 15/8 − (a + b) / 4 − 3t/4 + t²/2
+    - "l2-star": 1 − max(x, y)
+
+    `scipy.stats.qmc.discrepancy` gives the same `mmd2`, except that it takes the root of the last.
+
+    Args:
+        kind: One of those four names.
+
+    Raises:
+        ValueError: If `kind` is unknown, or a call has points outside the cube.
+
+    Examples:
+        >>> print(f"{Discrepancy('wrap-around')(0.25, 0.75):.4f}")
+        1.2500
     """
 
     kind: str = static(default="centered")
@@ -44,21 +60,20 @@ class Discrepancy(Kernel):
         if self.kind not in FORMS:
             raise ValueError(f"Discrepancy: kind must be one of {list(FORMS)}, got {self.kind!r}")
 
-    def _own_term(self, x: Array) -> Array:
+    def _unary_term(self, x: Array) -> Array:
         form = FORMS[self.kind]
         return form.level + form.fold * right_abs(x - 0.5) + form.slope * x
 
     def features(self, x: Array) -> tuple[Array, Array]:
         x = in_unit_cube(self, x)
-        return x, self._own_term(x)
+        return x, self._unary_term(x)
 
     def evaluate(self, x: tuple[Array, Array], y: tuple[Array, Array]) -> Array:
         form = FORMS[self.kind]
 
-        def factor(a: Array, own_a: Array, b: Array, own_b: Array) -> Array:
-            gap = jnp.abs(a - b)
-            return (
-                own_a + own_b + gap * (form.square * gap - form.gap if form.square else -form.gap)
-            )
+        def factor(a: Array, g_a: Array, b: Array, g_b: Array) -> Array:
+            distance = jnp.abs(a - b)
+            rate = form.square * distance - form.gap if form.square else -form.gap
+            return g_a + g_b + distance * rate
 
         return multiply_over_coordinates(factor, *x, *y)

@@ -13,11 +13,22 @@ from kedict_jax.kernels.base import Wrapper
 
 
 class Warped(Wrapper):
-    """K(t(x), t(y)), where `transform` t maps one point of shape (d,).
+    """K(t(x), t(y)), a kernel on transformed points.
 
-    t is a function or a callable pytree, whose leaves can be trained. The kernel has closed forms
-    under a measure that t maps to one of the dictionary: `Warped(k, jnp.log)` under `LogNormal`,
-    or `Warped(k, t.inverse)` under `Pushforward(P, t)`.
+    It has closed forms under a measure that t maps to one of the dictionary: `Warped(k, jnp.log)`
+    under `LogNormal`, or `Warped(k, t.inverse)` under `Pushforward(P, t)`.
+
+    Args:
+        kernel: The kernel K.
+        transform: t, which maps one point of shape (d,). It is a function, or a callable pytree
+            whose leaves can be trained.
+
+    Raises:
+        TypeError: If `kernel` is not a kernel, or `transform` is not callable.
+
+    Examples:
+        >>> print(f"{Warped(kernels.Linear(), jnp.sqrt)(4.0, 9.0):.4f}")
+        6.0000
     """
 
     transform: Any
@@ -27,6 +38,7 @@ class Warped(Wrapper):
         return {"transform": as_callable(self.transform, "Warped: transform")}
 
     def warp(self, x: Array) -> Array:
+        """t(x), as a vector of x's dtype."""
         return jnp.ravel(self.transform(x)).astype(x.dtype)
 
     def check_points(self, shape: Shape) -> None:

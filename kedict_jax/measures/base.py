@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Self, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,7 @@ from jax import Array
 from kedict_jax.core.arrays import Shape, as_count, as_float, batch_shape
 from kedict_jax.core.compiled import compiled, working_type
 from kedict_jax.core.jit import is_direct_call
-from kedict_jax.core.padding import (
-    LINEAR,
-    padded,
-    unpadded,
-)
+from kedict_jax.core.padding import LINEAR, padded, unpadded
 from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.special.cube_points import random_cube
@@ -25,8 +21,19 @@ from kedict_jax.special.gauss_rules import legendre_rule, tensor_rule
 class Measure(Pytree):
     """A finite measure on R^d.
 
-    A subclass declares its parameters and overrides what it can of `event_shape`, `log_prob_at`,
-    `cdf_at`, `quantile_at` and `draw`. These see every point as a vector, a scalar point too.
+    A subclass declares its parameters as fields and overrides what it can of `log_prob_at`,
+    `cdf_at` and `quantile_at`. The last is enough for `sample` and `discretize`; a measure without
+    it overrides `from_cube` and `cube_size`, or only `draw`. Where the defaults do not hold, it
+    overrides `event_shape`, `mass` and `has_full_support`. `gauss_rule` and `relocated` are
+    optional. All of these see a point as a vector of shape (d,), a scalar point too.
+
+    Examples:
+        >>> class Triangle(measures.Measure):
+        ...     has_full_support = False
+        ...     def quantile_at(self, u):
+        ...         return jnp.sqrt(u)
+        >>> Triangle().sample(jax.random.key(0), 3).shape
+        (3,)
     """
 
     @property
@@ -59,18 +66,28 @@ class Measure(Pytree):
 
     @property
     def cube_size(self) -> int:
+        """The number of uniform coordinates that `from_cube` takes."""
         return self.event_size
 
     def from_cube(self, u: Array) -> tuple[Array, Array | float]:
-        """The point for a uniform u, and a weight 1 that carries the derivative of any choice."""
+        """The point, of shape (d,), for a uniform u of shape (cube_size,), and its weight.
+
+        The weight equals 1. It carries the derivative of any discrete choice that u makes.
+        """
         return self.quantile_at(u), 1.0
 
     def relocated(self, shift: Array, scale: Array) -> Self:
-        """A measure of the same structure near the law of shift + scale X, as a start for a fit."""
+        """A measure of the same structure near the law of shift + scale X, as a start for a fit.
+
+        `shift` and `scale` have shape (d,). By default the measure stays as it is.
+        """
         return self
 
     def gauss_rule(self, n: int) -> tuple[Array, Array]:
-        """Points and weights for the normalised measure, with n nodes on each coordinate."""
+        """(m, d) points and m weights for the normalised measure, with n nodes a coordinate.
+
+        By default this is the tensor Gauss–Legendre rule, mapped by `from_cube`.
+        """
         u, weights = tensor_rule(*legendre_rule(n, working_type()), self.cube_size)
         points, shares = jax.vmap(self.from_cube)(u)
         return points, weights * jnp.asarray(shares, weights.dtype)
@@ -83,13 +100,43 @@ class Measure(Pytree):
         """The log density at one point of shape (d,)."""
         raise NotImplementedError(f"{type(self).__name__} has no density")
 
-    def sample(self, key: Array, n: int | Sequence[int] = ()) -> Array:
-        """Points from the normalised measure; `n` is their number or the shape of their batch."""
+    def sample(self, key: Array, n: SupportsIndex | Sequence[int] = ()) -> Array:
+        """Independent points from the normalised measure.
+
+        Args:
+            key: A JAX random key.
+            n: The number of points, or the shape of their batch; by default one point.
+
+        Returns:
+            An array with the batch's shape followed by `event_shape`.
+
+        Raises:
+            NotImplementedError: If the measure cannot be sampled.
+
+        Examples:
+            >>> measures.Uniform([0, 0], [1, 1]).sample(jax.random.key(0), 5).shape
+            (5, 2)
+        """
         sizes = n if isinstance(n, Sequence) else (n,)
         return _sample(self, key, tuple(as_count(size, "n", least=0) for size in sizes))
 
     def log_prob(self, x: ArrayLike) -> Array:
-        """The log density at each point of `x`."""
+        """The log density at each point; for a law on the integers, the log probability.
+
+        Args:
+            x: One point or a batch, whose shape ends with `event_shape`.
+
+        Returns:
+            An array with the batch's shape, which is −∞ outside the support.
+
+        Raises:
+            NotImplementedError: If the measure has no density.
+            ValueError: If the shape of x does not end with `event_shape`.
+
+        Examples:
+            >>> print(f"{measures.Uniform(0, 2).log_prob(0.5):.4f}")
+            -0.6931
+        """
         x = as_float(x, "x")
         if not is_direct_call() or not batch_shape(x.shape, self.event_shape, "x"):
             return _log_prob(self, x)

@@ -13,6 +13,8 @@ from kedict_jax.measures.base import Measure
 
 
 class Box(Measure):
+    """A constant density between `lower` and `upper`, which are stored with one shape."""
+
     lower: Parameter = parameter(LowerEnd("upper"))
     upper: Parameter = parameter(UpperEnd("lower"))
 
@@ -44,10 +46,18 @@ class Box(Measure):
 
 
 class Uniform(Box):
-    """The uniform distribution on [lower, upper]; vectors give a box.
+    """The uniform distribution on an interval or a box: density 1 / Π_i (upper_i − lower_i).
 
-    >>> Uniform(0, [1, 2])
-    Uniform(lower=[0, 0], upper=[1, 2])
+    Args:
+        lower: The lower end: a scalar, or one for each coordinate.
+        upper: The upper end, likewise.
+
+    Raises:
+        ValueError: If an end is not finite, `upper` is not above `lower`, or the shapes disagree.
+
+    Examples:
+        >>> Uniform(0, [1, 2])
+        Uniform(lower=[0, 0], upper=[1, 2])
     """
 
     def log_prob_at(self, x: Array) -> Array:
@@ -55,7 +65,19 @@ class Uniform(Box):
 
 
 class Lebesgue(Box):
-    """Volume on [lower, upper]: density 1, not normalised."""
+    """Volume on an interval or a box: density 1, not normalised.
+
+    Args:
+        lower: The lower end: a scalar, or one for each coordinate.
+        upper: The upper end, likewise.
+
+    Raises:
+        ValueError: If an end is not finite, `upper` is not above `lower`, or the shapes disagree.
+
+    Examples:
+        >>> print(f"{Lebesgue(0, [2, 3]).mass:.4f}")
+        6.0000
+    """
 
     @property
     def mass(self) -> Array:

@@ -20,10 +20,19 @@ from kedict_jax.special.cube_points import choose
 
 
 class Empirical(Measure):
-    """Σ w_i δ(x_i), for points of shape (n,) or (n, d).
+    """The weighted point set Σ_i w_i δ(x_i).
 
-    Weights default to 1/n. Given weights are used as they are: like those of a quadrature
-    rule, they may be negative and need not sum to one.
+    Args:
+        points: The x_i, of shape (n,) or (n, d).
+        weights: The w_i, by default 1/n. They are used as given: like those of a quadrature rule,
+            they may be negative and need not sum to one.
+
+    Raises:
+        ValueError: If there are no points, an entry is not finite, or the shapes disagree.
+
+    Examples:
+        >>> print(f"{Empirical([0.0, 1.0], weights=[2.0, 1.0]).mass:.4f}")
+        3.0000
     """
 
     points: Parameter = real()
@@ -53,7 +62,16 @@ class Empirical(Measure):
         return 1.0 if self.weights is None else jnp.sum(self.weights)
 
     def atoms(self) -> tuple[Array, Array]:
-        """The points as an (n, d) array, and their n weights."""
+        """The points and weights in one form, however they were given.
+
+        Returns:
+            The points as an (n, d) array, and their n weights.
+
+        Examples:
+            >>> points, weights = Empirical([3.0, 4.0]).atoms()
+            >>> points.shape, weights.tolist()
+            ((2, 1), [0.5, 0.5])
+        """
         points = as_point_set(self.points, "points")
         if self.weights is None:
             return points, jnp.full_like(points, 1 / len(points), shape=len(points))

@@ -19,7 +19,11 @@ from kedict_jax.special.gauss_rules import tensor_rule
 
 
 class NormalFamily(Measure):
-    """The parameters and the density of a normal law, for the measures that are built on one."""
+    """The parameters and the density of a normal law, for the measures that are built on one.
+
+    A subclass may override `_from_standard` and `_to_standard`, which map from and to N(0, I), and
+    then corrects `log_prob_at`.
+    """
 
     mean: Parameter = parameter(Location("std", "cov"))
     std: OptionalParameter = positive(default=None, kw_only=True)
@@ -86,10 +90,22 @@ class NormalFamily(Measure):
 
 
 class Gaussian(NormalFamily):
-    """The normal distribution, given by `std` (a scalar, or one for each coordinate) or `cov`.
+    """The normal distribution, with density |2πΣ|^(−1/2) exp(−(x − m)ᵀ Σ⁻¹ (x − m) / 2).
 
-    >>> Gaussian([0, 1], std=2)
-    Gaussian(mean=[0, 1], std=2)
+    Args:
+        mean: m: a scalar, or one value for each coordinate.
+        std: The standard deviations, likewise, for Σ = diag(std²).
+        cov: The (d, d) matrix Σ, in place of `std`.
+
+    Raises:
+        ValueError: If not exactly one of `std` and `cov` is given, Σ is not symmetric positive
+            definite, `std` is not positive, or the shapes disagree.
+
+    Examples:
+        >>> Gaussian([0, 1], std=2)
+        Gaussian(mean=[0, 1], std=2)
+        >>> print(f"{Gaussian(0, std=2).log_prob(1.0):.4f}")
+        -1.7371
     """
 
     def relocated(self, shift: Array, scale: Array) -> Self:
@@ -100,7 +116,20 @@ class Gaussian(NormalFamily):
 
 
 class LogNormal(NormalFamily):
-    """The law of exp(Y) for Y ~ Gaussian(mean, std=...) or Gaussian(mean, cov=...)."""
+    """The law of exp(Y), coordinate by coordinate, for a Gaussian Y.
+
+    Args:
+        mean: The mean of Y: a scalar, or one value for each coordinate.
+        std: The standard deviations of Y, likewise.
+        cov: The (d, d) covariance of Y, in place of `std`.
+
+    Raises:
+        ValueError: If `Gaussian` would refuse the same arguments.
+
+    Examples:
+        >>> print(f"{LogNormal(0, std=1).log_prob(2.0):.4f}")
+        -1.8523
+    """
 
     has_full_support = False
 
@@ -112,5 +141,5 @@ class LogNormal(NormalFamily):
 
     def log_prob_at(self, x: Array) -> Array:
         inside = jnp.where(x <= 0, 1, x)
-        density = super().log_prob_at(inside) - jnp.sum(jnp.log(inside))
-        return jnp.where(jnp.any(x <= 0), -jnp.inf, density)
+        log_density = super().log_prob_at(inside) - jnp.sum(jnp.log(inside))
+        return jnp.where(jnp.any(x <= 0), -jnp.inf, log_density)

@@ -18,7 +18,12 @@ from kedict_jax.special.roots import invert
 
 
 class Coordinatewise(Measure):
-    """Every parameter is a scalar, or has one value for each of the independent coordinates."""
+    """Independent coordinates from one family of laws on the line.
+
+    Every parameter is a scalar or has one value for each coordinate, and all are stored with one
+    shape. A subclass declares them, and overrides `cdf_at` and `quantile_at`, which act
+    elementwise, and `log_prob_at`, which sums over the coordinates.
+    """
 
     has_full_support = False
 
@@ -36,10 +41,13 @@ class Coordinatewise(Measure):
         return vars(self)[self.dynamic_fields[0]].shape
 
     def as_scalar_law(self) -> Self:
+        """A law of one coordinate, with every parameter reshaped to ()."""
         return jax.tree.map(lambda leaf: leaf.reshape(()), self)
 
 
 class LocationScale(Coordinatewise):
+    """The law of loc + scale Z, for a fixed Z with a density on the whole line."""
+
     loc: Parameter = parameter(Location("scale"), default=0.0)
     scale: Parameter = positive(default=1.0)
 
@@ -51,7 +59,19 @@ class LocationScale(Coordinatewise):
 
 
 class Laplace(LocationScale):
-    """The density exp(−|x − loc| / scale) / (2 scale)."""
+    """The density exp(−|x − loc| / scale) / (2 scale). Vectors give independent coordinates.
+
+    Args:
+        loc: The median.
+        scale: The mean distance from the median.
+
+    Raises:
+        ValueError: If `scale` is not positive, or the shapes disagree.
+
+    Examples:
+        >>> print(f"{Laplace(0, 2).log_prob(1.0):.4f}")
+        -1.8863
+    """
 
     def log_prob_at(self, x: Array) -> Array:
         return jnp.sum(stats.laplace.logpdf(x, self.loc, self.scale))
@@ -67,7 +87,19 @@ class Laplace(LocationScale):
 
 
 class Cauchy(LocationScale):
-    """The density scale / (π (scale² + (x − loc)²))."""
+    """The density scale / (π (scale² + (x − loc)²)). Vectors give independent coordinates.
+
+    Args:
+        loc: The median.
+        scale: Half the distance between the quartiles.
+
+    Raises:
+        ValueError: If `scale` is not positive, or the shapes disagree.
+
+    Examples:
+        >>> print(f"{Cauchy(0, 2).log_prob(1.0):.4f}")
+        -2.0610
+    """
 
     def log_prob_at(self, x: Array) -> Array:
         return jnp.sum(stats.cauchy.logpdf(x, self.loc, self.scale))
@@ -80,6 +112,8 @@ class Cauchy(LocationScale):
 
 
 class GammaLaw(Coordinatewise):
+    """A gamma law. A subclass declares `rate`, and `shape` unless it is 1."""
+
     @property
     def _shape_and_rate(self) -> tuple[Array, Array]:
         rate = vars(self)["rate"]
@@ -101,7 +135,18 @@ class GammaLaw(Coordinatewise):
 
 
 class Exponential(GammaLaw):
-    """The density rate exp(−rate x) on x ≥ 0."""
+    """The density rate exp(−rate x) on x ≥ 0.
+
+    Args:
+        rate: The inverse of the mean. A vector gives independent coordinates.
+
+    Raises:
+        ValueError: If `rate` is not positive.
+
+    Examples:
+        >>> print(f"{Exponential(2).log_prob(1.0):.4f}")
+        -1.3069
+    """
 
     rate: Parameter = positive(default=1.0)
 
@@ -113,7 +158,19 @@ class Exponential(GammaLaw):
 
 
 class Gamma(GammaLaw):
-    """The density ∝ x^(shape − 1) exp(−rate x) on x > 0, whose mean is shape / rate."""
+    """The density b^a x^(a − 1) exp(−bx) / Γ(a) on x > 0. Vectors give independent coordinates.
+
+    Args:
+        shape: The shape a.
+        rate: The rate b, so that the mean is a / b.
+
+    Raises:
+        ValueError: If a parameter is not positive, or their lengths disagree.
+
+    Examples:
+        >>> print(f"{Gamma(3, 2).log_prob(1.0):.4f}")
+        -0.6137
+    """
 
     shape: Parameter = positive()
     rate: Parameter = positive(default=1.0)
@@ -122,10 +179,11 @@ class Gamma(GammaLaw):
         return special.gammainc(self.shape, self.rate * jnp.maximum(x, 0))
 
     def quantile_at(self, u: Array) -> Array:
+        # Solve for log x, from the least normal float to where the upper tail is below rounding.
         lo = jnp.full_like(u, math.log(jnp.finfo(u.dtype).tiny) + 1)
         hi = jnp.log(self.shape + 10 * jnp.sqrt(self.shape) + 40)
-        logs = invert(lambda s: special.gammainc(self.shape, jnp.exp(s)), u, lo, hi)
-        return jnp.exp(logs) / self.rate
+        log_x = invert(lambda s: special.gammainc(self.shape, jnp.exp(s)), u, lo, hi)
+        return jnp.exp(log_x) / self.rate
 
     def draw(self, key: Array, n: int) -> Array:
         size = (n, self.event_size)

@@ -1,6 +1,6 @@
 """Weighted sums of measures."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import jax
@@ -11,18 +11,33 @@ from jax import Array
 from kedict_jax.core.arrays import Shape, as_float
 from kedict_jax.core.fields import simplex
 from kedict_jax.core.stacks import Members, as_members, examples, grouped, map_members, regrouped
-from kedict_jax.core.types import OptionalParameter
+from kedict_jax.core.types import Converted, OptionalParameter
 from kedict_jax.measures.base import Measure
 from kedict_jax.special.cube_points import choose
 
+# Keeps exp finite in float32, where a component of weight zero has by far the largest density.
+_MAX_LOG_RATIO = 80
+
 
 class Mixture(Measure):
-    """Σ w_j P_j. The weights sum to one and default to equal shares.
+    """The weighted sum of measures Σ_j w_j P_j.
 
-    `components` is a sequence of like or unlike measures, or one measure stacked by `jax.vmap`.
+    Args:
+        components: A sequence of like or unlike measures, or one measure stacked by `jax.vmap`.
+        weights: The w_j, which are not negative and sum to one; by default equal.
+
+    Raises:
+        TypeError: If a component is not a measure.
+        ValueError: If there are no components, their points differ in shape, or the weights are
+            invalid.
+
+    Examples:
+        >>> P = Mixture([measures.Uniform(0, 1), measures.Uniform(0, 2)], [0.5, 0.5])
+        >>> print(f"{P.log_prob(0.5):.4f}")
+        -0.2877
     """
 
-    components: Members
+    components: Converted[Members, Iterable[Measure] | Measure]
     weights: OptionalParameter = simplex(default=None)
 
     def validate(self) -> dict[str, Any]:
@@ -56,10 +71,11 @@ class Mixture(Measure):
         return jnp.sum(self._masses)
 
     def log_prob_at(self, x: Array) -> Array:
-        densities = map_members(lambda P: P.log_prob_at(x), self.components)
-        used = jnp.where(self.weights > 0, jax.lax.stop_gradient(densities), -jnp.inf)
-        top = jnp.where(jnp.isfinite(jnp.max(used)), jnp.max(used), 0)
-        return top + jnp.log(jnp.sum(self.weights * jnp.exp(jnp.minimum(densities - top, 80))))
+        log_probs = map_members(lambda P: P.log_prob_at(x), self.components)
+        used = jnp.where(self.weights > 0, jax.lax.stop_gradient(log_probs), -jnp.inf)
+        shift = jnp.where(jnp.isfinite(jnp.max(used)), jnp.max(used), 0)
+        ratios = jnp.exp(jnp.minimum(log_probs - shift, _MAX_LOG_RATIO))
+        return shift + jnp.log(jnp.sum(self.weights * ratios))
 
     @property
     def cube_size(self) -> int:
@@ -94,8 +110,8 @@ class Mixture(Measure):
 
     def draw(self, key: Array, n: int) -> Array:
         def one(key: Array) -> Array:
-            first, second = jax.random.split(key)
-            u = 1 - jax.random.uniform(first, dtype=self.weights.dtype)
-            return self._pick(u, lambda P: P.draw(second, 1)[0])[0]
+            choice_key, point_key = jax.random.split(key)
+            u = 1 - jax.random.uniform(choice_key, dtype=self.weights.dtype)
+            return self._pick(u, lambda P: P.draw(point_key, 1)[0])[0]
 
         return jax.vmap(one)(jax.random.split(key, n))

@@ -10,15 +10,8 @@ from jax import Array
 from kedict_jax.core.arrays import as_count, as_float, default_key
 from kedict_jax.core.compiled import compiled, working_type
 from kedict_jax.core.jit import is_direct_call
-from kedict_jax.core.padding import (
-    CUBIC,
-    LINEAR,
-    shared_size,
-    unpadded,
-)
-from kedict_jax.core.staging import (
-    is_traced,
-)
+from kedict_jax.core.padding import CUBIC, LINEAR, shared_size, unpadded
+from kedict_jax.core.staging import is_traced
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.mixture import Mixture
@@ -27,22 +20,38 @@ from kedict_jax.special.cube_points import hashed_cube, random_cube, sobol_cube
 
 Method = Literal["sobol", "gauss", "monte-carlo"]
 
-MAX_GAUSS_NODES = 10_000_000
+MAX_GAUSS_NODES = 10_000_000  # a tensor rule grows as n^d, and would soon fill the memory
+# `reweight` compares supports at this many Sobol points, and at this probability in the tails.
+_SUPPORT_POINTS, _SUPPORT_TAIL = 256, 1e-6
 
 
 def check_measure(P: Any, name: str = "P") -> None:
+    """Raise a TypeError, which calls the argument `name`, unless P is a measure."""
     if not isinstance(P, Measure):
         raise TypeError(f"{name} must be a measure, such as measures.Uniform(0, 1), got {P!r:.80}")
 
 
 def discretize(P: Measure, n: int, method: Method = "sobol", key: Array | None = None) -> Empirical:
-    """A quadrature rule for P, with P's mass, that is differentiable in P's parameters.
+    """A quadrature rule Σ_i w_i δ(x_i) for P, differentiable in P's parameters.
 
-    "sobol" (scrambled) and "monte-carlo" give n points, fixed by `key`. "gauss" gives n nodes on
-    each coordinate, and for a mixture on each component.
+    Args:
+        P: The measure.
+        n: The number of points. For "gauss" it is the number on each coordinate, and for a mixture
+            on each component.
+        method: "sobol" (scrambled), "gauss" or "monte-carlo".
+        key: Fixes the scrambling or the sample.
 
-    >>> discretize(measures.Uniform([0, 0], [1, 1]), 5, "gauss").points.shape
-    (25, 2)
+    Returns:
+        The rule, with P's mass.
+
+    Raises:
+        TypeError: If P is not a measure.
+        ValueError: If the method is unknown, or a Gauss rule would have over ten million nodes.
+        NotImplementedError: If P does not support the method; "monte-carlo" needs samples only.
+
+    Examples:
+        >>> discretize(measures.Uniform([0, 0], [1, 1]), 5, "gauss").points.shape
+        (25, 2)
     """
     check_measure(P)
     if method not in ("sobol", "gauss", "monte-carlo"):
@@ -90,8 +99,26 @@ def reweight(
 ) -> Callable[[Any], Array]:
     """The integrand g = f p / q, whose integral under Q is that of f under P.
 
-    g passes its argument, one point or a batch, on to f. The ratio is formed in log space; with
-    `log_values`, f returns the logarithm of the integrand and joins it there.
+    The ratio of the densities is formed in log space.
+
+    Args:
+        f: The integrand under P.
+        P: The measure with density p.
+        Q: The measure with density q, whose support covers that of P.
+        log_values: Whether f returns the logarithm of the integrand, which then joins the ratio in
+            log space.
+
+    Returns:
+        The function g, which passes its argument, one point or a batch, on to f.
+
+    Raises:
+        TypeError: If P or Q is not a measure.
+        ValueError: If their points differ in size, or P is found to have mass where Q has none.
+
+    Examples:
+        >>> g = reweight(jnp.square, measures.Uniform(0, 1), measures.Uniform(0, 2))
+        >>> print(f"{g(0.5):.4f}")
+        0.5000
     """
     check_measure(P)
     check_measure(Q, "Q")
@@ -111,9 +138,10 @@ def _covers(Q: Measure, P: Measure) -> bool:
     if P.has_full_support and not isinstance(Q, Mixture | Pushforward):
         return False
     with jax.ensure_compile_time_eval():
-        u = sobol_cube(jax.random.key(0), 256, P.cube_size, working_type())
+        u = sobol_cube(jax.random.key(0), _SUPPORT_POINTS, P.cube_size, working_type())
+        corners = jnp.where(u < 0.5, _SUPPORT_TAIL, 1 - _SUPPORT_TAIL)
         try:
-            points = jax.vmap(P.from_cube)(jnp.vstack([u, jnp.where(u < 0.5, 1e-6, 1 - 1e-6)]))[0]
+            points = jax.vmap(P.from_cube)(jnp.vstack([u, corners]))[0]
         except NotImplementedError:
             return True
         return not jnp.any(jnp.isneginf(Q.log_prob(points)))
@@ -128,5 +156,5 @@ def _reweighted(log_p: Array, log_q: Array, values: Array, log_values: bool) -> 
     log_ratio, values = jnp.where(outside, 0, log_p - log_q), jnp.where(outside, 0, values)
     if log_values:
         return jnp.where(outside, 0, jnp.exp(values + log_ratio))
-    half = jnp.exp(log_ratio / 2)
-    return values * half * half
+    root_ratio = jnp.exp(log_ratio / 2)  # the ratio itself may overflow where f p / q does not
+    return values * root_ratio * root_ratio

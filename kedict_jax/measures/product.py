@@ -1,6 +1,6 @@
 """Independent blocks of coordinates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import jax
@@ -18,19 +18,33 @@ from kedict_jax.core.stacks import (
     regrouped,
     sizes_of,
 )
+from kedict_jax.core.types import Converted
 from kedict_jax.measures.base import Measure
 
 
 class Product(Measure):
-    """Independent `components` side by side: a point holds their coordinates in order."""
+    """The product measure P_1 ⊗ ... ⊗ P_m: a point holds the components' coordinates in order.
 
-    components: Members
+    Args:
+        components: A sequence of measures, or one measure stacked by `jax.vmap`.
+
+    Raises:
+        TypeError: If a component is not a measure.
+        ValueError: If there are no components.
+
+    Examples:
+        >>> Product([measures.Uniform(0, 1), measures.Gaussian([0, 0], std=1)]).event_shape
+        (3,)
+    """
+
+    components: Converted[Members, Iterable[Measure] | Measure]
 
     def validate(self) -> dict[str, Any]:
         return {"components": as_members(self.components, Measure, "Product: components")}
 
     @property
     def block_sizes(self) -> tuple[int, ...]:
+        """The number of coordinates of each component."""
         return sizes_of(self.components, lambda P: P.event_size)
 
     @property
@@ -48,12 +62,15 @@ class Product(Measure):
         masses = [jnp.prod(group.map(lambda P: P.mass)) for group in grouped(self.components)]
         return jnp.prod(jnp.stack(masses))
 
-    def _each(self, function: Callable[..., Any], x: Array, sizes: tuple[int, ...]) -> list[Any]:
+    def _map_blocks(
+        self, function: Callable[..., Any], x: Array, sizes: tuple[int, ...]
+    ) -> list[Any]:
         """For each group, `function` of its members and their blocks of x."""
         groups = grouped(self.components)
         return [group.map(function, x[block_indices(sizes, group.places)]) for group in groups]
 
     def _join(self, blocks: list[Array]) -> Array:
+        """The blocks that `_map_blocks` gives, back in the order of the coordinates."""
         places = [
             block_indices(self.block_sizes, g.places).ravel() for g in grouped(self.components)
         ]
@@ -61,15 +78,14 @@ class Product(Measure):
         return joined[np.argsort(np.concatenate(places))]
 
     def log_prob_at(self, x: Array) -> Array:
-        return jnp.sum(
-            jnp.concatenate(self._each(lambda P, v: P.log_prob_at(v), x, self.block_sizes))
-        )
+        log_probs = self._map_blocks(lambda P, v: P.log_prob_at(v), x, self.block_sizes)
+        return jnp.sum(jnp.concatenate(log_probs))
 
     def cdf_at(self, x: Array) -> Array:
-        return self._join(self._each(lambda P, v: P.cdf_at(v), x, self.block_sizes))
+        return self._join(self._map_blocks(lambda P, v: P.cdf_at(v), x, self.block_sizes))
 
     def quantile_at(self, u: Array) -> Array:
-        return self._join(self._each(lambda P, v: P.quantile_at(v), u, self.block_sizes))
+        return self._join(self._map_blocks(lambda P, v: P.quantile_at(v), u, self.block_sizes))
 
     @property
     def cube_size(self) -> int:
@@ -77,12 +93,14 @@ class Product(Measure):
 
     def from_cube(self, u: Array) -> tuple[Array, Array]:
         sizes = sizes_of(self.components, lambda P: P.cube_size)
-        points, shares = zip(*self._each(lambda P, v: P.from_cube(v), u, sizes), strict=True)
+        points, shares = zip(*self._map_blocks(lambda P, v: P.from_cube(v), u, sizes), strict=True)
         return self._join(list(points)), jnp.prod(jnp.concatenate(shares, dtype=u.dtype))
 
     def relocated(self, shift: Array, scale: Array) -> Self:
         both = jnp.stack([shift, scale], axis=1)
-        groups = self._each(lambda P, v: P.relocated(v[:, 0], v[:, 1]), both, self.block_sizes)
+        groups = self._map_blocks(
+            lambda P, v: P.relocated(v[:, 0], v[:, 1]), both, self.block_sizes
+        )
         return self.replace(components=regrouped(self.components, groups))
 
     def gauss_rule(self, n: int) -> tuple[Array, Array]:

@@ -14,10 +14,21 @@ from kedict_jax.transforms import Affine, inverses, is_function
 
 
 class Pushforward(Measure):
-    """The law of transform(Z) for Z ~ base.
+    """The law of t(Z) for Z ~ base.
 
-    `transform` maps one point. It is a function or a callable pytree, whose leaves can be trained.
-    A density needs its inverse: see `kedict_jax.transforms`.
+    Its density p(t⁻¹(x)) |det ∇t⁻¹(x)| needs the inverse of t: see `kedict_jax.transforms`.
+
+    Args:
+        base: The law of Z, with density p.
+        transform: t, which maps one point. It is a function, or a callable pytree whose leaves can
+            be trained.
+
+    Raises:
+        TypeError: If `base` is not a measure, or `transform` is not callable.
+
+    Examples:
+        >>> print(f"{Pushforward(measures.Uniform(0, 1), jnp.exp).log_prob(2.0):.4f}")
+        -0.6931
     """
 
     base: Measure
@@ -46,6 +57,7 @@ class Pushforward(Measure):
         return self.base.has_full_support and (onto or isinstance(self.transform, Affine))
 
     def push(self, z: Array) -> Array:
+        """t(z), from one vector to another of the same dtype."""
         return jnp.ravel(self.transform(z.reshape(self.base.event_shape))).astype(z.dtype)
 
     def _pull(self, x: Array) -> Array:
@@ -57,8 +69,8 @@ class Pushforward(Measure):
 
     def log_prob_at(self, x: Array) -> Array:
         z = self._pull(x)
-        density = self.base.log_prob_at(z) + jnp.linalg.slogdet(jax.jacfwd(self._pull)(x))[1]
-        return jnp.where(jnp.all(jnp.isfinite(z)) | jnp.any(jnp.isnan(x)), density, -jnp.inf)
+        log_density = self.base.log_prob_at(z) + jnp.linalg.slogdet(jax.jacfwd(self._pull)(x))[1]
+        return jnp.where(jnp.all(jnp.isfinite(z)) | jnp.any(jnp.isnan(x)), log_density, -jnp.inf)
 
     def cdf_at(self, x: Array) -> Array:
         return self.base.cdf_at(self._pull(x))

@@ -12,9 +12,20 @@ from kedict_jax.measures.base import Measure
 
 
 class Simulator(Measure):
-    """The law of `simulate(params, key)`, which returns one point and is smooth in `params`.
+    """The law of `simulate(params, key)`.
 
     It has no closed forms: use `discretize(P, n, "monte-carlo")`, or `simulations=` in a fit.
+
+    Args:
+        simulate: A JAX function that returns one point, and is smooth in `params`.
+        params: Any pytree, whose leaves can be trained.
+
+    Raises:
+        TypeError: If `simulate` is not callable.
+
+    Examples:
+        >>> Simulator(lambda mean, key: mean + jax.random.normal(key, (2,)), 1.0).event_shape
+        (2,)
     """
 
     simulate: Any

@@ -8,13 +8,25 @@ from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_count
 from kedict_jax.core.fields import static
+from kedict_jax.core.types import Count
 from kedict_jax.measures.base import Measure
 
 
 class UniformSphere(Measure):
-    """Uniform on the unit sphere S^dim, whose points have dim + 1 coordinates."""
+    """The uniform distribution on the unit sphere S^dim.
 
-    dim: int = static()
+    Args:
+        dim: The sphere's static dimension. Its points have dim + 1 coordinates.
+
+    Raises:
+        ValueError: If `dim` is not a positive whole number.
+
+    Examples:
+        >>> UniformSphere(2).event_shape
+        (3,)
+    """
+
+    dim: Count = static()
 
     has_full_support = False
 
@@ -29,10 +41,11 @@ class UniformSphere(Measure):
         if self.dim > 2:
             z = jax.scipy.special.ndtri(u)
             return z / jnp.linalg.norm(z), 1.0
-        ring = jnp.stack([jnp.cos(2 * jnp.pi * u[0]), jnp.sin(2 * jnp.pi * u[0])])
+        circle = jnp.stack([jnp.cos(2 * jnp.pi * u[0]), jnp.sin(2 * jnp.pi * u[0])])
         if self.dim == 1:
-            return ring, 1.0
-        return jnp.append(2 * jnp.sqrt(u[1] * (1 - u[1])) * ring, 2 * u[1] - 1), 1.0
+            return circle, 1.0
+        # On S² the height is uniform (Archimedes).
+        return jnp.append(2 * jnp.sqrt(u[1] * (1 - u[1])) * circle, 2 * u[1] - 1), 1.0
 
     @property
     def cube_size(self) -> int:

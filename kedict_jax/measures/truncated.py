@@ -17,6 +17,8 @@ from kedict_jax.integrals.profiles import GAUSSIAN_REACH
 from kedict_jax.measures.laws import Coordinatewise
 from kedict_jax.special.roots import invert
 
+_UNDERFLOW_EXPONENT = 800  # exp(−800) is zero in float64
+
 
 @dataclass(frozen=True)
 class _End(Constraint):
@@ -45,7 +47,23 @@ class _End(Constraint):
 
 
 class TruncatedGaussian(Coordinatewise):
-    """Gaussian(mean, std=std) given that it lies in [lower, upper]; an end may be infinite."""
+    """The density ∝ exp(−((x − mean) / std)² / 2) between `lower` and `upper`.
+
+    Vectors give independent coordinates.
+
+    Args:
+        mean: The mean before truncation.
+        std: The standard deviation before truncation.
+        lower: The lower end, which may be −∞.
+        upper: The upper end, which may be ∞.
+
+    Raises:
+        ValueError: If `std` is not positive, `upper` is not above `lower`, or the shapes disagree.
+
+    Examples:
+        >>> print(f"{TruncatedGaussian(0, 1, lower=0).log_prob(1.0):.4f}")
+        -0.7258
+    """
 
     mean: Parameter = parameter(Location("std"))
     std: Parameter = positive()
@@ -54,6 +72,7 @@ class TruncatedGaussian(Coordinatewise):
 
     @property
     def mode(self) -> Array:
+        """The point of the interval that is nearest to `mean`."""
         return clamp(self.mean, self.lower, self.upper)
 
     @property
@@ -64,13 +83,11 @@ class TruncatedGaussian(Coordinatewise):
     @property
     def finite_ends(self) -> tuple[Array, Array]:
         """Finite ends, outside which the density underflows."""
-        reach = jax.lax.stop_gradient(
-            jnp.minimum(GAUSSIAN_REACH * self.std, 800 * self.decay_length)
-        )
+        reach = jnp.minimum(GAUSSIAN_REACH * self.std, _UNDERFLOW_EXPONENT * self.decay_length)
+        reach = jax.lax.stop_gradient(reach)
         low, high = self.mode - reach, self.mode + reach
-        return jnp.where(self.lower < low, low, self.lower), jnp.where(
-            self.upper > high, high, self.upper
-        )
+        lower = jnp.where(self.lower < low, low, self.lower)
+        return lower, jnp.where(self.upper > high, high, self.upper)
 
     def log_height(self, x: Array) -> Array:
         """The log density at x, less that at the mode."""
@@ -79,12 +96,13 @@ class TruncatedGaussian(Coordinatewise):
 
     @property
     def mean_height(self) -> Array:
+        """The average of exp(`log_height`) between the `finite_ends`."""
         return relative_gaussian_mean(self.mean, self.std, *self.finite_ends)
 
     def log_prob_at(self, x: Array) -> Array:
         a, b = self.finite_ends
-        density = jnp.sum(self.log_height(x) - jnp.log(self.mean_height * (b - a)))
-        return jnp.where(jnp.any((x < self.lower) | (x > self.upper)), -jnp.inf, density)
+        log_density = jnp.sum(self.log_height(x) - jnp.log(self.mean_height * (b - a)))
+        return jnp.where(jnp.any((x < self.lower) | (x > self.upper)), -jnp.inf, log_density)
 
     def cdf_at(self, x: Array) -> Array:
         a, b = self.finite_ends

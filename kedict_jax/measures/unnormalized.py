@@ -8,18 +8,32 @@ from jax import Array
 from kedict_jax.core.arrays import Shape, as_count
 from kedict_jax.core.fields import static
 from kedict_jax.core.functions import as_callable
+from kedict_jax.core.types import Count
 from kedict_jax.measures.base import Measure
 
 
 class Unnormalized(Measure):
-    """A target for Stein kernels, whose density must be positive on all of R^dim.
+    """The density ∝ exp(log_density(x)), as a target for Stein kernels.
 
-    `log_density(x)`, or `log_density(params, x)`, gets one point of shape (dim,). `params` is any
-    pytree and can be trained. `log_prob` returns the same values, without the missing constant.
+    It must be positive on all of R^dim. `log_prob` gives its values without the missing constant.
+
+    Args:
+        log_density: Called as `log_density(x)`, or as `log_density(params, x)` if there are
+            `params`, with one point of shape (dim,).
+        dim: The static number of coordinates.
+        params: Any pytree, whose leaves can be trained.
+
+    Raises:
+        TypeError: If `log_density` is not callable.
+        ValueError: If `dim` is not a positive whole number.
+
+    Examples:
+        >>> print(f"{Unnormalized(lambda x: -jnp.sum(x**4), 2).log_prob([1.0, 2.0]):.4f}")
+        -17.0000
     """
 
     log_density: Any
-    dim: int = static()
+    dim: Count = static()
     params: Any = None
 
     def validate(self) -> dict[str, Any]:

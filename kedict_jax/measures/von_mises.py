@@ -13,17 +13,34 @@ from kedict_jax.special.bessel import scaled_i0
 from kedict_jax.special.gauss_rules import legendre_rule
 from kedict_jax.special.roots import invert
 
+_CDF_NODES = 32  # of a Gauss–Legendre rule between the mode and x
+
 
 class VonMises(Coordinatewise):
-    """The density ∝ exp(concentration cos(x − loc)) on [loc − π, loc + π].
+    """The density exp(κ cos(x − loc)) / (2π I₀(κ)) of an angle within π of `loc`.
 
-    `log_prob` repeats with period 2π.
+    `log_prob` repeats with period 2π. Vectors give independent coordinates.
+
+    Args:
+        loc: The mean direction, in radians.
+        concentration: κ, where 0 gives the uniform distribution.
+
+    Raises:
+        ValueError: If `concentration` is negative, or the shapes disagree.
+
+    Examples:
+        >>> print(f"{VonMises(0, 2).log_prob(1.0):.4f}")
+        -1.5813
     """
 
     loc: Parameter = real()
     concentration: Parameter = nonnegative()
 
     def log_density_at_offset(self, offset: Array) -> Array:
+        """Each coordinate's log density at loc + offset.
+
+        cos t − 1 is written −2 sin²(t / 2), which does not cancel near the mode.
+        """
         kappa = self.concentration
         scaled, exponent = scaled_i0(kappa * kappa)
         log_norm = jnp.log(2 * math.pi * scaled) + jnp.where(exponent > 0, 0, -kappa)
@@ -32,9 +49,9 @@ class VonMises(Coordinatewise):
     @property
     def _reach(self) -> Array:
         """The offset past which the mass is below rounding."""
-        return 2 * jnp.arcsin(
-            jnp.sqrt(jnp.minimum(20 / jax.lax.stop_gradient(self.concentration), 1))
-        )
+        # The density has fallen by exp(−2κ sin²(offset / 2)), which is exp(−40) here.
+        sine_squared = jnp.minimum(20 / jax.lax.stop_gradient(self.concentration), 1)
+        return 2 * jnp.arcsin(jnp.sqrt(sine_squared))
 
     def log_prob_at(self, x: Array) -> Array:
         return jnp.sum(self.log_density_at_offset(x - self.loc))
@@ -42,7 +59,7 @@ class VonMises(Coordinatewise):
     def cdf_at(self, x: Array) -> Array:
         offset = jnp.clip(x - self.loc, -self._reach, self._reach)
         terms = jax.vmap(lambda u, weight: weight * jnp.exp(self.log_density_at_offset(u * offset)))
-        return 0.5 + offset * jnp.sum(terms(*legendre_rule(32, x.dtype)), axis=0)
+        return 0.5 + offset * jnp.sum(terms(*legendre_rule(_CDF_NODES, x.dtype)), axis=0)
 
     def quantile_at(self, u: Array) -> Array:
         return invert(self.cdf_at, u, self.loc - self._reach, self.loc + self._reach)
