@@ -24,6 +24,12 @@ def narrow_limit(dtype: jnp.dtype) -> float:
     return 1 / 16 if dtype == jnp.float64 else 1 / 2
 
 
+def shorter_first(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, ...]:
+    """The ends of [a, b] and [c, d], swapped if the first interval is the longer."""
+    swap = b - a > d - c
+    return tuple(jnp.where(swap, q, p) for p, q in ((a, c), (b, d), (c, a), (d, b)))
+
+
 def box_mean(profile: Profile, x: Array, a: Array, b: Array, lengthscale: Array) -> Array:
     """The mean of Π_i k((y_i − x_i) / lengthscale_i) for y in [a, b], at x of shape (..., d)."""
     rate = 1 / lengthscale
@@ -49,7 +55,7 @@ def _box_formula(profile: Profile) -> Formula:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _tall_box_mean(profile: Profile, *arguments: Array) -> Array:
-    """For many points, with a derivative whose sums over the points are matrix products."""
+    """For thousands of points in few dimensions: the derivative sums by matrix products."""
     return _box_formula(profile)(*arguments)
 
 
@@ -67,6 +73,8 @@ def _tall_box_jvp(profile: Profile, primals: Any, tangents: Any) -> tuple[Array,
 
 @functools.cache
 def _box_slopes(profile: Profile) -> Formula:
+    """Each coordinate's mean, with its derivatives in the two scaled ends."""
+
     def wide(lo: Array, hi: Array) -> tuple[Array, list[Array]]:
         mean, inverse = _wide_mean(profile, lo, hi), 1 / _safe_width(lo, hi)
         at_lo, at_hi = (tail(profile, right_abs(end), 0) for end in (lo, hi))
@@ -81,13 +89,13 @@ def _safe_width(lo: Array, hi: Array) -> Array:
 
 
 def _wide_mean(profile: Profile, lo: Array, hi: Array) -> Array:
+    """The mean of k on [lo, hi], from its tails: values of an antiderivative cancel far from 0."""
+
     def signed_tail(t: Array) -> Array:
         return typed_where(t < 0, -1, 1, t) * tail(profile, right_abs(t), 1)
 
-    integral = (
-        signed_tail(lo) - signed_tail(hi) + typed_where((lo < 0) & (hi >= 0), profile.area, 0, lo)
-    )
-    return integral / _safe_width(lo, hi)
+    tails, contains_zero = signed_tail(lo) - signed_tail(hi), (lo < 0) & (hi >= 0)
+    return (tails + typed_where(contains_zero, profile.area, 0, lo)) / _safe_width(lo, hi)
 
 
 def _whole_periods(profile: Profile, t: Array) -> Array | float:
@@ -95,6 +103,7 @@ def _whole_periods(profile: Profile, t: Array) -> Array | float:
 
 
 def _any_mean(profile: Profile, lo: Array, hi: Array, loop: bool = True) -> Array:
+    """The mean of k on [lo, hi], by a Gauss rule where that is narrow and by tails elsewhere."""
     width = hi - lo
     knots = jnp.array(list(profile.knots), lo.dtype)
     start = lo - _whole_periods(profile, lo + width / 2)
@@ -109,9 +118,13 @@ def _any_mean(profile: Profile, lo: Array, hi: Array, loop: bool = True) -> Arra
 def two_interval_mean(
     profile: Profile, a: Array, b: Array, c: Array, d: Array, lengthscale: Array
 ) -> Array:
-    """The mean of k((x − y) / lengthscale) for x on [a, b] and y on [c, d]; all scalars."""
-    swap = b - a > d - c
-    a, b, c, d = (jnp.where(swap, q, p) for p, q in ((a, c), (b, d), (c, a), (d, b)))
+    """The mean of k((x − y) / lengthscale) for x on [a, b] and y on [c, d]; all scalars.
+
+    With G″ = k and a unit lengthscale it is (G(b − c) − G(a − c) − G(b − d) + G(a − d)) over (b −
+    a)(d − c). G is split into its linear part, which gives area × overlap, and the second tail,
+    which keeps its digits far apart. A narrow interval takes a Gauss rule instead.
+    """
+    a, b, c, d = shorter_first(a, b, c, d)
     narrow = (b - a) / lengthscale < narrow_limit(a.dtype)
 
     def by_tails() -> Array:

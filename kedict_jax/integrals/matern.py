@@ -14,8 +14,8 @@ from kedict_jax.integrals.profiles import GAUSSIAN_REACH, Profile
 from kedict_jax.integrals.smoothing import (
     derivative_on_gaussian,
     normal_density,
-    normal_moments,
     normal_tails,
+    scaled_normal_moments,
 )
 from kedict_jax.special.elementary import at_most
 from kedict_jax.special.exponential import exp_neg
@@ -23,8 +23,8 @@ from kedict_jax.special.mills_ratio import half_line_moments
 from kedict_jax.special.polynomials import laurent
 
 
-def underflow_reach(u: Array) -> Array:
-    """u, held where the profile has underflowed, so that its polynomial cannot overflow."""
+def cap_at_underflow(u: Array) -> Array:
+    """u, capped where the profile has underflowed, so that its polynomial cannot overflow."""
     return at_most(u, 1000.0 if u.dtype == jnp.float64 else 180.0)
 
 
@@ -68,7 +68,7 @@ class MaternProfile(Profile):
         return {j: d / math.factorial(j) for j, d in enumerate(self.weights(times))}
 
     def tail(self, t: Array, times: int) -> Array:
-        u = underflow_reach(self.rate * t)
+        u = cap_at_underflow(self.rate * t)
         return _damped(u, self.rate**-times * laurent(self._polynomial(times), u))
 
     def radial(self, r: Array, order: int) -> Array:
@@ -78,15 +78,20 @@ class MaternProfile(Profile):
             for j, c in terms.items():
                 polynomial[j - 2] += j * c / 2
                 polynomial[j - 1] -= c / 2
-        u = underflow_reach(self.rate * r)
+        u = cap_at_underflow(self.rate * r)
         return _damped(u, self.rate ** (2 * order) * laurent(polynomial, u))
 
     def smoothed_tails(self, t: Array, std: Array, orders: range) -> list[Array]:
+        """Σ_j d_j times the convolutions of e^(−u) u^j / j! on the two half lines.
+
+        Derivatives add a Gaussian term for each jump at 0. Where the Gaussian is wider than k those
+        terms cancel, so the derivative is taken of the Gaussian instead.
+        """
         u, s = self.rate * t, self.rate * std
         z = at_most(t / std, GAUSSIAN_REACH)
         lowest = min(orders.start, 0)
         near, far = half_line_convolutions(u, s, self.degree - lowest)
-        corner = normal_tails(u, s, lowest + 1, 0)
+        gaussian_tails = normal_tails(u, s, lowest + 1, 0)
         wide = (s > z) & (std > 1)
         moments = [
             _combine(
@@ -96,29 +101,33 @@ class MaternProfile(Profile):
             for i in range(1 - lowest)
         ]
 
-        def one(n: int) -> Array:
+        def smoothed_tail(n: int) -> Array:
             halves = (a - b if n % 2 else a + b for a, b in zip(near, far, strict=True))
             value = _combine(self.weights(n), halves)
             if n == 1:
-                return value + self.area * self.rate * corner[0]
+                return value + self.area * self.rate * gaussian_tails[0]
             for j in range(1, -n, 2):  # odd derivatives of k jump at 0
                 if jump := -2 * self.weights(-j)[0]:
-                    value += float(jump) * corner[j + n]
+                    value += float(jump) * gaussian_tails[j + n]
             return jnp.where(wide, derivative_on_gaussian(-n, z, s, moments), value) if n else value
 
-        return [one(n) * self.rate**-n for n in orders]
+        return [smoothed_tail(n) * self.rate**-n for n in orders]
 
 
 def half_line_convolutions(u: Array, s: Array, top: int) -> tuple[list[Array], list[Array]]:
-    """∫₀^∞ e^(−y) y^j / j! N(y; m, s²) dy for j ≤ top, at m = u ≥ 0 and at m = −u."""
+    """∫₀^∞ e^(−y) y^j / j! N(y; m, s²) dy for j ≤ top, at m = u ≥ 0 and at m = −u.
+
+    With z = u / s, each is φ(z) s^j I_j(s ∓ z) / j!. The textbook form exp(s²/2 − m) Φ(m/s − s)
+    multiplies an overflow by an underflow.
+    """
     z = at_most(u / s, GAUSSIAN_REACH)
     density = normal_density(z)
     # Once the tilted Gaussian's peak is inside the half line, take the whole line less the rest.
     inside = z > s
-    held = at_most(s, GAUSSIAN_REACH)
-    peak = underflow_reach(jnp.where(inside, u - s * s, 0))
-    exponent = underflow_reach(peak + 0.5 * held * held)
-    whole = (_damped(exponent, m) for m in normal_moments(peak, held * held, top))
+    s_cap = at_most(s, GAUSSIAN_REACH)
+    peak = cap_at_underflow(jnp.where(inside, u - s * s, 0))
+    exponent = cap_at_underflow(peak + 0.5 * s_cap * s_cap)
+    whole = (_damped(exponent, m) for m in scaled_normal_moments(peak, s_cap * s_cap, top))
     rest = (density * m for m in half_line_moments(top, jnp.abs(s - z), s))
     near = [
         jnp.where(inside, a - (-1) ** j * b, b)

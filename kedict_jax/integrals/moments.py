@@ -15,6 +15,7 @@ Exponents = tuple[tuple[int, ...], ...]
 
 
 def powers(x: Array, top: int) -> list[Array]:
+    """x^j for j ≤ top."""
     return [x**j for j in range(top + 1)]
 
 
@@ -33,7 +34,7 @@ def uniform_moments(a: Array, b: Array, top: int) -> list[Array]:
 
 
 def gaussian_moments(mean: Array, variance: Array, top: int) -> list[Array]:
-    """E y^j for j ≤ top."""
+    """E y^j for j ≤ top, by the recurrence M_(j+1) = mean M_j + j variance M_(j−1)."""
     moments = [jnp.ones_like(mean), mean]
     for j in range(1, top):
         moments.append(mean * moments[-1] + j * variance * moments[-2])
@@ -57,17 +58,17 @@ def moment_of_inner_product(
     offset: Array, m: Array, S: Array, n: Array, T: Array, degree: int
 ) -> Array:
     """E (offset + x·y)^degree for independent x ~ N(m, S) and y ~ N(n, T), from its cumulants."""
-    product, running = matmul(T, S), jnp.eye(len(m), dtype=m.dtype)
+    product, product_power = matmul(T, S), jnp.eye(len(m), dtype=m.dtype)
     # Entry k − 1 is the k-th cumulant over (k − 1)!.
-    scaled = []
+    cumulants = []
     for j in range(1, (degree + 1) // 2 + 1):
-        left = matmul(m, running)
-        spread = matmul(left, matmul(T, m)) + matmul(matmul(n, S), matmul(running, n))
-        running = matmul(running, product)
-        scaled += [(2 * j - 1) * matmul(left, n), jnp.trace(running) + j * spread]
+        left = matmul(m, product_power)
+        quadratic = matmul(left, matmul(T, m)) + matmul(matmul(n, S), matmul(product_power, n))
+        product_power = matmul(product_power, product)
+        cumulants += [(2 * j - 1) * matmul(left, n), jnp.trace(product_power) + j * quadratic]
     moments = [jnp.ones_like(offset)]
     for top in range(degree):
-        terms = (float(math.perm(top, k)) * scaled[k] * moments[top - k] for k in range(top + 1))
+        terms = (float(math.perm(top, k)) * cumulants[k] * moments[top - k] for k in range(top + 1))
         moments.append(sum(terms, offset * moments[top]))
     return moments[-1]
 

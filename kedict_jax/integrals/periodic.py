@@ -24,6 +24,7 @@ def _scaled_bernoulli(n: int) -> np.ndarray:
             return -math.pi if m == 1 else 0.0
         return -2 * (-1) ** (m // 2) * float(scipy.special.zeta(m))
 
+    # Beyond the power 32, the terms are below rounding for |t| ≤ ½.
     return np.array([number(n - j) * TAU**j / math.factorial(j) for j in range(min(n, 32) + 1)])
 
 
@@ -34,7 +35,7 @@ def bernoulli_term(n: int, t: Array) -> Array:
 
 @dataclass(frozen=True)
 class KorobovProfile(Profile):
-    """2 Σ_k cos(2πkt) / k^(2r)."""
+    """2 Σ_k cos(2πkt) / k^(2r) = (−1)^(r+1) (2π)^(2r) B_2r({t}) / (2r)!."""
 
     r: int
     periodic = True

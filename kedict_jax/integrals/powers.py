@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kedict_jax.integrals.intervals import shorter_first
 from kedict_jax.special.elementary import right_abs
 from kedict_jax.special.exponential import exp_neg, log
-from kedict_jax.special.gauss_rules import legendre_rule
+from kedict_jax.special.gauss_rules import NARROW_NODES, legendre_rule
 from kedict_jax.special.polynomials import horner
 
 Exponent = Array | int
@@ -37,6 +38,7 @@ def power_mean(start: Array, end: Array, step: Array, exponent: Exponent, odd: i
 def _mean_between(
     start: Array, end: Array, at_start: Array, at_end: Array, step: Array, degree: Exponent
 ) -> Array:
+    """[t f(t)] / ((degree + 1) step) for a homogeneous f, by a series where the ends cancel."""
     short = jnp.abs(step) < _SHORT * jnp.abs(end)
     step_or_one = jnp.where(short | (step == 0), 1, (degree + 1) * step)
     direct = (end * at_end - start * at_start) / step_or_one
@@ -44,17 +46,18 @@ def _mean_between(
     def with_series() -> Array:
         """(1 − (1 − ρ)^p) / pρ is a product of −log(1 − ρ) / ρ and expm1(z) / z."""
         share = jnp.where(short, step, 0) / jnp.where(short, end, 1)
-        double = start.dtype == jnp.float64
-        stretch = horner((1 / j for j in range(1, 19 if double else 10)), share)
-        growth = (1 / math.factorial(j) for j in range(1, 15 if double else 10))
-        series = at_end * stretch * horner(growth, -(degree + 1) * share * stretch)
+        is_float64 = start.dtype == jnp.float64
+        # Both series are cut where they reach rounding for |ρ| < _SHORT.
+        log_ratio = horner((1 / j for j in range(1, 19 if is_float64 else 10)), share)
+        expm1_terms = (1 / math.factorial(j) for j in range(1, 15 if is_float64 else 10))
+        series = at_end * log_ratio * horner(expm1_terms, -(degree + 1) * share * log_ratio)
         return jnp.where(short, series, direct)
 
     # The branch also keeps XLA from fusing a whole Hessian at once, which takes it minutes.
     return jax.lax.cond(jnp.any(short), with_series, lambda: direct)
 
 
-def shifted_power_drop(x: Array, a: Array, b: Array, exponent: Exponent) -> Array:
+def mean_power_gap(x: Array, a: Array, b: Array, exponent: Exponent) -> Array:
     """The mean of |y|^e − |y − x|^e for y in [a, b], differenced first in the shorter step."""
     width = b - a
     at_a, at_b, from_a, from_b = (power(t, exponent) for t in (a, b, a - x, b - x))
@@ -69,12 +72,15 @@ def shifted_power_drop(x: Array, a: Array, b: Array, exponent: Exponent) -> Arra
 
 
 def distance_power_mean(a: Array, b: Array, c: Array, d: Array, exponent: Exponent) -> Array:
-    """The mean of |y − x|^e for x on [a, b] and y on [c, d]; all scalars."""
-    swap = b - a > d - c
-    a, b, c, d = (jnp.where(swap, q, p) for p, q in ((a, c), (b, d), (c, a), (d, b)))
+    """The mean of |y − x|^e for x on [a, b] and y on [c, d]; all scalars.
+
+    It is the second difference of |t|^(e+2) / ((e + 1)(e + 2)) at the ends, over both widths. That
+    cancels for distant intervals, where a product Gauss rule is exact.
+    """
+    a, b, c, d = shorter_first(a, b, c, d)
     ends = jnp.stack([c, d])
     integrals = power_mean(ends - b, ends - a, b - a, exponent, odd=1)
-    nodes, weights = legendre_rule(8, a.dtype)
+    nodes, weights = legendre_rule(NARROW_NODES, a.dtype)
     gaps = (c - a) + (d - c) * nodes[None] - (b - a) * nodes[:, None]
     by_rule = jnp.sum(np.outer(weights, weights) * power(gaps, exponent))
     distant = d - c < _SHORT * jnp.abs(c - a)
@@ -82,7 +88,7 @@ def distance_power_mean(a: Array, b: Array, c: Array, d: Array, exponent: Expone
 
 
 def mean_distance(x: Array | float, a: Array, b: Array) -> Array:
-    """The mean of |y − x| for y in [a, b]."""
+    """E |Y − x| for Y on [a, b], of centre m and width r: (x − m)²/r + r/4, or |x − m| outside."""
     offset = x - (a + b) / 2
     inside = (x > a) & (x < b)
     return jnp.where(

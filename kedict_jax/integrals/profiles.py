@@ -53,10 +53,10 @@ class ExpQuadProfile(Profile):
 
     def tail(self, t: Array, times: int) -> Array:
         t = at_most(t, GAUSSIAN_REACH)
-        bell = exp_neg(0.5 * t * t)
+        value = exp_neg(0.5 * t * t)
         if times > 0:
-            return bell * half_line_moments(times - 1, t)[-1]
-        return bell * hermite(-times, t)
+            return value * half_line_moments(times - 1, t)[-1]
+        return value * hermite(-times, t)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 2))

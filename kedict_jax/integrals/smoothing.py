@@ -22,7 +22,7 @@ from kedict_jax.special.mills_ratio import half_line_moments
 from kedict_jax.special.polynomials import hermite
 
 # Panels around a rounded corner, in standard deviations, on which a Gauss rule is exact.
-_GRADES = (-8.5, -6, -4.5, -3, -1.5, 0, 1.5, 3, 4.5, 6, 8.5)
+_CORNER_BREAKS = (-8.5, -6, -4.5, -3, -1.5, 0, 1.5, 3, 4.5, 6, 8.5)
 
 
 def normal_density(z: Array) -> Array:
@@ -40,7 +40,7 @@ def normal_tails(distance: Array, std: Array, lowest: int, top: int) -> dict[int
     return tails
 
 
-def normal_moments(mean: Array, variance: Array, top: int) -> list[Array]:
+def scaled_normal_moments(mean: Array, variance: Array, top: int) -> list[Array]:
     """E X^j / j! for a normal X and j = 0, ..., top."""
     moments = [jnp.ones_like(mean), mean]
     for j in range(2, top + 1):
@@ -91,13 +91,17 @@ def _smoothed_jvp(
 
 @functools.partial(jax.jit, static_argnums=0)
 def smoothed_interval_mean(profile: Profile, lo: Array, width: Array, std: Array) -> Array:
-    """The mean of S_0 on [lo, lo + width]; all scalars."""
+    """The mean of S_0 on [lo, lo + width]; all scalars.
+
+    It is (S_1(lo) − S_1(lo + width)) / width, mirrored to the right of 0, where S_1 is small. Where
+    that difference cancels, a Gauss rule takes over.
+    """
     lo = jnp.where(2 * lo + width < 0, -(lo + width), lo)
     beyond = smoothed(profile, jnp.stack([lo, lo + width]), std, 1)
     integral = beyond[0] - beyond[1]
     knots = jnp.array(list(profile.knots), lo.dtype)
     nearest = knots[jnp.argmin(jnp.abs(knots - (lo + width / 2)))]
-    breaks = nearest + std * jnp.array(_GRADES, lo.dtype)
+    breaks = nearest + std * jnp.array(_CORNER_BREAKS, lo.dtype)
     by_rule = gauss_mean(lambda t: smoothed(profile, t, std), lo, width, breaks)
     cancels = integral < narrow_limit(lo.dtype) * beyond[0]
     return jnp.where(cancels, by_rule, integral / jnp.where(cancels, 1, width))

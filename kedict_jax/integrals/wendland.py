@@ -15,8 +15,8 @@ from kedict_jax.integrals.profiles import GAUSSIAN_REACH, Profile
 from kedict_jax.integrals.smoothing import (
     derivative_on_gaussian,
     normal_density,
-    normal_moments,
     normal_tails,
+    scaled_normal_moments,
 )
 from kedict_jax.special.elementary import at_most, typed_where
 from kedict_jax.special.exponential import exp_neg
@@ -27,7 +27,7 @@ from kedict_jax.special.polynomials import horner, laurent
 FACTORS = {0: (1,), 2: (1, 3), 4: (1, 5, 8)}
 
 # The series serves a Gaussian this wide whose log density has at most this slope at 0.
-_WIDE, _SLOPE = 0.2, 8.0
+_MIN_STD, _MAX_SLOPE = 0.2, 8.0
 
 
 def _reflect(coefficients: list[Fraction]) -> list[Fraction]:
@@ -48,7 +48,8 @@ def _from_edge(order: int, times: int) -> list[Fraction]:
     ] or [Fraction(0)]
 
 
-def _inside(t: Array, root: int, polynomial: dict[int, Fraction]) -> Array:
+def _on_support(t: Array, root: int, polynomial: dict[int, Fraction]) -> Array:
+    """(1 − t)^root times the polynomial for t < 1, else 0. Factored, it keeps its digits near 1."""
     t = at_most(t, 1.0)
     return jnp.where(t >= 1, 0, (1 - t) ** root * laurent(polynomial, t))
 
@@ -73,11 +74,12 @@ class WendlandProfile(Profile):
         return float(signed[0]) * (1 if knot < 0 or j % 2 else -1)
 
     def _factored(self, times: int) -> tuple[int, dict[int, Fraction]]:
+        """A tail as the multiplicity of its root at 1, and the remaining polynomial in t."""
         root = max(self.order + 1 + times, 0)
         return root, dict(enumerate(_reflect(_from_edge(self.order, times)[root:])))
 
     def tail(self, t: Array, times: int) -> Array:
-        return _inside(t, *self._factored(times))
+        return _on_support(t, *self._factored(times))
 
     def radial(self, r: Array, order: int) -> Array:
         root, polynomial = self._factored(0)
@@ -87,10 +89,11 @@ class WendlandProfile(Profile):
                 polynomial[j - 2] += j * c / 2
                 polynomial[j - 1] -= (j + root) * c / 2 if root else 0
             root = max(root - 1, 0)
-        return _inside(r, root, polynomial)
+        return _on_support(r, root, polynomial)
 
     def smoothed_tails(self, t: Array, std: Array, orders: range) -> list[Array]:
-        wide = (std > _WIDE) & (t < _SLOPE * std * std)
+        """By truncated Gaussian moments, or by a series where a wide Gaussian makes them cancel."""
+        wide = (std > _MIN_STD) & (t < _MAX_SLOPE * std * std)
         forms = self._by_series(t, std, orders), self._by_pieces(t, std, orders)
         return [jnp.where(wide, a, b) for a, b in zip(*forms, strict=True)]
 
@@ -98,10 +101,10 @@ class WendlandProfile(Profile):
         """The piece that holds t, continued over the line, and a correction from each knot."""
         degree = len(_from_edge(self.order, 0)) - 1
         top = max(degree + orders[-1], 0)
-        moments = normal_moments(1 - at_most(t, 1.0), std * std, top)
+        moments = scaled_normal_moments(1 - at_most(t, 1.0), std * std, top)
         tails = {c: normal_tails(jnp.abs(t - c), std, orders[0] + 1, top) for c in self.knots}
 
-        def one(n: int) -> Array:
+        def smoothed_tail(n: int) -> Array:
             piece = jnp.zeros_like(t)
             for j, c in enumerate(_from_edge(self.order, n)):
                 piece += float(c * math.factorial(j)) * moments[j] if c else 0
@@ -114,22 +117,23 @@ class WendlandProfile(Profile):
                         value += weight * powers[j + n]
             return value
 
-        return [one(n) for n in orders]
+        return [smoothed_tail(n) for n in orders]
 
     def _by_series(self, t: Array, std: Array, orders: range) -> list[Array]:
         """Expands e^(t y / std²) in the convolution over y. Every term is positive."""
         z = at_most(t / std, GAUSSIAN_REACH)
-        slope = at_most(z / std, _SLOPE) / _SLOPE
+        slope = at_most(z / std, _MAX_SLOPE) / _MAX_SLOPE
         height = 2 * normal_density(z) / std
         y, weights = legendre_rule(40, np.dtype(float))
-        bell = exp_neg(jnp.asarray(y * y / 2, t.dtype) / (std * std))
+        gaussian = exp_neg(jnp.asarray(y * y / 2, t.dtype) / (std * std))
 
         def moment(times: int, i: int) -> Array:
             parity = (times + i) % 2
+            # Cut where 8^j / j!, at the largest slope, is below rounding beside the sum.
             powers = range(parity, 40 if t.dtype == jnp.float64 else 26, 2)
             values = weights * poly.polyval(1 - y, np.array(_from_edge(self.order, times), float))
-            table = [values * y ** (i + j) * (_SLOPE**j / math.factorial(j)) for j in powers]
-            coefficients = jnp.sum(jnp.asarray(np.array(table), t.dtype) * bell[None], axis=1)
+            table = [values * y ** (i + j) * (_MAX_SLOPE**j / math.factorial(j)) for j in powers]
+            coefficients = jnp.sum(jnp.asarray(np.array(table), t.dtype) * gaussian[None], axis=1)
             return height * slope**parity * horner(coefficients, slope * slope)
 
         moments = [moment(0, i) for i in range(1 - orders[0])]

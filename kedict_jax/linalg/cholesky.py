@@ -12,9 +12,14 @@ from jax.scipy.linalg import solve_triangular
 from kedict_jax.core.staging import detached, is_traced, namespace, while_loop
 from kedict_jax.linalg.dense import log_diagonal_sum, matmul
 
+# As shares of a diagonal entry: a squared pivot below this many eps is mostly rounding error, and
+# a jitter above the maximum no longer stands for rounding.
+_MIN_PIVOT_EPS = 16
+_MAX_JITTER = 1e-2
 
-def _lapack(name: str, matrix: np.ndarray) -> Any:
-    return getattr(scipy.linalg.lapack, ("d" if matrix.dtype == np.float64 else "s") + name)
+
+def _lapack(routine: str, matrix: np.ndarray) -> Any:
+    return getattr(scipy.linalg.lapack, ("d" if matrix.dtype == np.float64 else "s") + routine)
 
 
 def cholesky(matrix: Any) -> Any:
@@ -32,6 +37,7 @@ def _solve(factor: Any, right: Any, trans: int) -> Any:
 
 
 def solve_lower(factor: Any, right: Any) -> Any:
+    """L⁻¹ right, for a lower triangular factor L."""
     return _solve(factor, right, trans=0)
 
 
@@ -52,17 +58,17 @@ def jittered_cholesky(gram: Any, used: Any, least: Any = 0.0) -> tuple[Any, Any,
     scale = xp.where(used, scale, 0)
     if is_traced(used) or not used.all():
         gram = xp.where(used[:, None] & used[None], gram, xp.eye(len(gram), dtype=gram.dtype))
-    held, held_scale, least = detached((gram, scale, xp.asarray(least, gram.dtype)))
+    fixed_gram, fixed_scale, least = detached((gram, scale, xp.asarray(least, gram.dtype)))
 
     def attempt(state: tuple[Any, Any, Any, Any]) -> tuple[Any, Any, Any, Any]:
         jitter = state[0]
-        factor = cholesky(held + xp.diag(jitter * held_scale))
-        works = (factor.diagonal() ** 2 >= 16 * eps * held_scale).all()
-        return xp.maximum(8 * jitter, 32 * eps), jitter, factor, ~works & (jitter < 1e-2)
+        factor = cholesky(fixed_gram + xp.diag(jitter * fixed_scale))
+        works = (factor.diagonal() ** 2 >= _MIN_PIVOT_EPS * eps * fixed_scale).all()
+        next_jitter = xp.maximum(8 * jitter, 2 * _MIN_PIVOT_EPS * eps)
+        return next_jitter, jitter, factor, ~works & (jitter < _MAX_JITTER)
 
-    _, jitter, factor, _ = while_loop(
-        lambda state: state[3], attempt, (least, least, held, np.True_)
-    )
+    start = least, least, fixed_gram, np.True_  # next jitter, last jitter, its factor, try again
+    _, jitter, factor, _ = while_loop(lambda state: state[3], attempt, start)
     return gram + xp.diag(jitter * scale), factor, jitter
 
 
@@ -80,6 +86,7 @@ def _factor_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
 
 
 def inverse(matrix: Any, factor: Any) -> Any:
+    """K⁻¹ from the Cholesky factor of K. Its derivative is −K⁻¹ dK K⁻¹."""
     if namespace(factor) is jnp:
         return _inverse(matrix, factor)
     lower = _lapack("potri", factor)(factor, lower=True)[0]
@@ -116,9 +123,9 @@ _differentiable_terms = jax.custom_jvp(_terms)
 def _gaussian_terms_jvp(
     primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    (matrix, factor, columns), (step, _, column_step) = primals, tangents
+    (matrix, factor, columns), (d_matrix, _, d_columns) = primals, tangents
     lower = factor_with_derivative(matrix, factor)
     alpha = solve_upper(lower, solve_lower(lower, columns))
-    mixed = matmul(alpha.T, column_step)
-    form_step = mixed + mixed.T - matmul(alpha.T, matmul(step, alpha))
-    return gaussian_terms(*primals), (jnp.sum(inverse(matrix, factor) * step), form_step)
+    mixed = matmul(alpha.T, d_columns)
+    d_form = mixed + mixed.T - matmul(alpha.T, matmul(d_matrix, alpha))
+    return gaussian_terms(*primals), (jnp.sum(inverse(matrix, factor) * d_matrix), d_form)

@@ -11,6 +11,7 @@ from kedict_jax.core.staging import namespace
 
 
 def matmul(a: Any, b: Any) -> Any:
+    """a @ b, without the reduced precision that accelerators use by default."""
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return a @ b
     return jnp.matmul(a, b, precision="highest")
@@ -23,6 +24,7 @@ def whitener(matrix: Array) -> Array:
 
 
 def log_diagonal_sum(triangle: Array) -> Array:
+    """The log determinant of a triangular matrix with a positive diagonal."""
     return namespace(triangle).log(triangle.diagonal()).sum()
 
 

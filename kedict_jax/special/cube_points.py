@@ -12,7 +12,7 @@ from jax import Array
 from kedict_jax.core.staging import detached, namespace, row_of, to_host
 
 
-def _centred(digits: Array, dtype: np.dtype) -> Array:
+def _cell_centres(digits: Array, dtype: np.dtype) -> Array:
     """The middle of the binary cell, with as many digits as stay clear of 0 and 1."""
     width = 8 * digits.dtype.itemsize
     kept = min(width, np.finfo(dtype).nmant)
@@ -20,7 +20,8 @@ def _centred(digits: Array, dtype: np.dtype) -> Array:
 
 
 def random_cube(key: Array, n: int, dim: int, dtype: np.dtype) -> Array:
-    return _centred(jax.random.bits(key, (n, dim), f"uint{8 * dtype.itemsize}"), dtype)
+    """n independent uniform points, none of them on the boundary."""
+    return _cell_centres(jax.random.bits(key, (n, dim), f"uint{8 * dtype.itemsize}"), dtype)
 
 
 # The primitive polynomial and first direction numbers of each coordinate after the first, from Joe
@@ -53,6 +54,7 @@ _JOE_KUO = {
 
 
 def _direction_numbers(polynomial: int, first: tuple[int, ...], levels: int) -> list[int]:
+    """Extends the `first` numbers by Sobol's recurrence, whose taps are the polynomial's bits."""
     numbers, degree = list(first), len(first)
     while len(numbers) < levels:
         taps = (j for j in range(1, degree + 1) if polynomial >> (degree - j) & 1)
@@ -65,9 +67,8 @@ def _sobol_directions(dim: int, levels: int) -> np.ndarray:
     """The points whose XOR, over the bits of an index's Gray code, is that Sobol point."""
     if dim <= len(_JOE_KUO) + 1:
         columns = [[1] * levels, *(_direction_numbers(*row, levels) for row in _JOE_KUO.items())]
-        return (np.array(columns[:dim]).T << np.arange(31, 31 - levels, -1)[:, None]).astype(
-            np.uint32
-        )
+        shifts = np.arange(31, 31 - levels, -1)[:, None]
+        return (np.array(columns[:dim]).T << shifts).astype(np.uint32)
     from scipy.stats import qmc
 
     points = qmc.Sobol(dim, scramble=False, bits=32).random_base2(levels)
@@ -81,16 +82,16 @@ def sobol_cube(key: Array, n: int, dim: int, dtype: np.dtype) -> Array:
     digits = jnp.uint32(1) << jnp.arange(32, dtype=jnp.uint32)[:, None]
     columns = digits | (noise[:32] & (digits - 1))  # each digit alters only the later ones
 
-    def combine(chosen: Array, terms: Array) -> Array:
+    def xor_sum(chosen: Array, terms: Array) -> Array:
         return jax.lax.reduce(
             jnp.where(chosen, terms[None], 0), np.uint32(0), jax.lax.bitwise_xor, [1]
         )
 
-    plain = jnp.asarray(_sobol_directions(dim, levels))
-    directions = combine(plain[:, None] & digits[None] > 0, columns)
+    unscrambled = jnp.asarray(_sobol_directions(dim, levels))
+    directions = xor_sum(unscrambled[:, None] & digits[None] > 0, columns)
     index = jnp.arange(n, dtype=jnp.uint32)[:, None, None]
     gray = index ^ (index >> 1)
-    return _centred(combine(gray & digits[None, :levels] > 0, directions) ^ noise[32:], dtype)
+    return _cell_centres(xor_sum(gray & digits[None, :levels] > 0, directions) ^ noise[32:], dtype)
 
 
 def hashed_cube(key: Array, n: int, dim: int, dtype: np.dtype) -> Any:
@@ -98,13 +99,14 @@ def hashed_cube(key: Array, n: int, dim: int, dtype: np.dtype) -> Any:
 
     Each is MurmurHash3's finaliser of a counter and the key. For simulation, use `random_cube`.
     """
+    # The multiplier is 2^32 over the golden ratio, which spreads consecutive counters.
     bits: Any = np.arange(n * dim, dtype=np.uint32).reshape(n, dim) * np.uint32(0x9E3779B9)
     for word in to_host(jax.random.key_data(key))[-2:]:
         bits = bits ^ word
         for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
             bits = (bits ^ (bits >> shift)) * np.uint32(factor)
         bits = bits ^ (bits >> 16)
-    return _centred(bits, dtype)
+    return _cell_centres(bits, dtype)
 
 
 def numbered_keys(key: Array, n: int) -> Array:
@@ -116,7 +118,7 @@ def numbered_keys(key: Array, n: int) -> Array:
 def choose(u: Any, weights: Any) -> tuple[Any, Any]:
     """The index that a uniform u picks, and a 1 whose derivative is that of its log probability."""
     xp, shares = namespace(u, weights), weights / weights.sum()
-    held = detached(shares)
-    edges = xp.cumsum(held)
+    fixed_shares = detached(shares)
+    edges = xp.cumsum(fixed_shares)
     index = xp.searchsorted(edges, u * edges[-1])
-    return index, row_of(shares, index) / row_of(held, index)
+    return index, row_of(shares, index) / row_of(fixed_shares, index)

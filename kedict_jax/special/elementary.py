@@ -28,6 +28,11 @@ def at_most(t: Array, limit: Array | float) -> Array:
     return jnp.where(t > limit, limit, t)
 
 
+def clip_magnitude(t: Array, limit: float) -> Array:
+    """t clipped to [−limit, limit], with the derivatives of t at a tie."""
+    return -at_most(-at_most(t, limit), limit)
+
+
 def hypot(a: Array, b: Array) -> Array:
     """√(a² + b²) for a, b ≥ 0 without overflow; `jnp.hypot` has a wrong Hessian at a = b."""
     size = jax.lax.stop_gradient(jnp.maximum(a, b))

@@ -15,16 +15,16 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from kedict_jax.special.polynomials import horner
 
-_LOG2_HEAD = 0.6931471803691238  # ends in 21 zero bits, so its multiples are exact
-_LOG2_REST = 1.9082149292705877e-10
-_UNDERFLOW = 709.0
+_LOG2_HIGH = 0.6931471803691238  # ends in 21 zero bits, so its multiples are exact
+_LOG2_LOW = 1.9082149292705877e-10
+_UNDERFLOW = 709.0  # exp(−t) is below the smallest normal float64 from here on
 _SQRT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
-_MAGIC = 1.5 * 2.0**52  # its low bits hold a small integer exactly
-_MAGIC_BITS = int(np.float64(_MAGIC).view(np.int64))
+_INTEGER_BIAS = 1.5 * 2.0**52  # its low bits hold a small integer exactly
+_INTEGER_BIAS_BITS = int(np.float64(_INTEGER_BIAS).view(np.int64))
 
 
 @functools.cache
-def _coefficients() -> np.ndarray:
+def _exp_coefficients() -> np.ndarray:
     """The Taylor series on |r| ≤ log(2)/2, economised to degree 11. exp(0) stays exactly 1."""
     rest = Polynomial([1 / math.factorial(j) for j in range(2, 20)])
     short = rest.convert(kind=Chebyshev, domain=[-0.347, 0.347]).truncate(10)
@@ -39,10 +39,11 @@ def exp_neg(t: Array) -> Array:
 
 @jax.jit
 def _exp_neg64(t: Array) -> Array:
+    """2^n exp(r), where −t = n log 2 + r and |r| ≤ log(2)/2 (Cody and Waite's reduction)."""
     t = jnp.where(t > _UNDERFLOW, _UNDERFLOW, t)
     n = jnp.floor(0.5 - t * (1 / math.log(2)))
-    r = (n * -_LOG2_HEAD - t) - n * _LOG2_REST
-    return horner(_coefficients(), r) * _power_of_two(n)
+    r = (n * -_LOG2_HIGH - t) - n * _LOG2_LOW
+    return horner(_exp_coefficients(), r) * _power_of_two(n)
 
 
 def _power_of_two(n: Array) -> Array:
@@ -65,9 +66,10 @@ def exp2_neg(t: Array) -> Array:
 
 @jax.jit
 def _exp2_neg64(t: Array) -> Array:
+    """2^(−n) 2^(n − t) for the integer n nearest to t. At n = 1023, the bias, 2^(−n) is 0."""
     t = jnp.where(t > 1023, 1023, t)
     n = jnp.round(t)
-    coefficients = (c * math.log(2) ** j for j, c in enumerate(_coefficients()))
+    coefficients = (c * math.log(2) ** j for j, c in enumerate(_exp_coefficients()))
     return horner(coefficients, n - t) * _power_of_two(-n)
 
 
@@ -85,12 +87,13 @@ def log(x: Array) -> Array:
 
 @jax.jit
 def _log64(x: Array) -> Array:
+    """n log 2 + 2 artanh((m − 1)/(m + 1)), where x = 2^n m and √½ ≤ m < √2."""
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     n = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (n << 52), jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)
-    exponent = jax.lax.bitcast_convert_type(n + _MAGIC_BITS, jnp.float64)
-    exponent = jnp.where(x < jnp.inf, exponent, x) - _MAGIC
+    exponent = jax.lax.bitcast_convert_type(n + _INTEGER_BIAS_BITS, jnp.float64)
+    exponent = jnp.where(x < jnp.inf, exponent, x) - _INTEGER_BIAS
     return exponent * math.log(2) + s * horner((2 / (2 * j + 1) for j in range(10)), s * s)
 
 

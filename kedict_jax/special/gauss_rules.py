@@ -9,21 +9,22 @@ import numpy as np
 import scipy
 from jax import Array
 
-_NODES = 8
+# These many nodes are exact to rounding on a narrow interval, and on one panel of a graded rule.
+NARROW_NODES = 8
+_PANEL_NODES = 12
 
 
 @functools.cache
 def legendre_rule(n: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """Nodes in [0, 1] and weights that sum to one."""
-    nodes, weights = (
-        np.polynomial.legendre.leggauss(n) if n < 100 else scipy.special.roots_legendre(n)
-    )
+    roots = np.polynomial.legendre.leggauss if n < 100 else scipy.special.roots_legendre
+    nodes, weights = roots(n)
     return ((nodes + 1) / 2).astype(dtype), (weights / weights.sum()).astype(dtype)
 
 
 def panel_rule(edges: Array) -> tuple[Array, Array]:
     """Twelve Gauss nodes, with their weights, between each two of the sorted edges."""
-    nodes, weights = legendre_rule(12, edges.dtype)
+    nodes, weights = legendre_rule(_PANEL_NODES, edges.dtype)
     lengths = jnp.diff(edges)[:, None]
     return jnp.ravel(edges[:-1, None] + lengths * nodes[None]), jnp.ravel(lengths * weights[None])
 
@@ -54,7 +55,7 @@ def gauss_mean(
     def term(node: Array, weight: Array) -> Array:
         return weight * lengths * f(start[None] + width[None] * (edges[:-1] + lengths * node))
 
-    rule = tuple(map(jnp.asarray, legendre_rule(_NODES, start.dtype)))
+    rule = tuple(map(jnp.asarray, legendre_rule(NARROW_NODES, start.dtype)))
     if loop:
         panels = jax.lax.scan(lambda s, r: (s + term(*r), None), jnp.zeros_like(lengths), rule)[0]
         return jnp.sum(panels, axis=0)

@@ -23,17 +23,18 @@ def _by_quadrature(j: int, u: np.ndarray) -> np.ndarray:
     return step * np.sum(t ** (j + 1) * np.exp(-t * (t / 2 + u[:, None])), axis=1)
 
 
-def _variable(top: int) -> tuple[float, float]:
+def _change_of_variable(top: int) -> tuple[float, float]:
     """(K, c) such that I_j(u) (u + c)^(j+1) is a short polynomial in (u − K)/(u + K)."""
     centre = 4.5 + top / 8
     if top <= 1:  # saves a division
         return centre, centre
-    at_zero = _by_quadrature(top, np.zeros(1))[0]  # this c levels the polynomial's two ends
+    at_zero = _by_quadrature(top, np.zeros(1))[0]  # this c equates the values at u = 0 and ∞
     return centre, float((math.factorial(top) / at_zero) ** (1 / (top + 1)))
 
 
 @functools.cache
 def _fit(j: int, centre: float, shift: float, dtype: np.dtype) -> np.ndarray:
+    """I_j(u) (u + shift)^(j+1) / j! in powers of (u − centre)/(u + centre)."""
     half_angles = np.pi * (np.arange(_FIT_POINTS) + 0.5) / (2 * _FIT_POINTS)
     u = centre / np.tan(half_angles) ** 2
     values = _by_quadrature(j, u) * (u + shift) ** (j + 1) / math.factorial(j)
@@ -41,6 +42,7 @@ def _fit(j: int, centre: float, shift: float, dtype: np.dtype) -> np.ndarray:
     phases = np.exp(-0.5j * np.pi * np.arange(_FIT_POINTS) / _FIT_POINTS)
     series = (spectrum * phases).real / _FIT_POINTS  # the cosine transform
     series[0] /= 2
+    # The samples' own rounding leaves noise of about 4e-16 in the coefficients.
     negligible = max(float(np.finfo(dtype).eps) / 2, 4e-16) * values.max()
     length = np.flatnonzero(np.abs(series) > negligible)[-1] + 1
     return np.polynomial.chebyshev.cheb2poly(series[:length])
@@ -48,13 +50,14 @@ def _fit(j: int, centre: float, shift: float, dtype: np.dtype) -> np.ndarray:
 
 def half_line_moments(top: int, u: Array, scale: Array | float = 1.0) -> list[Array]:
     """scale^j I_j(u) / j! for j = 0, ..., top. Neither factor is formed, since both overflow."""
-    centre, shift = _variable(top)
+    centre, shift = _change_of_variable(top)
     inverse = 1 / (u + centre)
     unit = inverse if shift == centre else 1 / (u + shift)
-    levelled = [
+    # I_j(u) (u + shift)^j / j!, from j = top downwards. Only the first two are fitted.
+    scaled = [
         unit * horner(_fit(j, centre, shift, u.dtype), 1 - 2 * centre * inverse)
         for j in range(top, max(top - 2, -1), -1)
     ]
     for j in range(top - 1, 0, -1):  # downwards all terms are positive; upwards they cancel
-        levelled.append(unit * ((j + 1) * unit * levelled[-2] + u * levelled[-1]))
-    return [value * (scale * unit) ** j for j, value in enumerate(reversed(levelled))]
+        scaled.append(unit * ((j + 1) * unit * scaled[-2] + u * scaled[-1]))
+    return [value * (scale * unit) ** j for j, value in enumerate(reversed(scaled))]

@@ -15,21 +15,21 @@ def horner(coefficients: Iterable[Any], x: Array) -> Array:
     terms = [c if isinstance(c, Array) else float(c) for c in coefficients] or [0.0]
     if len(terms) <= 2 or any(isinstance(c, Array) for c in terms):
         return _unrolled(terms, x)
-    return _constant(tuple(terms), x)
+    return _constant_horner(tuple(terms), x)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _constant(terms: tuple[Any, ...], x: Array) -> Array:
+def _constant_horner(terms: tuple[Any, ...], x: Array) -> Array:
     return _unrolled(list(terms), x)
 
 
-@_constant.defjvp
+@_constant_horner.defjvp
 def _constant_jvp(
     terms: tuple[float, ...], primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
     """A derivative through each step of the chain can take XLA minutes to compile."""
     slope = horner([j * c for j, c in enumerate(terms)][1:], *primals)
-    return _constant(terms, *primals), slope * tangents[0]
+    return _constant_horner(terms, *primals), slope * tangents[0]
 
 
 def _unrolled(terms: list[Any], x: Array) -> Array:
@@ -62,6 +62,5 @@ def laurent(coefficients: Mapping[int, Any], r: Array) -> Array:
         return value
     floor = float(jnp.finfo(r.dtype).tiny) ** (1 / (2 - min(powers)))
     inverse = jnp.where(r > floor, 1 / r, 0)
-    return value + inverse * horner(
-        (coefficients.get(-j, 0) for j in range(1, 1 - min(powers))), inverse
-    )
+    negative = (coefficients.get(-j, 0) for j in range(1, 1 - min(powers)))
+    return value + inverse * horner(negative, inverse)

@@ -45,6 +45,7 @@ def by_regime(
 
 @functools.cache
 def with_partials(formula: Formula) -> Formula:
+    """The function that gives an elementwise formula's value and its partial derivatives."""
     formula = jax.jit(formula)
 
     def extended(*args: Array) -> tuple[Any, list[Any]]:

@@ -17,9 +17,10 @@ def sinc(x: Array) -> Array:
     return jnp.where(small, series, jnp.sin(outer) / outer)
 
 
-def _half_turn(t: Array) -> tuple[Array, Array]:
+def _cos_sin_pi(t: Array) -> tuple[Array, Array]:
     """cos πt and sin πt, up to one sign. The period is removed exactly; the series vectorise."""
     x = math.pi * (t - jnp.round(t))
+    # Enough Taylor terms to reach rounding on |x| ≤ π/2.
     terms = range(11 if t.dtype == jnp.float64 else 7)
     cosine = horner(((-1) ** j / math.factorial(2 * j) for j in terms), x * x)
     return cosine, x * horner(((-1) ** j / math.factorial(2 * j + 1) for j in terms), x * x)
@@ -27,12 +28,12 @@ def _half_turn(t: Array) -> tuple[Array, Array]:
 
 def half_turn_sine(t: Array) -> Array:
     """± sin πt."""
-    return _half_turn(t)[1]
+    return _cos_sin_pi(t)[1]
 
 
 def cosine_sum(coefficients: Array, t: Array) -> Array:
     """Σ_k c_k cos(2πkt) for k = 1, 2, ..., by Horner's rule on the unit circle."""
-    c, s = _half_turn(t)
+    c, s = _cos_sin_pi(t)
     cosine, sine = (c - s) * (c + s), 2 * s * c
 
     def step(total: tuple[Array, Array], c: Array) -> tuple[tuple[Array, Array], None]:

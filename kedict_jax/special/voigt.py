@@ -10,25 +10,26 @@ from jax import Array
 from kedict_jax.special.elementary import at_most, right_abs
 from kedict_jax.special.exponential import exp_neg
 
-_STEP = 0.5
+_STEP = 0.5  # the trapezoid rule's error is about exp(−π² / step²) = 7e-18
+_GRID = _STEP * np.arange(-13, 14)  # exp(−t²) is below rounding beyond it
+_RESIDUE_REACH = 28  # exp(−x²) underflows from here on
 
 
 def voigt(x: Array, y: Array) -> Array:
-    """Re w(x + iy) for y > 0: the trapezoid rule for its integral, and the residue at its pole.
+    """Re w(x + iy) = (y/π) ∫ exp(−t²) / ((x − t)² + y²) dt, for y > 0.
 
-    The grid is laid so that x falls midway between two nodes. Every term of the sum is positive.
+    This is the trapezoid rule, plus the residue at the integrand's pole. The grid is laid so that x
+    falls midway between two nodes. Every term of the sum is positive.
     """
-    x = at_most(right_abs(x), float(jnp.finfo(x.dtype).max) ** 0.4)
-    held = jax.lax.stop_gradient(x)
-    shift = held - _STEP * (jnp.floor(held / _STEP) + 0.5)
-    nodes = shift[..., None] + (_STEP * np.arange(-13, 14)).astype(x.dtype).reshape(
-        (1,) * x.ndim + (-1,)
-    )
-    lorentz = y / ((x[..., None] - nodes) ** 2 + y * y)
-    trapezoid = _STEP / math.pi * jnp.sum(exp_neg(nodes * nodes) * lorentz, axis=-1)
+    x = at_most(right_abs(x), float(jnp.finfo(x.dtype).max) ** 0.4)  # so that x² stays finite
+    fixed_x = jax.lax.stop_gradient(x)
+    shift = fixed_x - _STEP * (jnp.floor(fixed_x / _STEP) + 0.5)
+    nodes = shift[..., None] + _GRID.astype(x.dtype).reshape((1,) * x.ndim + (-1,))
+    lorentzian = y / ((x[..., None] - nodes) ** 2 + y * y)
+    trapezoid = _STEP / math.pi * jnp.sum(exp_neg(nodes * nodes) * lorentzian, axis=-1)
 
-    near = (y < math.pi / _STEP) & (x < 28)
-    a, b, moved = (jnp.where(near, v, 0) for v in (x, y, x - held))
+    has_residue = (y < math.pi / _STEP) & (x < _RESIDUE_REACH)
+    a, b, moved = (jnp.where(has_residue, v, 0) for v in (x, y, x - fixed_x))
     phase = jnp.exp(jax.lax.complex(-b, moved) * (2 * math.pi / _STEP))
     residue = 2 * jnp.exp(jax.lax.complex(b * b - a * a, -2 * a * b)) * phase / (1 + phase)
-    return trapezoid + jnp.where(near, residue.real, 0)
+    return trapezoid + jnp.where(has_residue, residue.real, 0)

@@ -12,7 +12,7 @@ from kedict_jax.core.derivatives import partial_jvp
 from kedict_jax.core.jit import Packed
 from kedict_jax.core.mesh import current_ring
 
-CHUNK_SIZE = 32_768
+CHUNK_SIZE = 32_768  # 256 kB for each float64 temporary, which a core's cache holds
 
 
 def map_in_chunks(
@@ -22,9 +22,9 @@ def map_in_chunks(
     n = len(points)
     if n <= 2 * chunk:
         return function(points)
-    least = -(-n // chunk)
+    min_count = -(-n // chunk)
     # A count that divides n spares the copy that padding makes.
-    count = next((c for c in range(least, 4 * least) if n % c == 0), least)
+    count = next((c for c in range(min_count, 4 * min_count) if n % c == 0), min_count)
     size = -(-n // count)
     padded = jnp.pad(points, [(0, count * size - n)] + [(0, 0)] * (points.ndim - 1), "edge")
     values = jax.lax.map(jax.checkpoint(function), padded.reshape(count, size, *points.shape[1:]))

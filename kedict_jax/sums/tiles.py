@@ -21,7 +21,7 @@ from kedict_jax.linalg.dense import matmul
 chosen_tile_size = jax.make_user_context(default_value=None)
 
 _REGISTER = 8  # numbers in a vector register
-_FOLDS = 4
+_FOLDS = 4  # column blocks that `_fold_columns` adds together
 
 
 class TileFormulas(NamedTuple):
@@ -36,12 +36,16 @@ class TileFormulas(NamedTuple):
 
 
 class Weighted(NamedTuple):
+    """Rows or columns, with one weight for each."""
+
     items: Any
     weights: Array
 
 
 class Plan(NamedTuple):
-    matrix: TileFormulas
+    """The static arguments of a tiled sum."""
+
+    formulas: TileFormulas
     symmetric: bool
     ring: Ring | None
 
@@ -58,7 +62,7 @@ def _length(tree: Any) -> int:
     return len(jax.tree.leaves(tree)[0])
 
 
-def _fitted_size(n: int) -> int:
+def _tile_size_for(n: int) -> int:
     """A size near `tile_size` that fills whole registers and leaves little padding."""
     limit, step = tile_size(), _FOLDS * _REGISTER
     if n <= limit:
@@ -71,7 +75,7 @@ def _fitted_size(n: int) -> int:
 def _split(tree: Any, mode: str = "edge") -> Any:
     """Leaves of shape (tiles, size, ...). Padding repeats a real point, where K is finite."""
     n = _length(tree)
-    size = _fitted_size(n)
+    size = _tile_size_for(n)
     count = -(-n // size)
 
     def split(leaf: Array) -> Array:
@@ -89,22 +93,22 @@ def _padded(ring: Ring, points: Weighted) -> Weighted:
     return Weighted(ring.pad(points.items), ring.pad(points.weights, "constant"))
 
 
-def _at(tiles: Any, i: Array | int) -> Any:
+def _take(tiles: Any, i: Array | int) -> Any:
     return jax.tree.map(lambda leaf: leaf[i], tiles)
 
 
-def _weighted_block(matrix: TileFormulas, shared: Any, rows: Any, columns: Weighted) -> Array:
-    return matrix.block(shared, rows, columns.items) * columns.weights[None, :]
+def _weighted_block(formulas: TileFormulas, shared: Any, rows: Any, columns: Weighted) -> Array:
+    return formulas.block(shared, rows, columns.items) * columns.weights[None, :]
 
 
-def _folded(tile: Array) -> Array:
+def _fold_columns(tile: Array) -> Array:
     """The same row sums in fewer columns. A CPU overlaps the work on the entries that are added."""
     parts = 1 if tile.shape[1] % (_FOLDS * _REGISTER) else _FOLDS
     return functools.reduce(jnp.add, jnp.split(tile, parts, axis=1))
 
 
-def _strip(matrix: TileFormulas, shared: Any, rows: Any, tiles: Weighted, route: Any) -> Array:
-    """Row sums over the column tiles that `route` lists with their counts.
+def _strip(formulas: TileFormulas, shared: Any, rows: Any, tiles: Weighted, schedule: Any) -> Array:
+    """Row sums over the column tiles that `schedule` lists with their counts.
 
     Tiles are added entry by entry and reduced once: on the CPU, XLA runs a fused reduction at a
     quarter of the speed of a plain loop. That loop vectorises only if each coordinate is
@@ -113,20 +117,20 @@ def _strip(matrix: TileFormulas, shared: Any, rows: Any, tiles: Weighted, route:
     by_coordinate = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, -1), tiles)
 
     def fetch(j: Array, count: Array) -> Weighted:
-        items, weights = _at(by_coordinate, j)
+        items, weights = _take(by_coordinate, j)
         return Weighted(items, count * weights)
 
     @jax.checkpoint
     def tile(fetched: Weighted) -> Array:
         columns = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), fetched)
-        return _folded(_weighted_block(matrix, shared, rows, columns))
+        return _fold_columns(_weighted_block(formulas, shared, rows, columns))
 
     def step(state: tuple[Array, Weighted], following: Any) -> tuple[Any, None]:
         return (state[0] + tile(state[1]), fetch(*following)), None
 
-    zeros = _folded(jnp.zeros((_length(rows), tiles.weights.shape[1]), tiles.weights.dtype))
-    ahead = tuple(jnp.roll(part, -1) for part in route)
-    return jnp.sum(jax.lax.scan(step, (zeros, fetch(*_at(route, 0))), ahead)[0][0], axis=1)
+    zeros = _fold_columns(jnp.zeros((_length(rows), tiles.weights.shape[1]), tiles.weights.dtype))
+    ahead = tuple(jnp.roll(part, -1) for part in schedule)
+    return jnp.sum(jax.lax.scan(step, (zeros, fetch(*_take(schedule, 0))), ahead)[0][0], axis=1)
 
 
 def _multiplicities(n: int, symmetric: bool) -> np.ndarray:
@@ -135,30 +139,31 @@ def _multiplicities(n: int, symmetric: bool) -> np.ndarray:
     return np.where(symmetric & (offsets > 0) & (2 * offsets < n), 2, 1)
 
 
-def _route(symmetric: bool, tiles: Weighted, i: Array | int) -> tuple[Array, Array]:
+def _schedule(symmetric: bool, tiles: Weighted, i: Array | int) -> tuple[Array, Array]:
+    """The column tiles that row tile i visits, and how often each one counts."""
     counts = jnp.asarray(_multiplicities(n := _length(tiles), symmetric), tiles.weights.dtype)
     return (i + jnp.arange(len(counts))) % n, counts
 
 
-def _local_row_sums(matrix: TileFormulas, shared: Any, rows: Any, columns: Weighted) -> Array:
+def _local_row_sums(formulas: TileFormulas, shared: Any, rows: Any, columns: Weighted) -> Array:
     if _length(rows) * _length(columns) <= tile_size() ** 2:
-        return jnp.sum(_weighted_block(matrix, shared, rows, columns), axis=1)
+        return jnp.sum(_weighted_block(formulas, shared, rows, columns), axis=1)
     tiles = _split_weighted(columns)
     strip = jax.checkpoint(
-        lambda tile: _strip(matrix, shared, tile, tiles, _route(False, tiles, 0))
+        lambda tile: _strip(formulas, shared, tile, tiles, _schedule(False, tiles, 0))
     )
     return jax.lax.map(strip, _split(rows)).reshape(-1)[: _length(rows)]
 
 
-def row_sums(matrix: TileFormulas, shared: Any, rows: Any, columns: Weighted) -> Array:
+def row_sums(formulas: TileFormulas, shared: Any, rows: Any, columns: Weighted) -> Array:
     """Σ_j w_j K_ij for each row i."""
     if (ring := current_ring()) is None:
-        return _local_row_sums(matrix, shared, rows, columns)
+        return _local_row_sums(formulas, shared, rows, columns)
 
     def around(shared: Any, local: tuple[Any, Weighted]) -> Array:
         def step(state: tuple[Array, Weighted], _: None) -> tuple[Any, None]:
             total, visiting = state
-            total += _local_row_sums(matrix, shared, local[0], visiting)
+            total += _local_row_sums(formulas, shared, local[0], visiting)
             return (total, ring.shift(visiting)), None
 
         zeros = jnp.zeros(_length(local[0]), columns.weights.dtype)
@@ -168,10 +173,10 @@ def row_sums(matrix: TileFormulas, shared: Any, rows: Any, columns: Weighted) ->
 
 
 def pair_sum(
-    matrix: TileFormulas, shared: Any, rows: Weighted, columns: Weighted | None = None
+    formulas: TileFormulas, shared: Any, rows: Weighted, columns: Weighted | None = None
 ) -> Array:
     """Σ_ij v_i w_j K_ij. Without `columns` K is symmetric, and half of it is computed."""
-    plan = Plan(matrix, columns is None, current_ring())
+    plan = Plan(formulas, columns is None, current_ring())
     sides = rows, rows if columns is None else columns
 
     def local(shared: Any, sides: tuple[Weighted, ...]) -> Array:
@@ -181,7 +186,7 @@ def pair_sum(
         padded = tuple(_padded(ring, side) for side in sides)
         return jnp.sum(ring.map(lambda *parts: local(*parts)[None], shared, padded))
     if _length(sides[0]) * _length(sides[1]) <= tile_size() ** 2:
-        return jnp.sum(rows.weights * _local_row_sums(matrix, shared, rows.items, sides[1]))
+        return jnp.sum(rows.weights * _local_row_sums(formulas, shared, rows.items, sides[1]))
     return local(shared, sides)
 
 
@@ -207,21 +212,22 @@ def _sweep(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _tiled_sum(plan: Plan, operands: Any) -> Array:
+    """This device's share of the sum, for operands (shared, row tiles, column tiles)."""
     shared, rows, columns = operands
 
     def visit(columns: Weighted, symmetric: bool, count: Array, totals: Any) -> tuple[Array, Any]:
         @jax.checkpoint
         def strip(i: Array) -> Array:
-            items, weights = _at(rows, i)
-            route = _route(symmetric, columns, i)
-            return jnp.sum(weights * _strip(plan.matrix, shared, items, columns, route))
+            items, weights = _take(rows, i)
+            schedule = _schedule(symmetric, columns, i)
+            return jnp.sum(weights * _strip(plan.formulas, shared, items, columns, schedule))
 
         return count * jnp.sum(jax.lax.map(strip, jnp.arange(_length(rows)))), totals
 
     return _sweep(plan, visit, columns, ((), (), ()))[0]
 
 
-def _tile_gradient(matrix: TileFormulas, tile: Any, moving: Any, count: Array) -> tuple[Array, Any]:
+def _tile_grad(formulas: TileFormulas, tile: Any, moving: Any, count: Array) -> tuple[Array, Any]:
     """A tile's sum, and its gradient in the leaves of each operand that `moving` lists."""
     leaves, structures = zip(*map(jax.tree.flatten, tile), strict=True)
 
@@ -237,10 +243,10 @@ def _tile_gradient(matrix: TileFormulas, tile: Any, moving: Any, count: Array) -
         varied = tuple({k: old[k] for k in ks} for old, ks in zip(leaves, moving, strict=True))
         return lambda: jax.value_and_grad(functools.partial(total, block))(varied)
 
-    if matrix.is_safe is None:
-        return through(matrix.block)()
-    safe = matrix.is_safe(tile[0], tile[1].items, tile[2].items)
-    return jax.lax.cond(safe, through(matrix.quick), through(matrix.block))
+    if formulas.is_safe is None:
+        return through(formulas.block)()
+    safe = formulas.is_safe(tile[0], tile[1].items, tile[2].items)
+    return jax.lax.cond(safe, through(formulas.quick), through(formulas.block))
 
 
 def _tiled_sum_jvp(
@@ -248,35 +254,35 @@ def _tiled_sum_jvp(
 ) -> tuple[Array, Array]:
     """One pass gives the sum and its gradient, where plain reverse mode would take two."""
     shared, rows, columns = primals[0]
-    steps = tuple(
+    nonzero = tuple(
         {k: v for k, v in enumerate(jax.tree.leaves(part)) if not isinstance(v, SymbolicZero)}
         for part in tangents[0]
     )
-    moving = tuple(map(tuple, steps))
+    moving = tuple(map(tuple, nonzero))
 
     def visit(columns: Weighted, symmetric: bool, count: Array, totals: Any) -> tuple[Array, Any]:
         def strip(totals: Any, i: Array) -> tuple[Any, Array]:
             @jax.checkpoint
             def tile(j: Array, times: Array) -> tuple[Array, Any]:
-                operands = shared, _at(rows, i), _at(columns, j)
-                return _tile_gradient(plan.matrix, operands, moving, count * times)
+                operands = shared, _take(rows, i), _take(columns, j)
+                return _tile_grad(plan.formulas, operands, moving, count * times)
 
             def step(sums: Any, place: tuple[Array, Array]) -> tuple[Any, Array]:
-                value, (*own, across) = tile(*place)
-                across = jax.tree.map(lambda a, b: a.at[place[0]].add(b), sums[1], across)
-                return (jax.tree.map(jnp.add, sums[0], own), across), value
+                value, (*own, d_column) = tile(*place)
+                d_column = jax.tree.map(lambda a, b: a.at[place[0]].add(b), sums[1], d_column)
+                return (jax.tree.map(jnp.add, sums[0], own), d_column), value
 
-            zeros = jax.tree.map(jnp.zeros_like, [totals[0], _at(totals[1], i)])
-            route = _route(symmetric, columns, i)
-            ((common, along), across), values = jax.lax.scan(step, (zeros, totals[2]), route)
-            along = jax.tree.map(lambda a, b: a.at[i].add(b), totals[1], along)
-            return (jax.tree.map(jnp.add, totals[0], common), along, across), jnp.sum(values)
+            zeros = jax.tree.map(jnp.zeros_like, [totals[0], _take(totals[1], i)])
+            schedule = _schedule(symmetric, columns, i)
+            ((d_shared, d_row), d_column), values = jax.lax.scan(step, (zeros, totals[2]), schedule)
+            d_row = jax.tree.map(lambda a, b: a.at[i].add(b), totals[1], d_row)
+            return (jax.tree.map(jnp.add, totals[0], d_shared), d_row, d_column), jnp.sum(values)
 
         totals, values = jax.lax.scan(strip, totals, jnp.arange(_length(rows)))
         return jnp.sum(values), totals
 
-    value, totals = _sweep(plan, visit, columns, jax.tree.map(jnp.zeros_like, steps))
-    slopes = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), totals, steps))
+    value, totals = _sweep(plan, visit, columns, jax.tree.map(jnp.zeros_like, nonzero))
+    slopes = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), totals, nonzero))
     return value, functools.reduce(jnp.add, slopes)
 
 

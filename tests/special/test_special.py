@@ -36,13 +36,13 @@ def test_hypot_is_smooth_at_a_tie_and_does_not_overflow():
     assert_allclose(hypot(jnp.array(3e200), jnp.array(4e200)), 5e200)
 
 
-def test_decay_is_exp_to_rounding():
+def test_exp_neg_is_exact_to_rounding():
     t = np.concatenate([np.linspace(-700, 708, 200_001), np.geomspace(1e-20, 1, 1000)])
     assert_allclose(jax.jit(exp_neg)(t), np.exp(-t), rtol=5e-16)
     np.testing.assert_array_equal(exp_neg(jnp.array([0, 800, np.inf, np.nan])), [1, 0, 0, np.nan])
 
 
-def test_halving_is_exp2_to_rounding():
+def test_exp2_neg_is_exact_to_rounding():
     t = np.concatenate([np.linspace(-1000, 1021, 200_001), np.geomspace(1e-20, 1, 1000)])
     assert_allclose(jax.jit(exp2_neg)(t), np.exp2(-t), rtol=5e-16)
     np.testing.assert_array_equal(exp2_neg(jnp.array([0, 2e3, np.inf, np.nan])), [1, 0, 0, np.nan])

@@ -34,11 +34,16 @@ def axis_lengthscales(k: ExpQuad, P: Measure) -> Array:
 
 @register_batch_mean(ExpQuad, Uniform)
 def uniform_mean(k: ExpQuad, P: Uniform, points: Array) -> Array:
+    """K_P(x) = Π_i √(2π) ℓ_i (Φ((b_i − x_i)/ℓ_i) − Φ((a_i − x_i)/ℓ_i)) / (b_i − a_i).
+
+    The difference cancels outside the box and on a narrow side; `box_mean` avoids both.
+    """
     return box_mean(ExpQuadProfile(), points, *box_ends(P), axis_lengthscales(k, P))
 
 
 @register_double_mean(ExpQuad, Uniform, Uniform)
 def uniform_uniform(k: ExpQuad, P: Uniform, Q: Uniform) -> Array:
+    """K_PQ = Π_i E exp(−(X_i − Y_i)² / 2ℓ_i²), with each factor from `two_interval_mean`."""
     return product_over_coordinates(
         functools.partial(two_interval_mean, ExpQuadProfile()),
         *box_ends(P),
@@ -49,6 +54,7 @@ def uniform_uniform(k: ExpQuad, P: Uniform, Q: Uniform) -> Array:
 
 @register_double_mean(ExpQuad, Uniform, Gaussian)
 def uniform_gaussian(k: ExpQuad, P: Uniform, Q: Gaussian) -> Array:
+    """K_PQ = Π_i (ℓ_i / v_i) × K_P(m) for Q = N(m, s²), with K_P at the lengthscales v."""
     lengthscales = axis_lengthscales(k, P)
     centre, std = independent_normals(k, Q)
     widened = hypot(lengthscales, std)
@@ -57,7 +63,7 @@ def uniform_gaussian(k: ExpQuad, P: Uniform, Q: Gaussian) -> Array:
     )
 
 
-def _smoothed(k: ExpQuad, points: Array, centre: Array, *normals: Gaussian) -> Array:
+def _convolved(k: ExpQuad, points: Array, centre: Array, *normals: Gaussian) -> Array:
     """E K(x, centre + noise), where the noise has the summed covariance of `normals`."""
     dim = points.shape[-1]
     if k.matrix is None and all(P.cov is None for P in normals):
@@ -75,9 +81,11 @@ def _smoothed(k: ExpQuad, points: Array, centre: Array, *normals: Gaussian) -> A
 
 @register_batch_mean(ExpQuad, Gaussian)
 def gaussian_mean(k: ExpQuad, P: Gaussian, points: Array) -> Array:
-    return _smoothed(k, points, jnp.ravel(P.mean), P)
+    """K_P(x) = √(|Λ| / |Λ + Σ|) exp(−(x − m)ᵀ (Λ + Σ)⁻¹ (x − m) / 2), for P = N(m, Σ)."""
+    return _convolved(k, points, jnp.ravel(P.mean), P)
 
 
 @register_double_mean(ExpQuad, Gaussian, Gaussian)
 def gaussian_gaussian(k: ExpQuad, P: Gaussian, Q: Gaussian) -> Array:
-    return _smoothed(k, P.mean.reshape(1, -1), jnp.ravel(Q.mean), P, Q)[0]
+    """K_PQ = K_R(m) for P = N(m, Σ), Q = N(n, T) and R = N(n, Σ + T)."""
+    return _convolved(k, P.mean.reshape(1, -1), jnp.ravel(Q.mean), P, Q)[0]

@@ -5,11 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.embeddings.coordinates import interval, on_line
-from kedict_jax.embeddings.registry import (
-    no_closed_form,
-    register_batch_mean,
-    register_double_mean,
-)
+from kedict_jax.embeddings.registry import no_closed_form, register_batch_mean, register_double_mean
 from kedict_jax.integrals.peaks import Moments, difference_mean, peak_moments, periodic_moments
 from kedict_jax.integrals.periodic import TAU
 from kedict_jax.kernels.oscillating import ExpSineSquared, SpectralMixture
@@ -23,7 +19,13 @@ from kedict_jax.special.trigonometric import half_turn_sine
 from kedict_jax.sums.batches import map_points, weighted_sum
 
 
-def _spectral(k: SpectralMixture, offsets: Array, covariance: Array) -> Array:
+def _convolved_spectral(k: SpectralMixture, offsets: Array, covariance: Array) -> Array:
+    """E k(δ + ε) for ε ~ N(0, Σ), at each row δ of `offsets`.
+
+    With Λ = diag(ℓ²) and V = Λ + Σ, a component gives √(|Λ| / |V|) exp(−(δᵀV⁻¹δ + ωᵀΛV⁻¹Σω) / 2)
+    cos(δᵀV⁻¹Λω). The product ΛV⁻¹Σ stands for Λ − ΛV⁻¹Λ, which cancels for a small Σ.
+    """
+
     def term(row: tuple[Array, Array]) -> Array:
         lengthscale, frequency = row
         whiten = whitener(jnp.diag(lengthscale**2) + covariance)
@@ -37,13 +39,15 @@ def _spectral(k: SpectralMixture, offsets: Array, covariance: Array) -> Array:
 
 @register_batch_mean(SpectralMixture, Gaussian)
 def spectral_mean(k: SpectralMixture, P: Gaussian, points: Array) -> Array:
-    return _spectral(k, points - P.mean.reshape(1, -1), P.covariance)
+    """K_P(x) = E k(x − m + ε) for P = N(m, Σ) and ε ~ N(0, Σ); see `_convolved_spectral`."""
+    return _convolved_spectral(k, points - P.mean.reshape(1, -1), P.covariance)
 
 
 @register_double_mean(SpectralMixture, Gaussian, Gaussian)
 def spectral_pair(k: SpectralMixture, P: Gaussian, Q: Gaussian) -> Array:
+    """K_PQ = E k(m − n + ε) for P = N(m, Σ), Q = N(n, T) and ε ~ N(0, Σ + T)."""
     offset = P.mean.reshape(1, -1) - Q.mean.reshape(1, -1)
-    return _spectral(k, offset, P.covariance + Q.covariance)[0]
+    return _convolved_spectral(k, offset, P.covariance + Q.covariance)[0]
 
 
 def _peak_width(concentration: Array) -> Array:
@@ -58,49 +62,62 @@ def _moments(k: ExpSineSquared) -> Moments:
 @register_batch_mean(ExpSineSquared, Uniform)
 @on_line
 def uniform_mean(k: ExpSineSquared, P: Uniform, x: Array) -> Array:
+    """K_P(x) = ∫ₐᵇ k(y − x) dy / (b − a), by Gauss panels on one period and on the remainder."""
     a, b = interval(P)
     return map_points(lambda t: _moments(k)((a - t) / k.full_period, (b - a) / k.full_period)[0], x)
 
 
 @register_double_mean(ExpSineSquared, Uniform, Uniform)
 def uniform_uniform(k: ExpSineSquared, P: Uniform, Q: Uniform) -> Array:
+    """K_PQ = E k(Y − X), against the trapezoidal density of Y − X."""
     origin = jax.lax.stop_gradient(interval(P)[0])
     ends = ((end - origin) / k.full_period for end in (*interval(P), *interval(Q)))
     return difference_mean(_moments(k), *ends)
 
 
-def _sharpness(k: ExpSineSquared, P: VonMises) -> Array:
+def _kernel_concentration(k: ExpSineSquared, P: VonMises) -> Array:
+    """α = 1/ℓ², for which the kernel is exp(α (cos(x − y) − 1))."""
     if k.period is not None:
         raise no_closed_form(k, P, reason="Angles have the period 2π: leave period out.")
     return k.lengthscale.reshape(()) ** -2
 
 
-def _under_von_mises(sharpness: Array, kappa: Array, turns: Array) -> Array:
-    """exp(−A) I_0(R) / I_0(κ), where R = |A e^(iδ) + κ|, with the exponents taken together."""
-    total, loss = sharpness + kappa, 4 * sharpness * kappa * half_turn_sine(turns) ** 2
-    kept = (sharpness - kappa) ** 2 + 4 * sharpness * kappa * half_turn_sine(turns + 0.5) ** 2
-    (top, radius), (bottom, own) = scaled_i0(kept), scaled_i0(kappa * kappa)
-    shortfall = jnp.where(radius > 0, loss / (radius + total), total)
-    return exp_neg(shortfall - jnp.where(own > 0, 0, kappa)) * top / bottom
+def _under_von_mises(alpha: Array, kappa: Array, turns: Array) -> Array:
+    """exp(−α) I_0(R) / I_0(κ), where R = |α e^(iδ) + κ| and δ = 2π turns.
+
+    Each factor can overflow, so the exponents are summed first. The sum cancels, and is taken as α
+    + κ − R = 4ακ sin²(δ/2) / (α + κ + R).
+    """
+    total, square_deficit = alpha + kappa, 4 * alpha * kappa * half_turn_sine(turns) ** 2
+    radius_squared = (alpha - kappa) ** 2 + 4 * alpha * kappa * half_turn_sine(turns + 0.5) ** 2
+    i0_radius, radius = scaled_i0(radius_squared)
+    i0_kappa, log_scale = scaled_i0(kappa * kappa)
+    deficit = jnp.where(radius > 0, square_deficit / (radius + total), total)
+    return exp_neg(deficit - jnp.where(log_scale > 0, 0, kappa)) * i0_radius / i0_kappa
 
 
 @register_batch_mean(ExpSineSquared, VonMises)
 @on_line
 def von_mises_mean(k: ExpSineSquared, P: VonMises, x: Array) -> Array:
-    return _under_von_mises(_sharpness(k, P), P.concentration, (x - P.loc) / TAU)
+    """K_P(x) = exp(−1/ℓ²) I_0(|e^(i(x − loc)) / ℓ² + κ|) / I_0(κ)."""
+    return _under_von_mises(_kernel_concentration(k, P), P.concentration, (x - P.loc) / TAU)
 
 
 @register_double_mean(ExpSineSquared, VonMises, VonMises)
 @on_line
 def von_mises_pair(k: ExpSineSquared, P: VonMises, Q: VonMises) -> Array:
-    """A series in three Bessel functions, summed as the mean of K_P under the sharper law."""
+    """K_PQ = exp(−1/ℓ²) Σ_n I_n(1/ℓ²) I_n(κ) I_n(κ′) cos(nδ) / (I_0(κ) I_0(κ′)), over all integers.
+
+    Here δ is the difference of the locations. The series is long and cancels for sharp laws, so it
+    is computed as the mean of one law's embedding under the sharper law.
+    """
     swap = P.concentration > Q.concentration
     wide, sharp = (jax.tree.map(lambda p, q, s=s: jnp.where(s, q, p), P, Q) for s in (swap, ~swap))
 
     def integrand(turns: Array) -> Array:
         shifted = turns + (sharp.loc - wide.loc) / TAU
         density = TAU * jnp.exp(sharp.log_density_at_offset(TAU * turns))
-        return density * _under_von_mises(_sharpness(k, P), wide.concentration, shifted)
+        return density * _under_von_mises(_kernel_concentration(k, P), wide.concentration, shifted)
 
     whole = jnp.ones_like(sharp.loc)
     return peak_moments(integrand, _peak_width(sharp.concentration))(-whole / 2, whole)[0]
@@ -109,9 +126,10 @@ def von_mises_pair(k: ExpSineSquared, P: VonMises, Q: VonMises) -> Array:
 @register_double_mean(ExpSineSquared, VonMises, Uniform)
 @on_line
 def von_mises_uniform(k: ExpSineSquared, P: VonMises, Q: Uniform) -> Array:
-    sharpness, (a, b) = _sharpness(k, P), interval(Q)
+    """K_PQ is the mean of the periodic K_P on Q's interval, by graded Gauss panels."""
+    alpha, (a, b) = _kernel_concentration(k, P), interval(Q)
     moments = periodic_moments(
-        lambda turns: _under_von_mises(sharpness, P.concentration, turns),
-        _peak_width(jnp.minimum(sharpness, P.concentration)),
+        lambda turns: _under_von_mises(alpha, P.concentration, turns),
+        _peak_width(jnp.minimum(alpha, P.concentration)),
     )
     return moments((a - P.loc) / TAU, (b - a) / TAU)[0]

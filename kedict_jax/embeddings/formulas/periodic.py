@@ -8,11 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.embeddings.coordinates import box_ends, interval, normal
-from kedict_jax.embeddings.registry import (
-    register_batch_mean,
-    register_double_mean,
-    register_means,
-)
+from kedict_jax.embeddings.registry import register_batch_mean, register_double_mean, register_means
 from kedict_jax.integrals.dyadic import shared_digit_double_integral, shared_digit_integral
 from kedict_jax.integrals.intervals import box_mean, two_interval_mean
 from kedict_jax.integrals.periodic import TAU, KorobovProfile
@@ -41,11 +37,18 @@ def _product(k: WeightedProduct, deviation: Callable[..., Array], *arguments: Ar
 
 
 def _trend_means(k: Sobolev, a: Array, b: Array) -> list[Array]:
+    """The means of B_τ(y) / τ! on [a, b], for τ = 1 to r; a periodic kernel has none."""
     nodes, weights = legendre_rule(k.r // 2 + 1, a.dtype)  # exact for these polynomials
     return [jnp.sum(weights * trend) for trend in k.trends(a + (b - a) * nodes)]
 
 
 def sobolev_mean(k: Sobolev, P: Uniform, points: Array) -> Array:
+    """K_P(x) = Π_i (1 + γ_i E η(x_i, Y_i)), which is 1 on the unit cube.
+
+    η is a multiple of the Korobov profile at x − y. The unanchored kernel adds Σ_τ B_τ(x) B_τ(y) /
+    τ!².
+    """
+
     def deviation(x: Array, a: Array, b: Array) -> Array:
         periodic = box_mean(KorobovProfile(k.r), x[:, None], a, b, jnp.ones_like(a))
         trends = map(jnp.multiply, k.trends(x), _trend_means(k, a, b))
@@ -55,6 +58,8 @@ def sobolev_mean(k: Sobolev, P: Uniform, points: Array) -> Array:
 
 
 def sobolev_pair(k: Sobolev, P: Uniform, Q: Uniform) -> Array:
+    """K_PQ = Π_i (1 + γ_i E η(X_i, Y_i)), with η as in `sobolev_mean`."""
+
     def deviation(a: Array, b: Array, c: Array, d: Array) -> Array:
         periodic = two_interval_mean(KorobovProfile(k.r), a, b, c, d, jnp.ones_like(a))
         trends = map(jnp.multiply, _trend_means(k, a, b), _trend_means(k, c, d))
@@ -67,7 +72,7 @@ register_means(PeriodicSobolev, (Uniform,), sobolev_mean, sobolev_pair)
 register_means(UnanchoredSobolev, (Uniform,), sobolev_mean, sobolev_pair)
 
 
-def _spectrum(k: FourierSeries, P: Uniform | Gaussian) -> tuple[Array, Array]:
+def _characteristic_function(k: FourierSeries, P: Uniform | Gaussian) -> tuple[Array, Array]:
     """The centre of P, and its characteristic function about that centre at each frequency."""
     frequencies = TAU * jnp.arange(1, len(k.coefficients) + 1, dtype=k.coefficients.dtype)
     if isinstance(P, Uniform):
@@ -78,12 +83,14 @@ def _spectrum(k: FourierSeries, P: Uniform | Gaussian) -> tuple[Array, Array]:
 
 
 def fourier_mean(k: FourierSeries, P: Uniform | Gaussian, points: Array) -> Array:
-    centre, damping = _spectrum(k, P)
+    """K_P(x) = 1 + 2 Σ_k c_k φ_P(2πk) cos(2πk (x − m)), with φ_P taken about the centre m."""
+    centre, damping = _characteristic_function(k, P)
     return 1 + 2 * cosine_sum(k.coefficients * damping, points[:, 0] - centre)
 
 
 def fourier_pair(k: FourierSeries, P: Uniform | Gaussian, Q: Uniform | Gaussian) -> Array:
-    (m, first), (n, second) = _spectrum(k, P), _spectrum(k, Q)
+    """K_PQ = 1 + 2 Σ_k c_k φ_P(2πk) φ_Q(2πk) cos(2πk (m − n)), for the centres m and n."""
+    (m, first), (n, second) = _characteristic_function(k, P), _characteristic_function(k, Q)
     return 1 + 2 * cosine_sum(k.coefficients * first * second, m - n)
 
 
@@ -92,17 +99,19 @@ register_means(FourierSeries, (Uniform, Gaussian), fourier_mean, fourier_pair)
 
 @register_batch_mean(Walsh, Uniform)
 def walsh_mean(k: Walsh, P: Uniform, points: Array) -> Array:
+    """K_P(x) = Π_i (1 + γ_i ((2 − q) E W(x_i, Y_i) − 1)), with q = 2^(1−α) and W of `dyadic`."""
+
     def deviation(x: Array, a: Array, b: Array) -> Array:
-        integral = shared_digit_integral(x, b, k.level_ratio) - shared_digit_integral(
-            x, a, k.level_ratio
-        )
-        return (2 - k.level_ratio) * integral / (b - a) - 1 + 0 * x
+        to_b, to_a = (shared_digit_integral(x, end, k.level_ratio) for end in (b, a))
+        return (2 - k.level_ratio) * (to_b - to_a) / (b - a) - 1 + 0 * x  # a NaN in x is kept
 
     return _product(k, deviation, jax.vmap(k.features)(points), *map(k.features, box_ends(P)))
 
 
 @register_double_mean(Walsh, Uniform, Uniform)
 def walsh_pair(k: Walsh, P: Uniform, Q: Uniform) -> Array:
+    """K_PQ = Π_i (1 + γ_i ((2 − q) E W(X_i, Y_i) − 1)), from ∫∫W at a rectangle's four corners."""
+
     def deviation(a: Array, b: Array, c: Array, d: Array) -> Array:
         corner = functools.partial(shared_digit_double_integral, q=k.level_ratio)
         v = jax.vmap(corner)(jnp.stack([b, a, a, b]), jnp.stack([d, d, c, c]))

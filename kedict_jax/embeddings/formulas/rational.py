@@ -34,24 +34,26 @@ from kedict_jax.special.voigt import voigt
 from kedict_jax.sums.batches import map_points, weighted_sum
 
 
-def _mixed(k: ScaleMixture, embed: Callable[[ExpQuad], Array]) -> Array:
+def _sum_over_scales(k: ScaleMixture, embed: Callable[[ExpQuad], Array]) -> Array:
     scales, weights = k.expquad_terms()
     return weighted_sum(lambda s: embed(ExpQuad(s * k.kernel.lengthscale)), scales, weights, True)
 
 
 def mixture_mean(k: ScaleMixture, P: Measure, points: Array) -> Array:
-    return _mixed(k, lambda term: lookup_mean(term, P, points))
+    """K_P = Σ_j w_j K_P^(j), over the mixture's ExpQuad terms K^(j)."""
+    return _sum_over_scales(k, lambda term: lookup_mean(term, P, points))
 
 
 def mixture_pair(k: ScaleMixture, P: Measure, Q: Measure) -> Array:
-    return _mixed(k, lambda term: lookup_double_mean(term, P, Q))
+    """K_PQ = Σ_j w_j K_PQ^(j), over the mixture's ExpQuad terms K^(j)."""
+    return _sum_over_scales(k, lambda term: lookup_double_mean(term, P, Q))
 
 
 register_means(ScaleMixture, (Measure,), mixture_mean, mixture_pair)
 
 
 def _moments(k: IMQ) -> Moments:
-    """The incomplete beta function, for every beta."""
+    """Means of k on intervals: incomplete beta functions, by Gauss panels that serve any beta."""
     length = k.lengthscale.reshape(())
     return peak_moments(lambda t: k.of_squared_radius((t / length) ** 2), length / (1 + k.beta))
 
@@ -59,6 +61,7 @@ def _moments(k: IMQ) -> Moments:
 @register_batch_mean(IMQ, Uniform)
 @on_line
 def uniform_mean(k: IMQ, P: Uniform, x: Array) -> Array:
+    """K_P(x) = ∫ₐᵇ (1 + (y − x)²/ℓ²)^(−beta) dy / (b − a)."""
     a, b = interval(P)
     return map_points(lambda t: _moments(k)(a - t, b - a)[0], x)
 
@@ -66,6 +69,7 @@ def uniform_mean(k: IMQ, P: Uniform, x: Array) -> Array:
 @register_double_mean(IMQ, Uniform, Uniform)
 @on_line
 def uniform_uniform(k: IMQ, P: Uniform, Q: Uniform) -> Array:
+    """K_PQ = E k(Y − X), against the trapezoidal density of Y − X."""
     return difference_mean(_moments(k), *interval(P), *interval(Q))
 
 
@@ -96,6 +100,7 @@ def _for_beta_one(formula: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def _under_normal(length: Array, offset: Array, std: Array) -> Array:
+    """E 1 / (1 + (offset + std Z)²/ℓ²) = √π r Re w(offset / (√2 std) + ir), r = ℓ / (√2 std)."""
     ratio = length / (math.sqrt(2) * std)
     return math.sqrt(math.pi) * ratio * voigt(offset / (math.sqrt(2) * std), ratio)
 
@@ -105,6 +110,11 @@ def _under_normal(length: Array, offset: Array, std: Array) -> Array:
 @register_double_mean(IMQ, Gaussian, Uniform)
 @_for_beta_one
 def gaussian_against(length: Array, P: Gaussian, second: Any) -> Array:
+    """For beta = 1 and P = N(m, s²), K_P(x) = πℓ Voigt(x − m; s, ℓ).
+
+    `second` is the points, or the measure Q. A Gaussian Q adds its variance to s². On an interval,
+    K_P is averaged by graded Gauss panels.
+    """
     centre, std = normal(P)
     if isinstance(second, Uniform):
         (a, b), unit = interval(second), (length + std) / 2
@@ -120,7 +130,11 @@ def gaussian_against(length: Array, P: Gaussian, second: Any) -> Array:
 @register_double_mean(IMQ, Cauchy, Uniform)
 @_for_beta_one
 def cauchy_against(length: Array, P: Cauchy, second: Any) -> Array:
-    """The kernel is a Cauchy density itself, so the scales add."""
+    """For beta = 1, K_P(x) = ℓv / (v² + (x − loc)²), with v = ℓ + scale.
+
+    The kernel has the shape of a Cauchy density, so the scales add. `second` is the points, or the
+    measure Q: then K_PQ = (ℓ/v) K_Q(loc), with K_Q at the lengthscale v.
+    """
     widened = length + P.scale
     if isinstance(second, Measure):
         wider = IMQ(widened, jnp.ones_like(widened))
