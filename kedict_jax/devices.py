@@ -9,6 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from kedict_jax.core.arrays import as_count, batch_shape, to_numpy
 from kedict_jax.core.progress import counting_bar
+from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import kernel_mean
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.measures.base import Measure
@@ -17,17 +18,31 @@ from kedict_jax.sums.tiles import chosen_tile_size
 
 
 def tile_size(size: int) -> contextlib.AbstractContextManager[Any]:
-    """A context in which sums over pairs take tiles of at most `size` x `size`.
+    """Set the size of the tiles in which sums over pairs are taken.
 
-    The default is 480 on a CPU and 4,096 elsewhere. Results change by rounding only.
+    Results change by rounding only.
+
+    Args:
+        size: The most rows and columns of a tile. The default is 480 on a CPU and 4,096 elsewhere.
+
+    Returns:
+        A context manager, within which the size holds.
+
+    Raises:
+        ValueError: If `size` is below 1.
+
+    Examples:
+        >>> with tile_size(2):
+        ...     print(f"{double_mean(kernels.ExpQuad(1.0), [0.0, 1.0, 2.0]):.3f}")
+        0.633
     """
     return chosen_tile_size(as_count(size, "size"))
 
 
 def stream_kernel_mean(
     k: Kernel,
-    P: Measure,
-    x: Any,
+    P: Measure | ArrayLike,
+    x: ArrayLike,
     *,
     chunk_size: int = 2**19,
     out: np.ndarray | None = None,
@@ -35,15 +50,36 @@ def stream_kernel_mean(
 ) -> np.ndarray:
     """`kernel_mean` at the rows of a NumPy array or memmap, a chunk at a time.
 
-    The device holds two chunks at most, and compiles once. `out` receives the values if given.
+    The device holds two chunks at most, and compiles once.
+
+    Args:
+        k: The kernel.
+        P: A measure, or an array of points.
+        x: The points on the host, one in each row.
+        chunk_size: The number of rows in a chunk.
+        out: A float array or memmap that receives the values.
+        progress: Whether to show a bar.
+
+    Returns:
+        The values as a NumPy array, which is `out` if that was given.
+
+    Raises:
+        ValueError: If `x` is not a batch of P's points, or `out` has the wrong shape or type or may
+            share memory with `x`.
+        NoClosedForm: If the pair has no formula.
+
+    Examples:
+        >>> k, P = kernels.ExpQuad(1.0), measures.Gaussian(0, std=1)
+        >>> stream_kernel_mean(k, P, np.arange(3.0), chunk_size=2).round(3).tolist()
+        [0.707, 0.551, 0.26]
     """
     P, x = as_measure(P), to_numpy(x, "x")
     if len(batch_shape(x.shape, P.event_shape, "x")) != 1:
         raise ValueError(f"x must hold one point in each row, got shape {x.shape}")
     size = min(as_count(chunk_size, "chunk_size"), max(len(x), 1))
-    like = jax.eval_shape(kernel_mean, k, P, np.zeros((size, *x.shape[1:]), _float_type(x)))
-    shape = (len(x), *like.shape[1:])
-    out = np.empty(shape, like.dtype) if out is None else out
+    result = jax.eval_shape(kernel_mean, k, P, np.zeros((size, *x.shape[1:]), _float_type(x)))
+    shape = (len(x), *result.shape[1:])
+    out = np.empty(shape, result.dtype) if out is None else out
     if out.shape != shape or out.dtype.kind != "f" or np.may_share_memory(out, x):
         raise ValueError(
             f"out must be a float array of shape {shape} apart from x, got {out.dtype} {out.shape}"
@@ -58,6 +94,7 @@ def stream_kernel_mean(
     with counting_bar(progress, len(x), unit="point", unit_scale=True) as advance:
         running = launch(0) if len(x) else None
         for start in range(0, len(x), size):
+            # The next chunk starts before this one is read, so that the device is never idle.
             values, running = running, launch(start + size) if start + size < len(x) else None
             count = min(size, len(x) - start)
             out[start : start + count] = np.asarray(values)[:count]
@@ -70,11 +107,29 @@ def _float_type(x: np.ndarray) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(wanted)
 
 
-def shard(points: Any, weights: Any = None, mesh: Mesh | None = None) -> Empirical:
-    """`Empirical(points, weights)`, split by rows over a mesh, by default of all devices.
+def shard(
+    points: ArrayLike, weights: ArrayLike | None = None, mesh: Mesh | None = None
+) -> Empirical:
+    """`Empirical(points, weights)`, split by rows over devices.
 
-    A count that does not divide evenly is padded with copies of the last point, of weight zero.
     Every process passes the same array or memmap, and reads only the rows of its own devices.
+
+    Args:
+        points: An array on the host, of shape (n,) or (n, d).
+        weights: One for each point, by default 1 / n.
+        mesh: The devices, by default all of them.
+
+    Returns:
+        The measure. A count that does not divide evenly is padded with copies of the last point, of
+            weight zero.
+
+    Raises:
+        ValueError: If there are no points, or the shapes are not as above.
+
+    Examples:
+        >>> P = shard(np.arange(3.0))
+        >>> print(f"{double_mean(kernels.ExpQuad(1.0), P):.3f}")
+        0.633
     """
     mesh = Mesh(np.array(jax.devices()), ("points",)) if mesh is None else mesh
     points = to_numpy(points, "points")
@@ -84,14 +139,15 @@ def shard(points: Any, weights: Any = None, mesh: Mesh | None = None) -> Empiric
     weights = np.broadcast_to(1 / n, n) if weights is None else to_numpy(weights, "weights")
     if weights.shape != (n,):
         raise ValueError(f"weights has shape {weights.shape}, but points has shape {points.shape}")
-    total, layout = n + -n % mesh.size, NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    total = n + -n % mesh.size  # the next multiple of the number of devices
+    sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
 
-    def split(source: np.ndarray, mode: Any) -> jax.Array:
+    def split(source: np.ndarray, pad_with_zeros: bool) -> jax.Array:
         def read(index: Any) -> np.ndarray:
             start, stop, _ = index[0].indices(total)
             rows = np.asarray(source[np.minimum(np.arange(start, stop), n - 1)], dtype)
-            return rows if mode == "edge" else rows * (np.arange(start, stop) < n)
+            return rows * (np.arange(start, stop) < n) if pad_with_zeros else rows
 
-        return jax.make_array_from_callback((total, *source.shape[1:]), layout, read)
+        return jax.make_array_from_callback((total, *source.shape[1:]), sharding, read)
 
-    return Empirical(split(points, "edge"), split(weights, "zero"))
+    return Empirical(split(points, pad_with_zeros=False), split(weights, pad_with_zeros=True))

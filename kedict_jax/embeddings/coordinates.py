@@ -18,6 +18,7 @@ from kedict_jax.measures.laws import Coordinatewise
 
 
 def box_ends(P: Box) -> tuple[Array, Array]:
+    """The lower and upper corners, each of shape (d,)."""
     return jnp.ravel(P.lower), jnp.ravel(P.upper)
 
 
@@ -36,10 +37,8 @@ def independent_normals(k: Kernel, P: Gaussian) -> tuple[Array, Array]:
     if P.cov is None:
         return jnp.ravel(P.mean), jnp.broadcast_to(P.std, (P.event_size,))
     reason = "A correlated Gaussian is not a product: give std=, or a diagonal cov."
-    std = jnp.sqrt(jnp.diagonal(P.cov))
-    return jnp.ravel(P.mean), require(
-        is_diagonal(P.cov), std, NoClosedForm, refusal(k, P, reason=reason)
-    )
+    std, message = jnp.sqrt(jnp.diagonal(P.cov)), refusal(k, P, reason=reason)
+    return jnp.ravel(P.mean), require(is_diagonal(P.cov), std, NoClosedForm, message)
 
 
 def on_line(rule: Callable[..., Array]) -> Callable[..., Array]:

@@ -5,9 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.compiled import compiled, require
-from kedict_jax.core.padding import (
-    QUADRATIC,
-)
+from kedict_jax.core.padding import QUADRATIC
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import as_pair, check_pair
 from kedict_jax.embeddings.registry import lookup_double_mean
@@ -24,11 +22,23 @@ def mmd2(
 ) -> Array:
     """The squared maximum mean discrepancy K_PP − 2 K_PQ + K_QQ.
 
-    A raw array stands for `Empirical(array)`. With `unbiased`, each empirical measure is read as
-    an independent sample and its pairs (i, i) are left out, so the result can be negative.
+    Args:
+        k: The kernel.
+        P: A measure, or an array of points that stands for its `Empirical`.
+        Q: Another, of the same dimension.
+        unbiased: Whether to read each empirical measure as an independent sample, and leave out its
+            pairs (i, i). The result can then be negative.
 
-    >>> print(f"{mmd2(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [0.0]):.4f}")
-    0.1631
+    Returns:
+        One number, or a matrix for a matrix-valued kernel.
+
+    Raises:
+        ValueError: If the dimensions differ, or `unbiased` has a sample of fewer than 2 points.
+        NoClosedForm: If one of the three terms has no formula.
+
+    Examples:
+        >>> print(f"{mmd2(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [0.0]):.4f}")
+        0.1631
     """
     return _mmd2(k, *as_pair(k, P, as_measure(Q)), bool(unbiased))
 
@@ -42,6 +52,7 @@ def _mmd2(k: Kernel, P: Measure, Q: Measure, unbiased: bool) -> Array:
 
 
 def _self_term(k: Kernel, P: Measure, unbiased: bool) -> Array:
+    """K_PP, or for a sample its U-statistic (K_PP − Σ wᵢ² K(xᵢ, xᵢ)) / (1 − Σ wᵢ² / mass²)."""
     total = lookup_double_mean(k, P, P)
     if not (unbiased and isinstance(P, Empirical)):
         return total
@@ -50,17 +61,34 @@ def _self_term(k: Kernel, P: Measure, unbiased: bool) -> Array:
         raise ValueError(f"unbiased=True needs at least 2 points, got shape {P.points.shape}")
     features = jax.vmap(k.features)(points)
     diagonal = jax.vmap(lambda w, x: w * w * k.evaluate(x, x))(weights, features)
-    share = 1 - jnp.sum(weights**2) / P.mass**2
+    off_diagonal_share = 1 - jnp.sum(weights**2) / P.mass**2
     return require(
-        P.weights is None or share > 0,
-        (total - jnp.sum(diagonal, axis=0)) / share,
+        P.weights is None or off_diagonal_share > 0,
+        (total - jnp.sum(diagonal, axis=0)) / off_diagonal_share,
         ValueError,
         "unbiased=True needs positive weights on at least 2 points.",
     )
 
 
 def mmd(k: Kernel, P: Measure | ArrayLike, Q: Measure | ArrayLike) -> Array:
-    """The root of `mmd2`. Its gradient is finite where P = Q."""
+    """The maximum mean discrepancy, which is the root of `mmd2`. Its gradient is finite at P = Q.
+
+    Args:
+        k: A scalar-valued kernel.
+        P: A measure, or an array of points that stands for its `Empirical`.
+        Q: Another, of the same dimension.
+
+    Returns:
+        One number, which is never negative.
+
+    Raises:
+        ValueError: If the dimensions differ, or the kernel is matrix-valued.
+        NoClosedForm: If one of K_PP, K_PQ and K_QQ has no formula.
+
+    Examples:
+        >>> print(f"{mmd(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [0.0]):.3f}")
+        0.404
+    """
     return _mmd(k, *as_pair(k, P, as_measure(Q)))
 
 
@@ -75,16 +103,34 @@ def _mmd(k: Kernel, P: Measure, Q: Measure) -> Array:
 def worst_case_error(
     k: Kernel, P: Measure | ArrayLike, X: ArrayLike, weights: ArrayLike | None = None
 ) -> Array:
-    """The largest error of the rule Σ w_i f(X_i) for ∫f dP over the unit ball of the RKHS.
+    """The largest error of the rule Σ wᵢ f(Xᵢ) for ∫f dP over the unit ball of the RKHS.
 
-    It is not squared. The weights default to equal shares of P's mass.
+    It is the MMD between P and the rule, √(K_PP − 2 Σ wᵢ K_P(Xᵢ) + ΣΣ wᵢ wⱼ K(Xᵢ, Xⱼ)).
+
+    Args:
+        k: A scalar-valued kernel.
+        P: A measure, or an array of points.
+        X: The rule's nodes, of shape (n,) or (n, d).
+        weights: The rule's weights, of any sign. The default is equal shares of P's mass.
+
+    Returns:
+        The error, not squared.
+
+    Raises:
+        ValueError: If the shapes do not match, or the kernel is matrix-valued.
+        NoClosedForm: If `k` has no formula under P.
+
+    Examples:
+        >>> k, P = kernels.ExpQuad(1.0), measures.Gaussian(0, std=1)
+        >>> print(f"{worst_case_error(k, P, [0.0], weights=[0.707]):.3f}")
+        0.278
     """
     return _worst_case_error(k, *as_pair(k, P, Empirical(X, weights)), weights is None)
 
 
 @compiled
-def _worst_case_error(k: Kernel, P: Measure, rule: Empirical, shares_mass: bool) -> Array:
-    if shares_mass:
+def _worst_case_error(k: Kernel, P: Measure, rule: Empirical, has_default_weights: bool) -> Array:
+    if has_default_weights:
         rule = Empirical(rule.points, P.mass * rule.atoms()[1])
     return _mmd(k, P, rule)
 
@@ -92,12 +138,25 @@ def _worst_case_error(k: Kernel, P: Measure, rule: Empirical, shares_mass: bool)
 def ksd2(
     base: Kernel, target: Measure | ArrayLike, sample: Measure | ArrayLike, unbiased: bool = False
 ) -> Array:
-    """The squared kernel Stein discrepancy of a sample from `target`.
+    """The squared kernel Stein discrepancy ΣΣ wᵢ wⱼ K(xᵢ, xⱼ), for K = `Stein(base, target)`.
 
-    `target` is a measure with a density, or the array of its scores ∇ log p at the sample's points.
+    Args:
+        base: A differentiable kernel.
+        target: A measure with a density, which need not be normalised, or the array of its scores
+            ∇ log p at the sample's points.
+        sample: The points, of shape (n,) or (n, d), or an `Empirical`.
+        unbiased: Whether to leave out the pairs (i, i). The result can then be negative.
 
-    >>> print(f"{ksd2(kernels.IMQ(1.0), measures.Gaussian(0, std=1), [-1.0, 0.0, 1.0]):.4f}")
-    0.1131
+    Returns:
+        One number.
+
+    Raises:
+        ValueError: If the target does not fit the points, or `unbiased` has fewer than 2 of them.
+        TypeError: If `target` is a bare function, or `sample` is a measure other than `Empirical`.
+
+    Examples:
+        >>> print(f"{ksd2(kernels.IMQ(1.0), measures.Gaussian(0, std=1), [-1.0, 0.0, 1.0]):.4f}")
+        0.1131
     """
     points, target = as_empirical(sample, "sample"), as_target(target)
     check_target(target, points.points)

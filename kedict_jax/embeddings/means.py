@@ -8,11 +8,7 @@ from jax import Array
 from kedict_jax.core.arrays import as_float, batch_shape
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.jit import is_direct_call
-from kedict_jax.core.padding import (
-    LINEAR,
-    QUADRATIC,
-    unpadded,
-)
+from kedict_jax.core.padding import LINEAR, QUADRATIC, unpadded
 from kedict_jax.core.pytree import nodes
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings import registry
@@ -24,13 +20,24 @@ from kedict_jax.sums.batches import map_rows
 
 
 def kernel_mean(k: Kernel, P: Measure | ArrayLike, x: ArrayLike) -> Array:
-    """K_P(x) = ∫K(x, y) dP(y) at each point of `x`.
+    """The kernel mean embedding K_P(x) = ∫K(x, y) dP(y).
 
-    A measure built from scalars takes x of shape (), (n,) or (n, 1), and one built from vectors
-    takes (..., d).
+    Args:
+        k: The kernel.
+        P: A measure, or an array of points that stands for its `Empirical`.
+        x: The points. A measure built from scalars takes the shape (), (n,) or (n, 1), and one
+            built from vectors takes (..., d).
 
-    >>> print(f"{kernel_mean(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), 0.0):.4f}")
-    0.7071
+    Returns:
+        A value for each point. A matrix-valued kernel adds its two axes at the end.
+
+    Raises:
+        ValueError: If the dimensions of the kernel, the measure and the points do not match.
+        NoClosedForm: If the pair has no formula. The message lists its neighbours that do.
+
+    Examples:
+        >>> print(f"{kernel_mean(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), 0.0):.4f}")
+        0.7071
     """
     P, x = as_measure(P), as_float(x, "x")
     if not is_direct_call() or not (batch := batch_shape(x.shape, P.event_shape, "x")):
@@ -59,10 +66,23 @@ def _mean_of(pair: tuple[Kernel, Measure], points: Array) -> Array:
 
 
 def double_mean(k: Kernel, P: Measure | ArrayLike, Q: Measure | ArrayLike | None = None) -> Array:
-    """K_PQ = ∫∫K(x, y) dP(x) dQ(y), or K_PP when Q is left out.
+    """The kernel's mean under two measures, K_PQ = ∫∫K(x, y) dP(x) dQ(y).
 
-    >>> print(f"{double_mean(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1)):.4f}")
-    0.5774
+    Args:
+        k: The kernel.
+        P: A measure, or an array of points that stands for its `Empirical`.
+        Q: Another, of the same dimension. Leave it out for K_PP.
+
+    Returns:
+        One number, or a matrix for a matrix-valued kernel.
+
+    Raises:
+        ValueError: If the dimensions of the kernel and the measures do not match.
+        NoClosedForm: If the kernel has no formula under these measures.
+
+    Examples:
+        >>> print(f"{double_mean(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1)):.4f}")
+        0.5774
     """
     return _double_mean(k, *as_pair(k, P, Q))
 

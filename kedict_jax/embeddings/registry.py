@@ -64,7 +64,29 @@ def register_batch_mean(K: type[Kernel], P: type[Measure]) -> Callable[[R], R]:
 
 
 def register_mean(K: type[Kernel], P: type[Measure]) -> Callable[[R], R]:
-    """Decorate `formula(k, P, x)`, which gives K_P at one point x of shape (d,)."""
+    """Add a formula for K_P(x) to the dictionary, or replace the one that is there.
+
+    Args:
+        K: The class of the kernel. The formula serves its subclasses too.
+        P: The class of the measure, likewise.
+
+    Returns:
+        A decorator for the JAX function `formula(k, P, x)`, which gives K_P at one point x of shape
+            (d,). It leaves the function as it is.
+
+    Raises:
+        TypeError: From the decorator, unless K is a class of kernels and P one of measures.
+
+    Examples:
+        >>> class Dot(kernels.Kernel):
+        ...     def evaluate(self, x, y):
+        ...         return x @ y
+        >>> @register_mean(Dot, measures.Gaussian)
+        ... def dot_mean(k, P, x):
+        ...     return x @ P.mean
+        >>> print(kernel_mean(Dot(), measures.Gaussian([1, 2], std=1), [3, 4]))
+        11.0
+    """
 
     def register(formula: R) -> R:
         def rule(k: Kernel, measure: Measure, points: Array) -> Array:
@@ -79,7 +101,30 @@ def register_mean(K: type[Kernel], P: type[Measure]) -> Callable[[R], R]:
 def register_double_mean(
     K: type[Kernel], P: type[Measure], Q: type[Measure] | None = None
 ) -> Callable[[R], R]:
-    """Decorate `formula(k, P, Q)`, which gives K_PQ; it serves K_QP and K_PP as well."""
+    """Add a formula for K_PQ to the dictionary, or replace the one that is there.
+
+    Args:
+        K: The class of the kernel. The formula serves its subclasses too.
+        P: The class of the first measure, likewise.
+        Q: The class of the second, by default P.
+
+    Returns:
+        A decorator for the JAX function `formula(k, P, Q)`, which gives K_PQ. It serves K_QP as
+            well, and K_PP if the classes are the same.
+
+    Raises:
+        TypeError: From the decorator, unless K is a class of kernels, and P and Q of measures.
+
+    Examples:
+        >>> class Dot(kernels.Kernel):
+        ...     def evaluate(self, x, y):
+        ...         return x @ y
+        >>> @register_double_mean(Dot, measures.Gaussian)
+        ... def dot_double_mean(k, P, Q):
+        ...     return P.mean @ Q.mean
+        >>> print(double_mean(Dot(), measures.Gaussian([1, 2], std=1)))
+        5.0
+    """
 
     def register(formula: R) -> R:
         _store(DOUBLE_MEANS, (K, P, Q or P), formula)

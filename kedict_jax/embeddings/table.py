@@ -25,8 +25,8 @@ class Table(tuple[Entry, ...]):
 
     def __repr__(self) -> str:
         rows = [("kernel", "measure P", "K_P", "K_PP", "K_PQ, Q of another kind")]
-        for kernel, measure, single, double, others in self:
-            marks = ["yes" if known else "no" for known in (single, double)]
+        for kernel, measure, has_mean, has_double, others in self:
+            marks = ["yes" if known else "no" for known in (has_mean, has_double)]
             rows.append((kernel, measure, marks[0], marks[1], ", ".join(others)))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [list(map(str.ljust, row, widths)) for row in rows]
@@ -45,7 +45,18 @@ def _concrete(P: type) -> list[type]:
 
 
 def dictionary() -> Table:
-    """Every registered pair of a kernel and a measure, with what is known of it."""
+    """Every registered pair of a kernel and a measure, with what is known of it.
+
+    Returns:
+        A tuple that prints as a Markdown table. Each row has the class names `kernel` and
+            `measure`, the flags `kernel_mean` and `double_mean`, and in `cross_means` the other
+            measures Q for which K_PQ is known.
+
+    Examples:
+        >>> rows = {(row.kernel, row.measure): row for row in dictionary()}
+        >>> rows["ExpQuad", "Gaussian"].double_mean
+        True
+    """
     entries = []
     for K, P in {*MEANS, *(key[:2] for key in DOUBLE_MEANS)}:
         partners = {
@@ -57,4 +68,5 @@ def dictionary() -> Table:
         has_double = P in partners or Measure in partners
         measures = ["its target"] if K is Stein else map(_name, _concrete(P))
         entries += [Entry(_name(K), name, (K, P) in MEANS, has_double, others) for name in measures]
+    # The rules for any kernel or measure go last.
     return Table(sorted(entries, key=lambda e: ("any" in (*e[:2], *e.cross_means), e)))

@@ -78,7 +78,7 @@ class Embedding:
         return f"Kernel embedding\n  kernel {self.kernel}\n  measure {self.measure}"
 
 
-def _columns(
+def _per_coordinate(
     config: Mapping[str, Any], settings: tuple[str, ...], **defaults: Any
 ) -> list[np.ndarray]:
     """The entries named in `defaults`, each with one row for each of `ndim` coordinates."""
@@ -101,7 +101,7 @@ def _columns(
 def _kernel(name: str, config: Mapping[str, Any]) -> KernelView:
     if name not in (names := ["expquad", "matern", *_FACTORS]):
         raise ValueError(f"unknown kernel {name!r}: choose from {', '.join(names)}")
-    (lengthscales,) = _columns(config, ("nu",) * (name == "matern"), lengthscales=1.0)
+    (lengthscales,) = _per_coordinate(config, ("nu",) * (name == "matern"), lengthscales=1.0)
     if name == "expquad":
         return KernelView(name, len(lengthscales), ExpQuad(lengthscales))
     factor = _FACTORS.get(name, functools.partial(Matern, config.get("nu", 2.5)))
@@ -111,10 +111,10 @@ def _kernel(name: str, config: Mapping[str, Any]) -> KernelView:
 def _measure(name: str, config: Mapping[str, Any]) -> MeasureView:
     native: Measure
     if name == "lebesgue":
-        (bounds,) = _columns(config, ("normalize",), bounds=(0.0, 1.0))
+        (bounds,) = _per_coordinate(config, ("normalize",), bounds=(0.0, 1.0))
         native = (Uniform if config.get("normalize") else Lebesgue)(*bounds.T)
     elif name == "gaussian":
-        means, variances = _columns(config, (), means=0.0, variances=1.0)
+        means, variances = _per_coordinate(config, (), means=0.0, variances=1.0)
         if not np.all(variances > 0):
             raise ValueError(f"variances must be positive, got {variances}")
         native = Gaussian(means, std=np.sqrt(variances))
@@ -131,8 +131,27 @@ def get_embedding(
 ) -> Embedding:
     """The embedding of a product kernel under a box or a diagonal Gaussian, chosen by name.
 
-    >>> get_embedding("matern32", "gaussian").mean([[0.0]]).round(4)
-    array([0.6356])
+    This is the call of kernel_embedding_dictionary. A list in a config has one entry for each of
+    its "ndim" coordinates, or one for all. Unknown keys give a warning.
+
+    Args:
+        kernel_name: "expquad", "matern", "matern12", "matern32", "matern52", "matern72",
+            "wendland0", "wendland2" or "wendland4".
+        measure_name: "lebesgue" or "gaussian".
+        kernel_config: "ndim" and "lengthscales" (by default 1), and for "matern" also "nu" (2.5).
+        measure_config: "ndim", with "bounds" (0 to 1) and "normalize" (false) for "lebesgue", or
+            "means" (0) and "variances" (1) for "gaussian".
+
+    Returns:
+        An object with `mean(x)`, `kernel.evaluate(x1, x2)` and `measure.sample(num_points)`, all in
+            float64 NumPy. `kernel.native` and `measure.native` are this library's own objects.
+
+    Raises:
+        ValueError: If a name is unknown, an entry is malformed, or the dimensions differ.
+
+    Examples:
+        >>> get_embedding("matern32", "gaussian").mean([[0.0]]).round(4)
+        array([0.6356])
     """
     with jax.enable_x64(True):
         kernel = _kernel(kernel_name, kernel_config or {})

@@ -11,20 +11,9 @@ from kedict_jax.bq.observations import check_points_of
 from kedict_jax.core.arrays import as_count, as_point_set, default_key
 from kedict_jax.core.compiled import compiled, working_type
 from kedict_jax.core.jit import is_direct_call
-from kedict_jax.core.padding import (
-    LINEAR,
-    shared_size,
-    unpadded,
-)
+from kedict_jax.core.padding import LINEAR, shared_size, unpadded
 from kedict_jax.core.pytree import Pytree
-from kedict_jax.core.staging import (
-    detached,
-    fori_loop,
-    namespace,
-    staged,
-    to_host,
-    with_row,
-)
+from kedict_jax.core.staging import detached, fori_loop, namespace, staged, to_host, with_row
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import kernel_mean
 from kedict_jax.kernels.base import Kernel, check_is_kernel
@@ -38,18 +27,42 @@ from kedict_jax.optimize.search import Settings, search
 from kedict_jax.special.cube_points import sobol_cube
 from kedict_jax.special.order_statistics import mean_absolute_deviation
 
-_STARTS = 1024
-_HERDING_SEARCH = Settings(max_steps=30, tol=1e-3)
+_STARTS = 1024  # the cost has many local minima, so each search begins at the best of these
+_HERDING_SEARCH = Settings(max_steps=30, tol=1e-3)  # later points make up for a rough one
 _FURTHEST_LOGIT = 15  # keeps a quantile clear of 0 and 1 in float32
 
 
 def herd(
-    k: Kernel, P: Measure, m: int, key: Array | None = None, *, starts: ArrayLike | None = None
+    k: Kernel,
+    P: Measure | ArrayLike,
+    m: int,
+    key: Array | int | None = None,
+    *,
+    starts: ArrayLike | None = None,
 ) -> Array:
-    """m points, each placed by gradient where it lowers the MMD to P most.
+    """Kernel herding: m points, each placed by gradient where it lowers the MMD to P most.
 
-    Each search begins at the best of 1,024 Sobol points of P and stays in its support. For a
-    measure without quantiles, give `starts`: the points then move freely.
+    Each search begins at the best of 1,024 Sobol points of P and stays in its support.
+
+    Args:
+        k: A scalar-valued kernel.
+        P: A measure, or an array of points.
+        m: The number of points.
+        key: A random key or a seed, for the Sobol points.
+        starts: Points to begin from instead, as a measure without quantiles needs. The points then
+            move freely.
+
+    Returns:
+        The points, one in each row and in the order of their choice.
+
+    Raises:
+        ValueError: If m is below 1, or `starts` do not have P's dimension.
+        NoClosedForm: If `k` has no kernel mean under P.
+
+    Examples:
+        >>> points = select.herd(kernels.ExpQuad(1.0), measures.Gaussian(2, std=1), 3)
+        >>> print(f"{points.shape} {points[0]:.1f}")
+        (3,) 2.0
     """
     check_is_kernel(k, scalar_for="herd")
     P = as_measure(P)
@@ -83,10 +96,14 @@ def _herd_of(k: Kernel, P: Measure, key: Array, starts: Array | None) -> Herd:
 
 @compiled
 def _herding_cost(u: Array, herd: Herd, chosen: Array, count: Array) -> Array:
-    """What a point adds to the MMD of the first `count` chosen ones."""
+    """(K(x, x) / 2 + Σ K(x, xᵢ)) / (count + 1) − K_P(x) / mass, over the first `count` points xᵢ.
+
+    Up to a constant and a factor, it is the squared MMD once x has joined them.
+    """
     k, P, x = herd.kernel, herd.measure, herd.place(u)
     is_earlier = jnp.arange(len(chosen), dtype=jnp.int32) < count
-    repulsion = jnp.sum(jnp.where(is_earlier, gram(k, x[None], jax.vmap(herd.place)(chosen))[0], 0))
+    to_chosen = gram(k, x[None], jax.vmap(herd.place)(chosen))[0]
+    repulsion = jnp.sum(jnp.where(is_earlier, to_chosen, 0))
     attraction = kernel_mean(k, P, x[None])[0] / P.mass
     return (k(x, x) / 2 + repulsion) / (count + 1).astype(x.dtype) - attraction
 

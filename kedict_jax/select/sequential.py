@@ -10,14 +10,8 @@ from jax import Array
 from kedict_jax.bq.observations import check_points_of
 from kedict_jax.core.arrays import as_count, as_point_set
 from kedict_jax.core.compiled import compiled, map_floats
-from kedict_jax.core.padding import (
-    LINEAR,
-    pad_rows,
-    padded,
-)
-from kedict_jax.core.staging import (
-    to_host,
-)
+from kedict_jax.core.padding import LINEAR, pad_rows, padded
+from kedict_jax.core.staging import to_host
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import kernel_mean
 from kedict_jax.kernels.base import Kernel, check_is_kernel
@@ -34,7 +28,7 @@ def _check_count(m: Any, points: Array, unique: bool) -> int:
     return m
 
 
-def _least(values: Array) -> Array:
+def _argmin(values: Array) -> Array:
     """The first index of the minimum. Two plain reductions vectorise, where `argmin` does not."""
     index = jnp.arange(len(values), dtype=jnp.int32)
     return jnp.min(jnp.where(values == jnp.min(values), index, len(values) - 1))
@@ -43,24 +37,29 @@ def _least(values: Array) -> Array:
 def _choose(
     k: Kernel, points: Array, count: Any, means: Array | None, m: int, unique: bool
 ) -> Array:
-    """Each index below `count` in turn minimises the MMD of the equally weighted points so far."""
+    """Each index below `count` in turn minimises the MMD of the equally weighted points so far.
+
+    At step t a point costs K(x, x) / 2 + Σ K(x, xᵢ) − t K_P(x), over the chosen xᵢ. `means` holds
+    K_P, or is None for a Stein kernel. If a cost is NaN, every index is −1.
+    """
     # Coordinates first, so that a sweep over the points reads each of them contiguously.
     features = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), jax.vmap(k.features)(points))
-    halves = jax.vmap(k.evaluate, -1)(features, features) / 2
-    halves = jnp.where(jnp.arange(len(points), dtype=jnp.int32) < count, halves, jnp.inf)
+    half_diagonal = jax.vmap(k.evaluate, -1)(features, features) / 2
+    is_given = jnp.arange(len(points), dtype=jnp.int32) < count  # the rest is padding
+    first_cost = jnp.where(is_given, half_diagonal, jnp.inf)
 
     def step(cost: Array, _: None) -> tuple[Array, Array]:
         cost = cost if means is None else cost - means
-        i = _least(cost)
+        i = _argmin(cost)
         chosen = jax.tree.map(lambda leaf: leaf[..., i], features)
         updated = cost + jax.vmap(k.evaluate, (-1, None))(features, chosen)
         return updated.at[i].set(jnp.inf) if unique else updated, i
 
-    cost, indices = jax.lax.scan(step, halves, length=m)
+    cost, indices = jax.lax.scan(step, first_cost, length=m)
     return jnp.where(jnp.any(jnp.isnan(cost)), -1, indices)
 
 
-def _checked(indices: Array) -> Array:
+def _raise_on_nan(indices: Array) -> Array:
     if not isinstance(indices, jax.core.Tracer) and np.asarray(indices)[0] < 0:
         raise ValueError("the kernel or its mean is NaN at some of the points")
     return indices
@@ -69,12 +68,29 @@ def _checked(indices: Array) -> Array:
 def greedy(
     k: Kernel, P: Measure | ArrayLike, candidates: ArrayLike, m: int, *, unique: bool = False
 ) -> Array:
-    """Kernel herding: the indices of m candidates, each of which lowers the MMD to P most.
+    """Kernel herding among candidates: m of them, each of which lowers the MMD to P most.
 
-    A candidate can be chosen again unless `unique`. Time is O(nm) and memory O(n).
+    For n candidates the time is O(nm) and the memory O(n).
 
-    >>> greedy(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [-3, -1, 0, 1.1], 3).tolist()
-    [2, 3, 1]
+    Args:
+        k: A scalar-valued kernel.
+        P: A measure, or an array of points.
+        candidates: The points to choose from, of shape (n,) or (n, d).
+        m: The number of choices.
+        unique: Whether a candidate can be chosen only once.
+
+    Returns:
+        Indices into `candidates`, in the order of their choice.
+
+    Raises:
+        ValueError: If the candidates do not have P's dimension, `unique` asks for more than there
+            are, or the kernel or its mean is NaN. Under `jit` a NaN gives indices of −1.
+        NoClosedForm: If `k` has no kernel mean under P.
+
+    Examples:
+        >>> k, P = kernels.ExpQuad(1.0), measures.Gaussian(0, std=1)
+        >>> select.greedy(k, P, [-3, -1, 0, 1.1], 3).tolist()
+        [2, 3, 1]
     """
     check_is_kernel(k, scalar_for="greedy")
     P = as_measure(P)
@@ -82,7 +98,9 @@ def greedy(
     m, count = _check_count(m, points, unique), np.int32(len(points))
     means = kernel_mean(k, P, as_point_set(to_host(points), "candidates"))
     points = padded(points, LINEAR)
-    return _checked(_greedy(k, P, points, count, pad_rows(means, len(points)), m, bool(unique)))
+    return _raise_on_nan(
+        _greedy(k, P, points, count, pad_rows(means, len(points)), m, bool(unique))
+    )
 
 
 @compiled
@@ -100,17 +118,36 @@ def stein_thin(
     *,
     unique: bool = False,
 ) -> Array:
-    """The indices of m points, each of which lowers the KSD most, in O(nm) time and O(n) memory.
+    """Stein thinning: m of the points, each of which lowers the KSD most.
 
-    `scores` holds ∇ log p at the points, or is the target. A given `base` sees the points as they
-    are. The default is IMQ(1) after dividing each coordinate by its mean absolute deviation.
+    For n points the time is O(nm) and the memory O(n).
+
+    Args:
+        points: The points to choose from, such as a Markov chain, of shape (n,) or (n, d).
+        scores: ∇ log p at the points, or the target as a measure.
+        m: The number of choices.
+        base: A differentiable kernel, which sees the points as they are. The default is IMQ(1)
+            after dividing each coordinate by its mean absolute deviation.
+        unique: Whether a point can be chosen only once.
+
+    Returns:
+        Indices into `points`, in the order of their choice.
+
+    Raises:
+        ValueError: If the scores do not fit the points, `unique` asks for more than there are, or
+            the kernel is NaN. Under `jit` a NaN gives indices of −1.
+
+    Examples:
+        >>> x = np.array([9.0, 5.0, 1.0, 0.0, -1.2])  # a chain that starts far from N(0, 1)
+        >>> sorted(select.stein_thin(x, -x, 3, unique=True).tolist())
+        [2, 3, 4]
     """
     points = as_empirical(points, "points").points
     m, count = _check_count(m, points, unique), np.int32(len(points))
     check_target(target := as_target(scores), points)
     points = padded(points, LINEAR)
     target = target if isinstance(target, Measure) else pad_rows(target, len(points))
-    return _checked(_stein_thin(points, count, target, m, base, bool(unique)))
+    return _raise_on_nan(_stein_thin(points, count, target, m, base, bool(unique)))
 
 
 @compiled
@@ -119,11 +156,10 @@ def _stein_thin(
 ) -> Array:
     k, scored = with_scores(base or IMQ(), scores, points)
     if base is None:
-        is_real = jnp.arange(len(points), dtype=jnp.int32) < count
-        spread = mean_absolute_deviation(
-            as_point_set(points, "points"), is_real.astype(points.dtype)
-        )
+        is_given = jnp.arange(len(points), dtype=jnp.int32) < count
+        weights = is_given.astype(points.dtype)
+        spread = mean_absolute_deviation(as_point_set(points, "points"), weights)
+        # Dividing a coordinate by its spread multiplies its score by the same.
         scored = scored * jnp.concatenate([1 / spread, spread])[None]
-    return _choose(
-        map_floats(lambda leaf: leaf.astype(points.dtype), k), scored, count, None, m, unique
-    )
+    k = map_floats(lambda leaf: leaf.astype(points.dtype), k)
+    return _choose(k, scored, count, None, m, unique)

@@ -18,9 +18,27 @@ from kedict_jax.measures.empirical import as_measure
 def optimal_weights(
     k: Kernel, P: Measure | ArrayLike, x: ArrayLike, *, sum_to_one: bool = False
 ) -> Array:
-    """The weights on the points x that minimise the MMD to P. They may be negative.
+    """The weights w = K⁻¹ K_P(x) on the points x, which minimise the MMD to P.
 
-    With `sum_to_one` they sum to P's mass, as a Stein kernel needs: its free weights are all 0.
+    Args:
+        k: A scalar-valued kernel.
+        P: A measure, or an array of points.
+        x: The points, of shape (n,) or (n, d).
+        sum_to_one: Whether to minimise among the weights that sum to P's mass. A Stein kernel needs
+            this, since its free weights are all 0.
+
+    Returns:
+        A weight for each point. They may be negative.
+
+    Raises:
+        ValueError: If the points do not have P's dimension or number more than 8,192, or a Stein
+            kernel comes without `sum_to_one`.
+        NoClosedForm: If `k` has no formula under P.
+
+    Examples:
+        >>> k, P = kernels.ExpQuad(1.0), measures.Gaussian(0, std=1)
+        >>> print(select.optimal_weights(k, P, [-1, 1]).round(3))
+        [0.485 0.485]
     """
     check_is_kernel(k, scalar_for="optimal_weights")
     if isinstance(k, Langevin) and not sum_to_one:

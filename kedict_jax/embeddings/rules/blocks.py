@@ -29,6 +29,10 @@ from kedict_jax.measures.product import Product
 
 
 def _cuts_anywhere(item: Any) -> bool:
+    """Whether the kernel or measure is a product over single coordinates.
+
+    `_slice` checks that for a Gaussian's `cov`, whose numbers may be traced.
+    """
     if isinstance(item, ExpQuad):
         return item.matrix is None
     return isinstance(
@@ -37,6 +41,7 @@ def _cuts_anywhere(item: Any) -> bool:
 
 
 def _slice(item: Any, start: Array, size: int) -> Any:
+    """The factor on `size` coordinates from `start`."""
     part = map_per_coordinate(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, size), item)
     if not isinstance(item, NormalFamily) or item.cov is None:
         return part
@@ -55,28 +60,35 @@ def _groups(item: TensorProduct | Product) -> list[Group]:
 
 
 class Layout:
-    """Where a kernel or measure on `size` coordinates `wants` to be cut, and where it `allows`."""
+    """Where a kernel or measure on `size` coordinates factorises. A cut at j lies before j.
+
+    Attributes:
+        possible_cuts: Every place at which it is a product of two factors.
+        needed_cuts: Those between its own factors, where alone the formulas are registered.
+        edges: The bounds of the parts of a `TensorProduct` or `Product`.
+        children: A layout for each group of like parts.
+        group_and_row: For each part, its group and its row in that group's stack.
+    """
 
     def __init__(self, item: Any, size: int) -> None:
         self.size, self.is_composite = size, isinstance(item, TensorProduct | Product)
-        self.allows = set(range(1, size)) if _cuts_anywhere(item) else set()
-        self.wants = set(self.allows) if isinstance(item, Separable | Coordinatewise) else set()
+        self.possible_cuts = set(range(1, size)) if _cuts_anywhere(item) else set()
+        has_scalar_factors = isinstance(item, Separable | Coordinatewise)
+        self.needed_cuts = set(self.possible_cuts) if has_scalar_factors else set()
         if not self.is_composite:
             return
-        sizes, groups = (
-            item.dims if isinstance(item, TensorProduct) else item.block_sizes,
-            _groups(item),
-        )
+        sizes = item.dims if isinstance(item, TensorProduct) else item.block_sizes
+        groups = _groups(item)
         self.edges = [0, *itertools.accumulate(sizes)]
         self.children = [Layout(group.member(0), sizes[group.places[0]]) for group in groups]
-        self.rows = {
+        self.group_and_row = {
             j: (g, r) for g, group in enumerate(groups) for r, j in enumerate(group.places)
         }
-        self.wants = set(self.edges[1:-1])
-        self.allows = self.wants.union(
+        self.needed_cuts = set(self.edges[1:-1])
+        self.possible_cuts = self.needed_cuts.union(
             self.edges[j] + cut
-            for j, (g, _) in self.rows.items()
-            for cut in self.children[g].allows
+            for j, (g, _) in self.group_and_row.items()
+            for cut in self.children[g].possible_cuts
         )
 
     def plan(self, start: int, stop: int, numbers: list[int]) -> Hashable:
@@ -88,21 +100,21 @@ class Layout:
             return stop - start
         steps = []
         for j in range(bisect.bisect(self.edges, start) - 1, bisect.bisect_left(self.edges, stop)):
-            (g, row), edge = self.rows[j], self.edges[j]
+            (g, row), edge = self.group_and_row[j], self.edges[j]
             low, high = max(start, edge) - edge, min(stop, self.edges[j + 1]) - edge
             numbers.append(row)
             steps.append((g, high - low, self.children[g].plan(low, high, numbers)))
         return tuple(steps)
 
 
-def build(item: Any, plan: Any, numbers: Iterator[Array]) -> Any:
+def build_block(item: Any, plan: Any, numbers: Iterator[Array]) -> Any:
     """The block of `item` that a plan and its numbers describe."""
     if plan is None:
         return item
     if isinstance(plan, int):
         return _slice(item, next(numbers), plan)
     groups = _groups(item)
-    parts = tuple(build(groups[g].member(next(numbers)), inner, numbers) for g, _, inner in plan)
+    parts = tuple(build_block(groups[g].member(next(numbers)), sub, numbers) for g, _, sub in plan)
     if len(parts) == 1:
         return parts[0]
     if isinstance(item, Product):

@@ -32,17 +32,20 @@ _ADVICE = (
     "A warp cancels only its own pushforward: pair Warped(k, t.inverse) with Pushforward(P, t), "
     "for a t from kedict_jax.transforms, or jnp.log with LogNormal."
 )
+_TRIAL_POINTS = 16  # a wrong inverse fails nearly everywhere, so a few suffice
 
 
 def _undoes(transform: Any, P: Pushforward) -> Array | bool:
+    """Whether `transform` inverts P's own: False by structure, or else a test of the numbers."""
     matches = (equal_trees(inverse, P.transform) for inverse in inverses(transform))
     holds = next((match for match in matches if match is not False), False)
     if holds is False or not any(isinstance(node, Bijection) for node in nodes(transform)):
         return holds
     # A declared inverse is the user's word: try it.
-    z = jax.lax.stop_gradient(P.base.draw(jax.random.key(0), 16))
+    z = jax.lax.stop_gradient(P.base.draw(jax.random.key(0), _TRIAL_POINTS))
     back = jax.vmap(lambda v: jnp.ravel(transform(P.push(v))))(z)
-    return holds & (jnp.max(jnp.abs(back - z)) <= jnp.finfo(z.dtype).eps ** 0.4 * jnp.max(abs(z)))
+    tolerance = jnp.finfo(z.dtype).eps ** 0.4  # an honest round trip may lose half the digits
+    return holds & (jnp.max(jnp.abs(back - z)) <= tolerance * jnp.max(abs(z)))
 
 
 def _affine_image(transform: Any, P: Uniform | Gaussian) -> Measure:
@@ -77,7 +80,8 @@ def image(transform: Any, P: Measure) -> tuple[Measure, Array | bool] | None:
     return None
 
 
-def _warped(k: Warped, embed: Any, *measures: Measure) -> Array:
+def _under_images(k: Warped, embed: Any, *measures: Measure) -> Array:
+    """`embed` of the images of the first and last measure under the kernel's warp."""
     images = [image(k.transform, P) for P in dict.fromkeys(measures)]
     known = [found for found in images if found is not None]
     if len(known) < len(images):
@@ -92,15 +96,17 @@ def _warped(k: Warped, embed: Any, *measures: Measure) -> Array:
 
 @register_batch_mean(Warped, Measure)
 def warped_mean(k: Warped, P: Measure, points: Array) -> Array:
-    return _warped(k, lambda R, _: lookup_mean(k.kernel, R, jax.vmap(k.warp)(points)), P)
+    """K_R(t(x)) for the inner kernel K, the warp t and the image R of P under t."""
+    return _under_images(k, lambda R, _: lookup_mean(k.kernel, R, jax.vmap(k.warp)(points)), P)
 
 
 @register_double_mean(Warped, Measure, Measure)
 def warped_pair(k: Warped, P: Measure, Q: Measure) -> Array:
-    return _warped(k, lambda R, S: lookup_double_mean(k.kernel, R, S), P, Q)
+    """K_RS for the inner kernel K, and the images R and S of P and Q under the warp."""
+    return _under_images(k, lambda R, S: lookup_double_mean(k.kernel, R, S), P, Q)
 
 
-def _resolved(P: Pushforward, embed: Any) -> Array:
+def _as_known_measure(P: Pushforward, embed: Any) -> Array:
     """For a pushforward that is itself a measure of the dictionary."""
     if isinstance(P.base, Empirical):
         return embed(Empirical(jax.vmap(P.push)(P.base.atoms()[0]), P.base.weights))
@@ -110,9 +116,11 @@ def _resolved(P: Pushforward, embed: Any) -> Array:
 
 @register_batch_mean(Kernel, Pushforward)
 def pushforward_mean(k: Kernel, P: Pushforward, points: Array) -> Array:
-    return _resolved(P, lambda R: lookup_mean(k, R, points))
+    """K_P = K_R, where the image R of P's base is known."""
+    return _as_known_measure(P, lambda R: lookup_mean(k, R, points))
 
 
 @register_double_mean(Kernel, Pushforward, Measure)
 def pushforward_against_any(k: Kernel, P: Pushforward, Q: Measure) -> Array:
-    return _resolved(P, lambda R: lookup_double_mean(k, R, R if Q is P else Q))
+    """K_PQ = K_RQ, where the image R of P's base is known."""
+    return _as_known_measure(P, lambda R: lookup_double_mean(k, R, R if Q is P else Q))

@@ -21,6 +21,7 @@ from kedict_jax.sums.tiles import TileFormulas, Weighted, pair_sum, row_sums, ti
 # their gradient goes through the same form as their value.
 _ROW_PRODUCTS_FROM = 6
 _PAIR_PRODUCTS_FROM = 9
+_DIFFERENCES_AT_ONCE = 2**20  # bounds the memory of a gradient: 8 MiB in float64
 
 
 def _plain_block(shared: Any, rows: Any, columns: Any) -> Array:
@@ -33,9 +34,9 @@ def _plain_block(shared: Any, rows: Any, columns: Any) -> Array:
 
     if width <= UNROLL_LIMIT:
         return block(rows)
-    batch = max(2**20 // (width * len(jax.tree.leaves(columns)[0])), 1)
-    one = jax.checkpoint(lambda row: block(jax.tree.map(lambda leaf: leaf[None], row))[0])
-    return jax.lax.map(one, rows, batch_size=batch)
+    batch = max(_DIFFERENCES_AT_ONCE // (width * len(jax.tree.leaves(columns)[0])), 1)
+    of_row = jax.checkpoint(lambda row: block(jax.tree.map(lambda leaf: leaf[None], row))[0])
+    return jax.lax.map(of_row, rows, batch_size=batch)
 
 
 def _product_block(shared: Any, rows: Any, columns: Any) -> Array:
@@ -50,7 +51,8 @@ def _guarded_block(*operands: Any) -> Array:
     return jax.lax.cond(_is_compact(*operands), _product_block, _plain_block, *operands)
 
 
-def _matrix(k: Kernel, P: Empirical, products_from: int) -> TileFormulas:
+def _tile_formulas(k: Kernel, P: Empirical, products_from: int) -> TileFormulas:
+    """How to compute a tile of the Gram matrix: by differences, or by products where compact."""
     if not has_product_form(k):
         return TileFormulas(_plain_block)
     if P.event_size >= products_from and len(P.points) > tile_size() // 2:
@@ -74,20 +76,23 @@ def _weighted_features(k: Kernel, P: Empirical) -> Weighted:
 
 @register_batch_mean(Kernel, Empirical)
 def empirical_mean(k: Kernel, P: Empirical, points: Array) -> Array:
+    """K_P(x) = Σ wⱼ K(x, yⱼ)."""
     rows, columns = jax.vmap(k.features)(points), _weighted_features(k, P)
-    matrix = _matrix(k, P, _ROW_PRODUCTS_FROM)
-    return _each_entry(k, lambda shared: row_sums(matrix, shared, rows, columns))
+    formulas = _tile_formulas(k, P, _ROW_PRODUCTS_FROM)
+    return _each_entry(k, lambda shared: row_sums(formulas, shared, rows, columns))
 
 
 @register_double_mean(Kernel, Empirical, Empirical)
 def empirical_pair(k: Kernel, P: Empirical, Q: Empirical) -> Array:
+    """K_PQ = ΣΣ wᵢ vⱼ K(xᵢ, yⱼ)."""
     rows, columns = _weighted_features(k, P), None if P is Q else _weighted_features(k, Q)
-    matrix = _matrix(k, P, _PAIR_PRODUCTS_FROM)
-    return _each_entry(k, lambda shared: pair_sum(matrix, shared, rows, columns))
+    formulas = _tile_formulas(k, P, _PAIR_PRODUCTS_FROM)
+    return _each_entry(k, lambda shared: pair_sum(formulas, shared, rows, columns))
 
 
 @register_double_mean(Kernel, Empirical, Measure)
 def empirical_against_any(k: Kernel, P: Empirical, Q: Measure) -> Array:
+    """K_PQ = Σ wᵢ K_Q(xᵢ)."""
     points, weights = P.atoms()
     values = batch_mean(k, Q, points)
     return jnp.sum(weights.reshape(-1, *[1] * len(k.output_shape)) * values, axis=0)

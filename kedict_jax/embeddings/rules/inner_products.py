@@ -16,6 +16,9 @@ from kedict_jax.kernels.stein import Langevin
 from kedict_jax.linalg.dense import matmul, whitener
 from kedict_jax.special.elementary import clamp_at_zero
 
+# The error in r² is a few eps times the largest ‖x‖², which these limits therefore bound.
+_MAX_SQUARED_NORM_64, _MAX_SQUARED_NORM_32 = 1000, 64
+
 
 def has_product_form(k: Kernel) -> bool:
     """The kernel must be smooth in r², where the cancellation leaves an absolute error."""
@@ -25,6 +28,7 @@ def has_product_form(k: Kernel) -> bool:
 
 
 def _standardised(k: Any, rows: Array, columns: Array) -> tuple[Array, Array]:
+    """Both sets of points, about the mean of `rows` and in units of the kernel's lengthscale."""
     centre = jax.lax.stop_gradient(jnp.mean(rows, axis=0, keepdims=True))
     if k.lengthscale is None:
         whiten = whitener(k.matrix).T
@@ -37,8 +41,9 @@ def is_compact(k: Kernel, rows: Any, columns: Any) -> Array:
     """Whether r² keeps an absolute error below 1e-12, or 3e-5 in float32."""
     if isinstance(k, Langevin):
         k, rows, columns = k.base, rows[0], columns[0]
-    sizes = jnp.sum(jnp.vstack(_standardised(k, rows, columns)) ** 2, axis=1)
-    return jnp.max(sizes) < (1000 if rows.dtype == jnp.float64 else 64)
+    squared_norms = jnp.sum(jnp.vstack(_standardised(k, rows, columns)) ** 2, axis=1)
+    limit = _MAX_SQUARED_NORM_64 if rows.dtype == jnp.float64 else _MAX_SQUARED_NORM_32
+    return jnp.max(squared_norms) < limit
 
 
 def _products(left: Array, right: Array, own_left: Array, own_right: Array) -> Array:
@@ -52,15 +57,21 @@ def _squared_distances(x: Array, y: Array) -> Array:
 
 
 def product_block(k: Any, rows: Any, columns: Any) -> Array:
+    """A tile of the radial kernel φ(q), for q = r², or of its Stein kernel.
+
+    With the scores s, and u − v = (x − y) / ℓ² in the original units, the Stein kernel is
+    φ s(x)·s(y) + 2 φ′ drift − 4 φ″ ‖u − v‖², where drift = (u − v)·(s(y) − s(x)) − Σ 1 / ℓ².
+    """
     if not isinstance(k, Langevin):
         q = _squared_distances(*_standardised(k, rows, columns))
         return k.of_squared_radius(q if type(k) in (ExpQuad, IMQ) else clamp_at_zero(q))
     base: Any = k.base
-    (x, y), s, t = _standardised(base, rows[0], columns[0]), rows[1], columns[1]
+    x, y = _standardised(base, rows[0], columns[0])
+    score_x, score_y = rows[1], columns[1]
     rate = jnp.broadcast_to(1 / base.lengthscale, x.shape[1:])[None]
     q, u, v = _squared_distances(x, y), x * rate, y * rate
-    own = -jnp.sum(u * s, axis=1) - jnp.sum(rate**2), -jnp.sum(v * t, axis=1)
-    drift = _products(jnp.hstack([u, s]), jnp.hstack([t, v]), *own)
-    bend = _squared_distances(u, v) if base.lengthscale.ndim else q * base.lengthscale**-2
+    own = -jnp.sum(u * score_x, axis=1) - jnp.sum(rate**2), -jnp.sum(v * score_y, axis=1)
+    drift = _products(jnp.hstack([u, score_x]), jnp.hstack([score_y, v]), *own)
+    uv_squared = _squared_distances(u, v) if base.lengthscale.ndim else q * base.lengthscale**-2
     value, slope, curvature = base.with_derivatives(q)
-    return value * matmul(s, t.T) + 2 * slope * drift - 4 * curvature * bend
+    return value * matmul(score_x, score_y.T) + 2 * slope * drift - 4 * curvature * uv_squared

@@ -29,7 +29,7 @@ from kedict_jax.special.elementary import hypot
 Embed = Callable[[Kernel], Array]
 
 
-def _linear(K: type[Kernel]) -> Callable[[Any], Any]:
+def _for_every_measure(K: type[Kernel]) -> Callable[[Any], Any]:
     """Register `rule(k, embed, dim)` for every measure; `embed` gives K_P or K_PQ of a part."""
 
     def register(rule: Any) -> Any:
@@ -44,31 +44,39 @@ def _linear(K: type[Kernel]) -> Callable[[Any], Any]:
     return register
 
 
-@_linear(Scaled)
+@_for_every_measure(Scaled)
 def scaled(k: Scaled, embed: Embed, dim: int) -> Array:
+    """(a K)_P = a K_P."""
     return k.amplitude * embed(k.kernel)
 
 
-@_linear(Sum)
+@_for_every_measure(Sum)
 def summed(k: Sum, embed: Embed, dim: int) -> Array:
+    """(Σ Kⱼ)_P = Σ (Kⱼ)_P."""
     first, *rest = map(embed, k.terms)
     return sum(rest, first)
 
 
-@_linear(Coregional)
+@_for_every_measure(Coregional)
 def coregional(k: Coregional, embed: Embed, dim: int) -> Array:
+    """(K B)_P = K_P B, for the matrix B between the outputs."""
     value = embed(k.kernel)
     return value[..., None, None] * k.B.reshape((1,) * value.ndim + k.B.shape)
 
 
-@_linear(Times)
+@_for_every_measure(Times)
 def product(k: Times, embed: Embed, dim: int) -> Array:
+    """A product has no rule of its own, so it is multiplied out where that is possible."""
     simpler = _simplified(k, dim)
     return NotImplemented if simpler is None else embed(simpler)
 
 
 def _simplified(k: Times, dim: int) -> Kernel | None:
-    """One step towards a sum of scaled kernels that are no products."""
+    """One step towards a sum of scaled kernels that are no products, or None.
+
+    Two ExpQuads with the matrices A and B give one with (A⁻¹ + B⁻¹)⁻¹. It is computed as
+    A (A + B)⁻¹ B, which inverts neither.
+    """
     for a, b in ((k.first, k.second), (k.second, k.first)):
         if isinstance(a, Constant):
             return Scaled(b, a.value)
@@ -89,6 +97,7 @@ def _simplified(k: Times, dim: int) -> Kernel | None:
 
 
 def constant_mean(k: Constant, P: Measure, points: Array) -> Array:
+    """K_P(x) = c mass(P), and likewise K_PQ = c mass(P) mass(Q)."""
     return jnp.broadcast_to(k.value * P.mass, len(points))
 
 

@@ -24,16 +24,19 @@ from kedict_jax.measures.discrete import Discrete
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.sums.batches import weighted_sum
 
-_BATCH = 2**15
+_MAX_VECTORISED = 2**15  # components times points; beyond it, a loop bounds the memory
+_MAX_TOEPLITZ_ATOMS = 2048  # their dense Gram matrix takes 32 MiB in float64
 
 
 @register_batch_mean(Kernel, Lebesgue)
 def lebesgue_mean(k: Kernel, P: Lebesgue, points: Array) -> Array:
+    """K_P = volume × K_U, for the uniform law U on the same box."""
     return P.mass * lookup_mean(k, Uniform(P.lower, P.upper), points)
 
 
 @register_double_mean(Kernel, Lebesgue, Measure)
 def lebesgue_against_any(k: Kernel, P: Lebesgue, Q: Measure) -> Array:
+    """K_PQ = volume × K_UQ, for the uniform law U on the same box."""
     uniform = Uniform(P.lower, P.upper)
     if P is Q:
         return P.mass**2 * lookup_double_mean(k, uniform, uniform)
@@ -56,24 +59,30 @@ def _mix(P: Mixture, term: Callable[[Measure], Array], in_turn: bool) -> Array:
 
 @register_batch_mean(Kernel, Mixture)
 def mixture_mean(k: Kernel, P: Mixture, points: Array) -> Array:
-    return _mix(P, lambda part: lookup_mean(k, part, points), len(points) * len(P.weights) > _BATCH)
+    """K_P = Σ wⱼ K_Pⱼ."""
+    in_turn = len(points) * len(P.weights) > _MAX_VECTORISED
+    return _mix(P, lambda part: lookup_mean(k, part, points), in_turn)
 
 
 @register_double_mean(Kernel, Mixture, Measure)
 def mixture_against_any(k: Kernel, P: Mixture, Q: Measure) -> Array:
+    """K_PQ = Σ wⱼ K_PⱼQ."""
     size = sum(jnp.size(leaf) for leaf in Packed(Q).numbers)
-    return _mix(P, lambda part: lookup_double_mean(k, part, Q), size * len(P.weights) > _BATCH)
+    in_turn = size * len(P.weights) > _MAX_VECTORISED
+    return _mix(P, lambda part: lookup_double_mean(k, part, Q), in_turn)
 
 
 @register_batch_mean(Kernel, Discrete)
 def discrete_mean(k: Kernel, P: Discrete, points: Array) -> Array:
+    """K_P(x) = Σ p(j) K(x, j), over the integers j of `finite_support`."""
     return lookup_mean(k, P.finite_support(), points)
 
 
 @register_double_mean(Kernel, Discrete, Measure)
 def discrete_against_any(k: Kernel, P: Discrete, Q: Measure) -> Array:
+    """K_PQ = Σ p(j) K_Q(j). For a radial kernel, K_PP = pᵀ T p with the Toeplitz Tᵢⱼ = K(i − j)."""
     atoms = P.finite_support()
-    if P is Q and isinstance(k, Radial) and len(atoms.points) <= 2048:
+    if P is Q and isinstance(k, Radial) and len(atoms.points) <= _MAX_TOEPLITZ_ATOMS:
         # This matrix does not depend on the parameters, so a regression's rows all share it.
         steps = jnp.arange(len(atoms.points), dtype=jnp.int32)
         by_gap = gram(k, steps.astype(atoms.points.dtype), jnp.zeros(1, atoms.points.dtype))[:, 0]

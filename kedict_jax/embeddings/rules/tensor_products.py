@@ -18,7 +18,7 @@ from kedict_jax.embeddings.registry import (
     register_double_mean,
     register_means,
 )
-from kedict_jax.embeddings.rules.blocks import Layout, build
+from kedict_jax.embeddings.rules.blocks import Layout, build_block
 from kedict_jax.integrals.intervals import box_mean
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.radial import ProfileKernel
@@ -49,28 +49,29 @@ def _unwrapped(item: Any, size: int) -> Any:
 
 
 def _over_blocks(items: tuple[Any, ...], embed: Callable[..., Array]) -> Array:
-    """Π embed(start, size, *items on that block), over the blocks that all of `items` allow."""
+    """Π embed(start, size, *items on that block), over blocks on which all of `items` factorise."""
     size = items[1].event_size
     plain = [_unwrapped(item, size) for item in items]
     if any(new is not old for new, old in zip(plain, items, strict=True)):
         return embed(0, size, *plain)
     layouts = [Layout(item, size) for item in items]
-    cuts = set.union(*(a.wants for a in layouts)).intersection(*(a.allows for a in layouts))
+    needed = set.union(*(layout.needed_cuts for layout in layouts))
+    cuts = needed.intersection(*(layout.possible_cuts for layout in layouts))
     if not cuts:
         return NotImplemented
-    alike: dict[Any, list[list[int]]] = {}
+    blocks_by_plan: dict[Any, list[list[int]]] = {}
     for start, stop in itertools.pairwise([0, *sorted(cuts), size]):
         numbers = [start]
         plans = tuple(layout.plan(start, stop, numbers) for layout in layouts)
-        alike.setdefault((stop - start, plans), []).append(numbers)
+        blocks_by_plan.setdefault((stop - start, plans), []).append(numbers)
 
     total = None
-    for (width, plans), rows in alike.items():
+    for (width, plans), rows in blocks_by_plan.items():
 
         def factor(row: Any, width: int = width, plans: Any = plans) -> Array:
             numbers = iter(row)
             start = next(numbers)
-            parts = [build(item, plan, numbers) for item, plan in zip(items, plans, strict=True)]
+            parts = [build_block(a, plan, numbers) for a, plan in zip(items, plans, strict=True)]
             return embed(start, width, *parts)
 
         value = _product(jax.jit(factor), np.array(rows, np.int32))
@@ -90,26 +91,27 @@ def _product(factor: Callable[[Any], Array], rows: np.ndarray) -> Array:
 
 @register_batch_mean(Kernel, Coordinatewise)
 @register_batch_mean(Kernel, Product)
-def product_mean(k: Kernel, P: Measure, points: Array) -> Array:
+def factorised_mean(k: Kernel, P: Measure, points: Array) -> Array:
+    """K_P(x) = Π K_P(x_b) over the blocks b of coordinates, each with its own K and P."""
     if isinstance(k, Separable) and isinstance(k.kernel, ProfileKernel) and isinstance(P, Uniform):
         return box_mean(k.kernel.profile, points, *box_ends(P), k.kernel.radial_scale)
 
     def embed(start: Array, size: int, kernel: Kernel, measure: Measure) -> Array:
-        return lookup_mean(
-            kernel, measure, jax.lax.dynamic_slice_in_dim(points, start, size, axis=1)
-        )
+        columns = jax.lax.dynamic_slice_in_dim(points, start, size, axis=1)
+        return lookup_mean(kernel, measure, columns)
 
     return _over_blocks((k, P), embed)
 
 
 @register_double_mean(Kernel, Coordinatewise, Measure)
 @register_double_mean(Kernel, Product, Measure)
-def product_pair(k: Kernel, P: Measure, Q: Measure) -> Array:
+def factorised_pair(k: Kernel, P: Measure, Q: Measure) -> Array:
+    """K_PQ = Π K_PQ over the blocks of coordinates, each with its own K, P and Q."""
     items = (k, P) if P is Q else (k, P, Q)
     return _over_blocks(
         items, lambda _, __, kernel, *parts: lookup_double_mean(kernel, parts[0], parts[-1])
     )
 
 
-register_means(Separable, (Measure,), product_mean, product_pair)
-register_means(TensorProduct, (Measure,), product_mean, product_pair)
+register_means(Separable, (Measure,), factorised_mean, factorised_pair)
+register_means(TensorProduct, (Measure,), factorised_mean, factorised_pair)
