@@ -9,6 +9,11 @@ import griffe
 
 import kedict_jax as kd
 
+IMPORTS = (
+    "The examples assume `from kedict_jax import *`, `jax`, `jax.numpy` as `jnp`, `numpy` as `np`, "
+    'and `jax.config.update("jax_enable_x64", True)`.'
+)
+
 
 def public_members(module: ModuleType) -> dict[str, Any]:
     return {name: getattr(module, name) for name in module.__all__}
@@ -25,7 +30,7 @@ def page(module: ModuleType) -> str:
     members = public_members(module).items()
     names = [name for name, member in members if not inspect.ismodule(member)]
     entries = [f"::: {module.__name__}.{name}" for name in sorted(names, key=str.lower)]
-    return "\n\n".join([f"# {module.__name__}", inspect.getdoc(module) or "", *entries])
+    return "\n\n".join([f"# {module.__name__}", inspect.getdoc(module) or "", IMPORTS, *entries])
 
 
 def files() -> dict[str, str]:
