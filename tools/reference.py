@@ -10,8 +10,8 @@ import griffe
 import kedict_jax as kd
 
 IMPORTS = (
-    "The examples assume `from kedict_jax import *`, `jax`, `jax.numpy` as `jnp`, `numpy` as `np`, "
-    'and `jax.config.update("jax_enable_x64", True)`.'
+    "The examples assume that the names of this page and of `kedict_jax` are imported, with `jax`, "
+    "`jax.numpy` as `jnp` and `numpy` as `np`, and that `jax_enable_x64` is on."
 )
 
 
