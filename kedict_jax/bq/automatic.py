@@ -23,20 +23,9 @@ from kedict_jax.bq.selection import Prior, choose_prior
 from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.compiled import compiled, float_type, hosted
 from kedict_jax.core.constraints import Constraint, as_finite
-from kedict_jax.core.padding import (
-    CUBIC,
-    pad_rows,
-    padded,
-    unpadded,
-)
+from kedict_jax.core.padding import CUBIC, pad_rows, padded, unpadded
 from kedict_jax.core.pytree import rebuilt
-from kedict_jax.core.staging import (
-    detached,
-    is_traced,
-    namespace,
-    to_device,
-    to_host,
-)
+from kedict_jax.core.staging import detached, is_traced, namespace, to_device, to_host
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.kernels.lengths import in_units

@@ -16,17 +16,9 @@ from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.fields import positive, static
 from kedict_jax.core.functions import as_callable
 from kedict_jax.core.jit import Packed, is_direct_call
-from kedict_jax.core.padding import (
-    CUBIC,
-    pad_rows,
-    unpadded,
-)
+from kedict_jax.core.padding import CUBIC, pad_rows, unpadded
 from kedict_jax.core.pytree import owners
-from kedict_jax.core.staging import (
-    detached,
-    switch,
-    to_host,
-)
+from kedict_jax.core.staging import detached, switch, to_host
 from kedict_jax.core.types import Parameter
 from kedict_jax.embeddings.means import double_mean
 from kedict_jax.kernels.base import Kernel

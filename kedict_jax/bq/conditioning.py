@@ -13,18 +13,9 @@ from kedict_jax.bq.observations import Observations, as_noise, check_points_of, 
 from kedict_jax.core.arrays import as_float, as_point_set, batch_shape, point_size
 from kedict_jax.core.compiled import compiled, nan_unless
 from kedict_jax.core.fields import static
-from kedict_jax.core.padding import (
-    CUBIC,
-    LINEAR,
-    padded,
-    unpadded,
-)
+from kedict_jax.core.padding import CUBIC, LINEAR, padded, unpadded
 from kedict_jax.core.pytree import Pytree, brief, rebuilt
-from kedict_jax.core.staging import (
-    is_traced,
-    to_device,
-    to_host,
-)
+from kedict_jax.core.staging import is_traced, to_device, to_host
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import double_mean, kernel_mean
 from kedict_jax.kernels.base import Kernel

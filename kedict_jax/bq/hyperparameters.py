@@ -13,13 +13,7 @@ from kedict_jax.core.compiled import compiled, float_type, hosted
 from kedict_jax.core.fields import positive, static
 from kedict_jax.core.progress import search_bar
 from kedict_jax.core.pytree import Pytree, owners, rebuilt
-from kedict_jax.core.staging import (
-    is_traced,
-    namespace,
-    nans_allowed,
-    to_device,
-    to_host,
-)
+from kedict_jax.core.staging import is_traced, namespace, nans_allowed, to_device, to_host
 from kedict_jax.core.types import ArrayLike, OptionalParameter
 from kedict_jax.kernels.base import Kernel, Scaled
 from kedict_jax.kernels.stein import Stein
@@ -139,7 +133,7 @@ def fit(
     fixed: Fixed = (),
     bounds: Bounds | None = None,
     restarts: int = 0,
-    key: Array | None = None,
+    key: Array | int | None = None,
     outputs: ArrayLike | None = None,
     max_steps: int = 200,
     progress: bool = False,

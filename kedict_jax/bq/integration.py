@@ -14,11 +14,7 @@ from kedict_jax.bq.nodes import sobol_nodes
 from kedict_jax.bq.observations import check_size
 from kedict_jax.core.arrays import TURN_ON_X64, as_count, as_float, to_numpy
 from kedict_jax.core.progress import counting_bar
-from kedict_jax.core.staging import (
-    is_traced,
-    namespace,
-    to_host,
-)
+from kedict_jax.core.staging import is_traced, namespace, to_host
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.numerical import check_measure, reweight
@@ -61,7 +57,7 @@ def integrate(
     n: int | None = None,
     tol: float | None = None,
     kernel: Kernel | None = None,
-    key: Array | None = None,
+    key: Array | int | None = None,
     *,
     proposal: Measure | None = None,
     vectorized: bool = False,

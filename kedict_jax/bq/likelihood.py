@@ -14,9 +14,9 @@ from kedict_jax.core.types import ArrayLike
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.linalg.cholesky import (
     cholesky,
-    gaussian_terms,
     inverse,
     jittered_cholesky,
+    logdet_and_form,
     solve_lower,
     solve_upper,
 )
@@ -78,14 +78,14 @@ def loo_kurtosis_ratio(covariance: Factored, data: Observations) -> Any:
 
 def likelihood(covariance: Factored, data: Observations) -> Evidence:
     """Under a mean of zero."""
-    log_volume, form = gaussian_terms(*covariance[:2], data.values)
+    log_volume, form = logdet_and_form(*covariance[:2], data.values)
     return Evidence(log_volume, form.diagonal(), _count(data))
 
 
 def restricted_likelihood(covariance: Factored, data: Observations) -> Evidence:
     """With a constant mean for each output, under a flat prior."""
     columns = namespace(covariance.factor).hstack([data.values, data.basis])
-    log_volume, form = gaussian_terms(*covariance[:2], columns)
+    log_volume, form = logdet_and_form(*covariance[:2], columns)
     m = data.values.shape[1]
     small = cholesky(form[m:, m:])
     misfit = form.diagonal()[:m] - (solve_lower(small, form[m:, :m]) ** 2).sum(axis=0)

@@ -13,16 +13,9 @@ from kedict_jax.core.arrays import as_count, as_point_set, default_key
 from kedict_jax.core.compiled import compiled, working_type
 from kedict_jax.core.constraints import as_finite
 from kedict_jax.core.fields import between
-from kedict_jax.core.padding import (
-    LINEAR,
-    padded,
-)
+from kedict_jax.core.padding import LINEAR, padded
 from kedict_jax.core.pytree import Pytree
-from kedict_jax.core.staging import (
-    row_of,
-    to_device,
-    to_host,
-)
+from kedict_jax.core.staging import row_of, to_device, to_host
 from kedict_jax.core.types import ArrayLike, Parameter
 from kedict_jax.embeddings.means import kernel_mean
 from kedict_jax.kernels.base import Kernel, check_is_kernel
@@ -38,7 +31,7 @@ from kedict_jax.optimize.search import Settings, search
 from kedict_jax.special.cube_points import sobol_cube
 
 
-def sobol_nodes(P: Measure, n: int, key: Array | None = None) -> Array:
+def sobol_nodes(P: Measure, n: int, key: Array | int | None = None) -> Array:
     """Scrambled Sobol points of the unit cube, carried to P.
 
     Args:
@@ -61,7 +54,11 @@ def sobol_nodes(P: Measure, n: int, key: Array | None = None) -> Array:
 
 
 def greedy_nodes(
-    k: Kernel, P: Measure, n: int, candidates: ArrayLike | None = None, key: Array | None = None
+    k: Kernel,
+    P: Measure,
+    n: int,
+    candidates: ArrayLike | None = None,
+    key: Array | int | None = None,
 ) -> Array:
     """Distinct candidates, each of which lowers the posterior variance most in its turn.
 
@@ -125,7 +122,7 @@ class _Cube(Pytree):
 
 
 def optimize_nodes(
-    k: Kernel, P: Measure, n: int, key: Array | None = None, *, max_steps: int = 200
+    k: Kernel, P: Measure, n: int, key: Array | int | None = None, *, max_steps: int = 200
 ) -> FitResult[Array]:
     """Move n Sobol points together down the gradient of the posterior variance.
 

@@ -12,11 +12,7 @@ from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.compiled import compiled, require
 from kedict_jax.core.constraints import NonNegative
 from kedict_jax.core.pytree import brief, rebuilt
-from kedict_jax.core.staging import (
-    detached,
-    namespace,
-    to_host,
-)
+from kedict_jax.core.staging import detached, namespace, to_host
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.coordinates import box_ends
 from kedict_jax.embeddings.formulas.expquad import axis_lengthscales
@@ -135,9 +131,9 @@ def _triple_means(k: ExpQuad, P: Measure, x: Array) -> Array:
     nodes, weights = legendre_rule(_NODES, x.dtype)
 
     def coordinate(column: Array, a: Array, b: Array, lengthscale: Array) -> Array:
-        bell, z = ExpQuad(lengthscale), a + (b - a) * nodes
-        reach = gram(bell, column, z) * weights[None]
-        return matmul(reach, matmul(gram(bell, z), reach.T))
+        expquad, z = ExpQuad(lengthscale), a + (b - a) * nodes
+        reach = gram(expquad, column, z) * weights[None]
+        return matmul(reach, matmul(gram(expquad, z), reach.T))
 
     (a, b), lengthscales = box_ends(P), axis_lengthscales(k, P)
     value = P.mass**2 * jnp.prod(jax.vmap(coordinate)(x.T, a, b, lengthscales), axis=0)
@@ -147,13 +143,13 @@ def _triple_means(k: ExpQuad, P: Measure, x: Array) -> Array:
 
 @compiled
 def _wsabi(k: Kernel, P: Measure, roots: Observations, floor: Array) -> SquareRootPosterior:
-    (bell, amplitude), x = split_amplitude(k, P), as_point_set(roots.x, "x")
+    (expquad, amplitude), x = split_amplitude(k, P), as_point_set(roots.x, "x")
     eps = float(jnp.finfo(x.dtype).eps)
     # Rounding enters through the square of the coefficients, so they need a larger jitter.
     root = condition_padded(k, P, roots, 0.0, eps**0.5 / 10)
     factor = root._process.factor
     alpha = solve_upper(factor, solve_lower(factor, roots.values[:, 0]))
-    pairs, triples = product_mean(k, P, x), amplitude**3 * _triple_means(bell, P, x)
+    pairs, triples = product_mean(k, P, x), amplitude**3 * _triple_means(expquad, P, x)
 
     def form(matrix: Array, vector: Array) -> Array:
         return matmul(vector, matmul(matrix, vector))

@@ -78,7 +78,7 @@ def regression(
     y: ArrayLike,
     kernel: Kernel | None = None,
     fixed: Fixed = (),
-    key: Array | None = None,
+    key: Array | int | None = None,
     *,
     weights: ArrayLike | None = None,
     batch_size: int | None = None,

@@ -8,6 +8,7 @@ from jax import Array
 
 from kedict_jax.core.arrays import as_point_set, default_key
 from kedict_jax.core.staging import is_traced, staged, to_device, to_host
+from kedict_jax.core.types import ArrayLike
 from kedict_jax.estimate.rows import Rows
 from kedict_jax.measures.empirical import Empirical, as_data
 from kedict_jax.special.elementary import safe_sqrt
@@ -17,7 +18,7 @@ _PAIRS = 4096
 _MOST_FOR_ALL_PAIRS = 90  # points, which have about that many pairs
 
 
-def median_lengthscale(data: Any, key: Array | None = None) -> Array:
+def median_lengthscale(data: ArrayLike | Empirical, key: Array | int | None = None) -> Array:
     """The median distance between data points, in the units of each column.
 
     Each column's median gap is multiplied by the median distance in those units. Tied values are

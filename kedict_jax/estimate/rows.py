@@ -13,7 +13,7 @@ from kedict_jax.core.padding import pad_rows, padded_size
 from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.staging import row_of, to_host
 from kedict_jax.measures.empirical import Empirical, padded_measure
-from kedict_jax.special.cube_points import choose, hashed_cube
+from kedict_jax.special.cube_points import categorical_index, hashed_cube
 
 
 class Rows(Pytree):
@@ -50,7 +50,7 @@ def _subsample(rows: Rows, key: Array, size: int) -> tuple[Any, Any]:
     points = as_point_set(rows.sample.points, "points")
     u = hashed_cube(key, size, 1, points.dtype)[:, 0]
     if rows.is_weighted:
-        index = choose(u, rows.sample.weights)[0]
+        index = categorical_index(u, rows.sample.weights)[0]
     else:
         index = (u * rows.count.astype(u.dtype)).astype(np.int32)
     return row_of((rows.covariates, points), index)

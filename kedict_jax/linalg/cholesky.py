@@ -106,7 +106,7 @@ def _inverse_jvp(
     return value, -matmul(value, matmul(tangents[0], value))
 
 
-def gaussian_terms(matrix: Any, factor: Any, columns: Any) -> tuple[Any, Any]:
+def logdet_and_form(matrix: Any, factor: Any, columns: Any) -> tuple[Any, Any]:
     """log |K| and Cᵀ K⁻¹ C. Their derivatives are tr(K⁻¹ dK) and −αᵀ dK α, for α = K⁻¹ C."""
     return (_terms if namespace(factor) is np else _differentiable_terms)(matrix, factor, columns)
 
@@ -128,4 +128,4 @@ def _gaussian_terms_jvp(
     alpha = solve_upper(lower, solve_lower(lower, columns))
     mixed = matmul(alpha.T, d_columns)
     d_form = mixed + mixed.T - matmul(alpha.T, matmul(d_matrix, alpha))
-    return gaussian_terms(*primals), (jnp.sum(inverse(matrix, factor) * d_matrix), d_form)
+    return logdet_and_form(*primals), (jnp.sum(inverse(matrix, factor) * d_matrix), d_form)

@@ -16,7 +16,7 @@ from kedict_jax.core.pytree import rebuilt
 from kedict_jax.core.staging import is_traced, to_device, to_host
 from kedict_jax.core.types import OptionalParameter, Parameter
 from kedict_jax.measures.base import Measure
-from kedict_jax.special.cube_points import choose
+from kedict_jax.special.cube_points import categorical_index
 
 
 class Empirical(Measure):
@@ -79,7 +79,7 @@ class Empirical(Measure):
 
     def from_cube(self, u: Array) -> tuple[Array, Array]:
         points, weights = self.atoms()
-        index, share = choose(u[0], weights)
+        index, share = categorical_index(u[0], weights)
         point = require(
             self.weights is None or jnp.all(weights >= 0) & (self.mass > 0),
             points[index],

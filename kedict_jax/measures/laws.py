@@ -14,7 +14,7 @@ from kedict_jax.core.fields import parameter, positive
 from kedict_jax.core.types import Parameter
 from kedict_jax.integrals.gamma import laguerre_rule
 from kedict_jax.measures.base import Measure
-from kedict_jax.special.roots import invert
+from kedict_jax.special.roots import invert_cdf
 
 
 class Coordinatewise(Measure):
@@ -182,7 +182,7 @@ class Gamma(GammaLaw):
         # Solve for log x, from the least normal float to where the upper tail is below rounding.
         lo = jnp.full_like(u, math.log(jnp.finfo(u.dtype).tiny) + 1)
         hi = jnp.log(self.shape + 10 * jnp.sqrt(self.shape) + 40)
-        log_x = invert(lambda s: special.gammainc(self.shape, jnp.exp(s)), u, lo, hi)
+        log_x = invert_cdf(lambda s: special.gammainc(self.shape, jnp.exp(s)), u, lo, hi)
         return jnp.exp(log_x) / self.rate
 
     def draw(self, key: Array, n: int) -> Array:

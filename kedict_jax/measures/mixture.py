@@ -13,7 +13,7 @@ from kedict_jax.core.fields import simplex
 from kedict_jax.core.stacks import Members, as_members, examples, grouped, map_members, regrouped
 from kedict_jax.core.types import Converted, OptionalParameter
 from kedict_jax.measures.base import Measure
-from kedict_jax.special.cube_points import choose
+from kedict_jax.special.cube_points import categorical_index
 
 # Keeps exp finite in float32, where a component of weight zero has by far the largest density.
 _MAX_LOG_RATIO = 80
@@ -83,7 +83,7 @@ class Mixture(Measure):
 
     def _pick(self, u: Array, make: Callable[[Measure], Any]) -> tuple[Any, Array]:
         """`make` of the component that a uniform u chooses."""
-        index, share = choose(u, self._masses)
+        index, share = categorical_index(u, self._masses)
         result = None
         for group in grouped(self.components):
             matches = np.array(group.places) == index

@@ -15,7 +15,7 @@ from kedict_jax.core.types import Parameter
 from kedict_jax.integrals.one_sided import clamp, relative_gaussian_mean
 from kedict_jax.integrals.profiles import GAUSSIAN_REACH
 from kedict_jax.measures.laws import Coordinatewise
-from kedict_jax.special.roots import invert
+from kedict_jax.special.roots import invert_cdf
 
 _UNDERFLOW_EXPONENT = 800  # exp(−800) is zero in float64
 
@@ -112,4 +112,4 @@ class TruncatedGaussian(Coordinatewise):
         return height * share * (x - a) / (b - a)
 
     def quantile_at(self, u: Array) -> Array:
-        return invert(self.cdf_at, u, *self.finite_ends)
+        return invert_cdf(self.cdf_at, u, *self.finite_ends)

@@ -11,7 +11,7 @@ from kedict_jax.core.types import Parameter
 from kedict_jax.measures.laws import Coordinatewise
 from kedict_jax.special.bessel import scaled_i0
 from kedict_jax.special.gauss_rules import legendre_rule
-from kedict_jax.special.roots import invert
+from kedict_jax.special.roots import invert_cdf
 
 _CDF_NODES = 32  # of a Gauss–Legendre rule between the mode and x
 
@@ -62,4 +62,4 @@ class VonMises(Coordinatewise):
         return 0.5 + offset * jnp.sum(terms(*legendre_rule(_CDF_NODES, x.dtype)), axis=0)
 
     def quantile_at(self, u: Array) -> Array:
-        return invert(self.cdf_at, u, self.loc - self._reach, self.loc + self._reach)
+        return invert_cdf(self.cdf_at, u, self.loc - self._reach, self.loc + self._reach)

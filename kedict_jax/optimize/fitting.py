@@ -71,7 +71,7 @@ def fit(
     bounds: Bounds | None = None,
     restarts: int = 0,
     stochastic: bool = False,
-    key: Array | None = None,
+    key: Array | int | None = None,
 ) -> FitResult[M]:
     """Minimise `loss(model, *args)` over the numeric leaves of any pytree.
 

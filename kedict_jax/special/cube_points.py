@@ -115,7 +115,7 @@ def numbered_keys(key: Array, n: int) -> Array:
     return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
 
 
-def choose(u: Any, weights: Any) -> tuple[Any, Any]:
+def categorical_index(u: Any, weights: Any) -> tuple[Any, Any]:
     """The index that a uniform u picks, and a 1 whose derivative is that of its log probability."""
     xp, shares = namespace(u, weights), weights / weights.sum()
     fixed_shares = detached(shares)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 
-def invert(cdf: Callable[[Array], Array], u: Array, lo: Array, hi: Array) -> Array:
+def invert_cdf(cdf: Callable[[Array], Array], u: Array, lo: Array, hi: Array) -> Array:
     """The x in [lo, hi] with cdf(x) = u, elementwise, with its first derivatives.
 
     Bisection finds x. A Newton step of value 0 then carries the implicit derivative.

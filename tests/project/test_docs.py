@@ -48,7 +48,7 @@ def test_page(page, private_registry, capsys, tmp_path, monkeypatch):
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
 
 
-def test_docstrings():
+def test_docstrings(private_registry):
     names = {name: getattr(kd, name) for name in kd.__all__}
     names |= {"jax": jax, "jnp": jax.numpy, "np": np}
     results = [doctest.testmod(importlib.import_module(m), extraglobs=names) for m in MODULES]
