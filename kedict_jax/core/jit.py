@@ -82,7 +82,8 @@ def operation_count(program: Jaxpr) -> int:
             trips = _ASSUMED_TRIPS if equation.primitive.name == "while" else 1
             total += equation.params.get("length", trips) * max(inner)
         else:
-            total += sum(math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars)
+            size = sum(math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars)
+            total += size * getattr(equation.primitive, "operations", 1)
     return total
 
 

@@ -31,7 +31,9 @@ def check_measure(P: Any, name: str = "P") -> None:
         raise TypeError(f"{name} must be a measure, such as measures.Uniform(0, 1), got {P!r:.80}")
 
 
-def discretize(P: Measure, n: int, method: Method = "sobol", key: Array | None = None) -> Empirical:
+def discretize(
+    P: Measure, n: int, method: Method = "sobol", key: Array | int | None = None
+) -> Empirical:
     """A quadrature rule Σ_i w_i δ(x_i) for P, differentiable in P's parameters.
 
     Args:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial
 
+from kedict_jax.core.lowering import tuned_for_cpu
 from kedict_jax.special.polynomials import horner
 
 _LOG2_HIGH = 0.6931471803691238  # ends in 21 zero bits, so its multiples are exact
@@ -34,11 +35,11 @@ def _exp_coefficients() -> np.ndarray:
 @jax.custom_jvp
 def exp_neg(t: Array) -> Array:
     """exp(−t) for t > −709."""
-    return _exp_neg64(t) if t.dtype == jnp.float64 else jnp.exp(-t)
+    return _exp_neg(t)
 
 
-@jax.jit
-def _exp_neg64(t: Array) -> Array:
+@tuned_for_cpu(lambda t: jax.lax.exp(-t))
+def _exp_neg(t: Array) -> Array:
     """2^n exp(r), where −t = n log 2 + r and |r| ≤ log(2)/2 (Cody and Waite's reduction)."""
     t = jnp.where(t > _UNDERFLOW, _UNDERFLOW, t)
     n = jnp.floor(0.5 - t * (1 / math.log(2)))
@@ -61,11 +62,11 @@ def _exp_neg_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 @jax.custom_jvp
 def exp2_neg(t: Array) -> Array:
     """2^(−t). Quicker than `exp_neg`, for a caller that can fold log 2 into a scale of its own."""
-    return _exp2_neg64(t) if t.dtype == jnp.float64 else jnp.exp(-math.log(2) * t)
+    return _exp2_neg(t)
 
 
-@jax.jit
-def _exp2_neg64(t: Array) -> Array:
+@tuned_for_cpu(lambda t: jax.lax.exp(-math.log(2) * t))
+def _exp2_neg(t: Array) -> Array:
     """2^(−n) 2^(n − t) for the integer n nearest to t. At n = 1023, the bias, 2^(−n) is 0."""
     t = jnp.where(t > 1023, 1023, t)
     n = jnp.round(t)
@@ -82,11 +83,11 @@ def _exp2_neg_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """log x for a finite x > 0. XLA's float64 `log` calls libm one element at a time."""
-    return _log64(x) if x.dtype == jnp.float64 else jnp.log(x)
+    return _log(x)
 
 
-@jax.jit
-def _log64(x: Array) -> Array:
+@tuned_for_cpu(jax.lax.log)
+def _log(x: Array) -> Array:
     """n log 2 + 2 artanh((m − 1)/(m + 1)), where x = 2^n m and √½ ≤ m < √2."""
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     n = (bits - _SQRT_HALF_BITS) >> 52

@@ -36,19 +36,31 @@ def test_hypot_is_smooth_at_a_tie_and_does_not_overflow():
     assert_allclose(hypot(jnp.array(3e200), jnp.array(4e200)), 5e200)
 
 
+def at_ends(function, points):
+    """In a small array and in a large one, which take different forms."""
+    return [jax.jit(function)(np.resize(points, n))[: len(points)] for n in (8, 20_000)]
+
+
+@pytest.mark.optimised
 def test_exp_neg_is_exact_to_rounding():
     t = np.concatenate([np.linspace(-700, 708, 200_001), np.geomspace(1e-20, 1, 1000)])
     assert_allclose(jax.jit(exp_neg)(t), np.exp(-t), rtol=5e-16)
-    np.testing.assert_array_equal(exp_neg(jnp.array([0, 800, np.inf, np.nan])), [1, 0, 0, np.nan])
+    np.testing.assert_array_equal(
+        at_ends(exp_neg, [0, 800, np.inf, np.nan]), [[1, 0, 0, np.nan]] * 2
+    )
 
 
+@pytest.mark.optimised
 def test_exp2_neg_is_exact_to_rounding():
     t = np.concatenate([np.linspace(-1000, 1021, 200_001), np.geomspace(1e-20, 1, 1000)])
     assert_allclose(jax.jit(exp2_neg)(t), np.exp2(-t), rtol=5e-16)
-    np.testing.assert_array_equal(exp2_neg(jnp.array([0, 2e3, np.inf, np.nan])), [1, 0, 0, np.nan])
+    np.testing.assert_array_equal(
+        at_ends(exp2_neg, [0, 2e3, np.inf, np.nan]), [[1, 0, 0, np.nan]] * 2
+    )
 
 
+@pytest.mark.optimised
 def test_log_is_exact_to_rounding():
     x = np.concatenate([np.geomspace(1e-307, 1e308, 50_001), np.linspace(0.5, 2, 50_001)])
     assert_allclose(jax.jit(log)(x), np.log(x), rtol=7e-16)
-    np.testing.assert_array_equal(log(jnp.array([1, np.inf, np.nan])), [0, np.inf, np.nan])
+    np.testing.assert_array_equal(at_ends(log, [1, np.inf, np.nan]), [[0, np.inf, np.nan]] * 2)

@@ -1,0 +1,37 @@
+"""Elementwise functions whose form is chosen once the array's size and device are known."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+Elementwise = Callable[[Array], Array]
+
+_LARGEST_PLAIN = 128**2  # up to here a longer formula costs more to compile than it can save
+
+
+class Tuned(Primitive):
+    operations = 30  # about, for each element
+
+
+def tuned_for_cpu(plain: Elementwise) -> Callable[[Elementwise], Elementwise]:
+    """Decorate a quicker form of `plain` for large float64 arrays on a CPU. It has no derivative.
+
+    Under `vmap` a function cannot see the size of its batch, but a primitive's lowering can.
+    """
+
+    def decorate(tuned: Elementwise) -> Elementwise:
+        def on_cpu(x: Array) -> Array:
+            return tuned(x) if x.dtype == np.float64 and x.size > _LARGEST_PLAIN else plain(x)
+
+        primitive = Tuned(tuned.__name__)
+        primitive.def_impl(plain)
+        primitive.def_abstract_eval(lambda x: x)
+        batching.defvectorized(primitive)
+        mlir.register_lowering(primitive, mlir.lower_fun(plain, multiple_results=False))
+        mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")
+        return primitive.bind
+
+    return decorate
