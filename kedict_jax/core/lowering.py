@@ -1,11 +1,12 @@
 """Elementwise functions whose form is chosen once the array's size and device are known."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 Elementwise = Callable[[Array], Array]
 
@@ -16,10 +17,13 @@ class Tuned(Primitive):
     operations = 30  # about, for each element
 
 
-def tuned_for_cpu(plain: Elementwise) -> Callable[[Elementwise], Elementwise]:
-    """Decorate a quicker form of `plain` for large float64 arrays on a CPU. It has no derivative.
+def tuned_for_cpu(
+    plain: Elementwise, slope: Callable[[Array, Array], Array]
+) -> Callable[[Elementwise], Elementwise]:
+    """Decorate a quicker form of `plain` for large float64 arrays on a CPU.
 
-    Under `vmap` a function cannot see the size of its batch, but a primitive's lowering can.
+    `slope(x, value)` is its derivative. Under `vmap` a function cannot see the size of its batch,
+    but a primitive's lowering can.
     """
 
     def decorate(tuned: Elementwise) -> Elementwise:
@@ -29,9 +33,10 @@ def tuned_for_cpu(plain: Elementwise) -> Callable[[Elementwise], Elementwise]:
         primitive = Tuned(tuned.__name__)
         primitive.def_impl(plain)
         primitive.def_abstract_eval(lambda x: x)
+        ad.defjvp2(primitive, lambda step, value, x: slope(x, value) * step)
         batching.defvectorized(primitive)
         mlir.register_lowering(primitive, mlir.lower_fun(plain, multiple_results=False))
         mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")
-        return primitive.bind
+        return functools.wraps(tuned)(lambda x: primitive.bind(x))
 
     return decorate

@@ -32,15 +32,9 @@ def _exp_coefficients() -> np.ndarray:
     return np.concatenate([[1, 1], short.convert(kind=Polynomial).coef])
 
 
-@jax.custom_jvp
+@tuned_for_cpu(lambda t: jax.lax.exp(-t), lambda t, value: -value)
 def exp_neg(t: Array) -> Array:
-    """exp(−t) for t > −709."""
-    return _exp_neg(t)
-
-
-@tuned_for_cpu(lambda t: jax.lax.exp(-t))
-def _exp_neg(t: Array) -> Array:
-    """2^n exp(r), where −t = n log 2 + r and |r| ≤ log(2)/2 (Cody and Waite's reduction)."""
+    """exp(−t) for t > −709, as 2^n exp(r) with −t = n log 2 + r (Cody and Waite's reduction)."""
     t = jnp.where(t > _UNDERFLOW, _UNDERFLOW, t)
     n = jnp.floor(0.5 - t * (1 / math.log(2)))
     r = (n * -_LOG2_HIGH - t) - n * _LOG2_LOW
@@ -53,42 +47,24 @@ def _power_of_two(n: Array) -> Array:
     return jax.lax.bitcast_convert_type(bits << 52, jnp.float64)
 
 
-@exp_neg.defjvp
-def _exp_neg_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    value = exp_neg(*primals)
-    return value, -value * tangents[0]
-
-
-@jax.custom_jvp
+@tuned_for_cpu(lambda t: jax.lax.exp(-math.log(2) * t), lambda t, value: -math.log(2) * value)
 def exp2_neg(t: Array) -> Array:
-    """2^(−t). Quicker than `exp_neg`, for a caller that can fold log 2 into a scale of its own."""
-    return _exp2_neg(t)
+    """2^(−t). Quicker than `exp_neg`, for a caller that can fold log 2 into a scale of its own.
 
-
-@tuned_for_cpu(lambda t: jax.lax.exp(-math.log(2) * t))
-def _exp2_neg(t: Array) -> Array:
-    """2^(−n) 2^(n − t) for the integer n nearest to t. At n = 1023, the bias, 2^(−n) is 0."""
+    It is 2^(−n) 2^(n − t) for the integer n nearest to t. At n = 1023, the bias, 2^(−n) is 0.
+    """
     t = jnp.where(t > 1023, 1023, t)
     n = jnp.round(t)
     coefficients = (c * math.log(2) ** j for j, c in enumerate(_exp_coefficients()))
     return horner(coefficients, n - t) * _power_of_two(-n)
 
 
-@exp2_neg.defjvp
-def _exp2_neg_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    value = exp2_neg(*primals)
-    return value, value * (-math.log(2) * tangents[0])
-
-
-@jax.custom_jvp
+@tuned_for_cpu(jax.lax.log, lambda x, value: 1 / x)
 def log(x: Array) -> Array:
-    """log x for a finite x > 0. XLA's float64 `log` calls libm one element at a time."""
-    return _log(x)
+    """log x for a finite x > 0. XLA's float64 `log` calls libm one element at a time.
 
-
-@tuned_for_cpu(jax.lax.log)
-def _log(x: Array) -> Array:
-    """n log 2 + 2 artanh((m − 1)/(m + 1)), where x = 2^n m and √½ ≤ m < √2."""
+    It is n log 2 + 2 artanh((m − 1)/(m + 1)), where x = 2^n m and √½ ≤ m < √2.
+    """
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     n = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (n << 52), jnp.float64)
@@ -96,8 +72,3 @@ def _log(x: Array) -> Array:
     exponent = jax.lax.bitcast_convert_type(n + _INTEGER_BIAS_BITS, jnp.float64)
     exponent = jnp.where(x < jnp.inf, exponent, x) - _INTEGER_BIAS
     return exponent * math.log(2) + s * horner((2 / (2 * j + 1) for j in range(10)), s * s)
-
-
-@log.defjvp
-def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return log(*primals), tangents[0] / primals[0]

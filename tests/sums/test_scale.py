@@ -184,7 +184,8 @@ APPLICATIONS = {
 
 @pytest.mark.parametrize("name", APPLICATIONS)
 def test_applications_lower_for_accelerators(name):
-    with kd.tile_size(8):
+    """With x64 on, parameters that came from Python numbers would start in float64."""
+    with jax.enable_x64(False), kd.tile_size(8):
         assert_lowers(APPLICATIONS[name], np.ones((20, 2)))
 
 
