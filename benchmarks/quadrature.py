@@ -1,16 +1,88 @@
-"""Accuracy and calibration of `bq.from_data` on the Genz families, and its time beside Emukit's."""
+"""Accuracy and calibration of Bayesian quadrature, and its time beside Emukit's."""
 
 import argparse
 
-import emukit_peer
 import genz
+import jax
 import numpy as np
+import posteriors
+from integrands import INTEGRANDS
 from scipy.stats import gmean, qmc
 from timing import RACE_COLUMNS, header, machine, race, row
 
 import kedict_jax as kd
 
 TARGETED = [genz.oscillatory, genz.product_peak, genz.gaussian, genz.continuous]
+
+
+def measure_of(case):
+    name, (centre, variance) = case.law.dist.name, case.law.stats()
+    ones, M = np.ones(case.dim), kd.measures
+    return {
+        "uniform": lambda: M.Uniform(*(end * ones for end in case.law.support())),
+        "norm": lambda: M.Gaussian(0 * ones, std=1.0),
+        "expon": lambda: M.Exponential(ones),
+        "gamma": lambda: M.Gamma(centre**2 / variance * ones),
+        "lognorm": lambda: M.LogNormal(0 * ones, std=1.0),
+        "cauchy": lambda: M.Cauchy(0 * ones),
+        "laplace": lambda: M.Laplace(0 * ones),
+    }[name]()
+
+
+def score(case, seeds):
+    """Sobol's root mean squared error over ours, the share covered, and half-width over error."""
+    n, P = 64 if case.dim == 1 else 128, measure_of(case)
+    nodes = (case.law.ppf(qmc.Sobol(case.dim, seed=seed).random(n)) for seed in range(200))
+    sobol = np.array([case.f(x).mean() - case.exact for x in nodes])
+    posts = [kd.bq.integrate(case.f, P, n, key=seed, vectorized=True) for seed in range(seeds)]
+    low, high = np.array([post.interval() for post in posts], float).T
+    errors = np.abs([float(post.mean) - case.exact for post in posts]) + 1e-16 * abs(case.exact)
+    gain = np.sqrt(np.mean(sobol**2) / np.mean(errors**2))
+    return (
+        gain,
+        np.mean((low <= case.exact) & (case.exact <= high)),
+        np.median((high - low) / 2 / errors),
+    )
+
+
+def broad(cases, seeds, each=False):
+    scores = np.array([score(case, seeds) for case in cases])
+    header(
+        "integrands",
+        "count",
+        "Sobol's error / ours",
+        "worst",
+        "covered",
+        "least",
+        "half-width / error",
+    )
+    groups = {f"d = {dim}": [case.dim == dim for case in cases] for dim in (1, 2, 8, 20)}
+    groups |= {"held out": [case.held_out for case in cases], "all": [True] * len(cases)}
+    groups |= {f"{c.name}, d = {c.dim}": [o is c for o in cases] for c in cases if each}
+    for name, chosen in groups.items():
+        if any(chosen):
+            gain, covered, width = scores[chosen].T
+            gains, shares = (gmean(gain), gain.min()), (covered.mean(), covered.min())
+            cells = [f"{g:.3g}x" for g in gains] + [f"{s:.0%}" for s in shares]
+            row(name, len(gain), *cells, f"{np.median(width):.1f}")
+
+
+def evidence(seeds):
+    header("posterior", "d", "n", "error in log Z", "covered", "half-width / error", "E x covered")
+    for case in posteriors.cases():
+        found = [
+            kd.bq.log_evidence(case.log_likelihood, case.prior, case.n, s) for s in range(seeds)
+        ]
+        errors = np.abs([float(result.mean) - case.exact for result in found]) + 1e-16
+        low, high = np.array([result.interval() for result in found], float).T
+        ends = np.array([result.expect(lambda x: x).interval() for result in found])
+        means = np.mean((ends[:, 0] <= case.mean) & (case.mean <= ends[:, 1]))
+        covered, width = (
+            np.mean((low <= case.exact) & (case.exact <= high)),
+            (high - low) / 2 / errors,
+        )
+        cells = f"{np.sqrt(np.mean(errors**2)):.1e}", f"{covered:.0%}", f"{np.median(width):.1f}"
+        row(case.name, case.prior.event_size, case.n, *cells, f"{means:.0%}")
 
 
 def trial(family, dim, seed):
@@ -28,7 +100,7 @@ def summary(name, trials):
     row(name, len(error), f"{gain:.3g}x", f"{covered:.0%}", f"{np.median(half_width / error):.1f}")
 
 
-def accuracy(seeds):
+def on_genz_families(seeds):
     header("family", "cases", "Sobol's error / ours", "covered at 95%", "half-width / error")
     results = {}
     for family in [*TARGETED, genz.discontinuous]:
@@ -38,6 +110,8 @@ def accuracy(seeds):
 
 
 def speed():
+    import emukit_peer  # only this table needs it
+
     f, _ = genz.product_peak(np.full(4, 3.0), np.full(4, 0.4))
     x = qmc.Sobol(4, seed=0).random(1024)
     y, box = f(x) / 1000, kd.measures.Uniform(np.zeros(4), 1.0)
@@ -56,6 +130,12 @@ def speed():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--each", action="store_true", help="add a row for each integrand")
+    parser.add_argument("--float32", action="store_true")
     machine()
-    accuracy(parser.parse_args().seeds)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", not options.float32)
+    broad(INTEGRANDS, options.seeds // 2, options.each)
+    evidence(options.seeds // 2)
+    on_genz_families(options.seeds)
     speed()

@@ -181,6 +181,24 @@ class Cdf(Transform):
         return self._apply(self.measure.quantile_at, y)
 
 
+FURTHEST_SCORE = 8.25  # float64 cannot tell the normal distribution function from 1 beyond it
+
+
+class NormalScores(Cdf):
+    """Φ⁻¹ of the distribution function, which makes a measure standard normal.
+
+    A point at an end of the support, or beyond one, gets ±FURTHEST_SCORE.
+    """
+
+    def forward(self, x: Array) -> Array:
+        scores = self._apply(self.measure.normal_scores_at, x)
+        ends = jnp.sign(scores) * FURTHEST_SCORE
+        return jnp.where(jnp.isinf(scores), ends, scores)
+
+    def backward(self, y: Array) -> Array:
+        return self._apply(self.measure.from_normal_scores, y)
+
+
 _INVERSE_PAIRS = [
     (jnp.exp, jnp.log),
     (jnp.expm1, jnp.log1p),

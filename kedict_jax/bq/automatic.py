@@ -1,76 +1,158 @@
 """Posteriors with nothing to tune: the kernel, its parameters and a constant mean are estimated."""
 
-import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from kedict_jax.bq.candidates import (
-    KernelChoice,
-    SteinChoice,
-    default_choice,
-    has_closed_form,
-    measure_spread,
-    warp_points,
-)
-from kedict_jax.bq.conditioning import Posterior, condition
-from kedict_jax.bq.hyperparameters import Noise, read_noise
+from kedict_jax.bq.calibration import calibrate, quadrature_rule
+from kedict_jax.bq.conditioning import Posterior, Process
+from kedict_jax.bq.hyperparameters import Noise
+from kedict_jax.bq.likelihood import factored, restricted_likelihood, search_jitter
+from kedict_jax.bq.models import Model, default_model, given_model, standard_model, stein_model
 from kedict_jax.bq.observations import Observations, check_points_of, observe
-from kedict_jax.bq.selection import Prior, choose_prior
-from kedict_jax.core.arrays import as_point_set
+from kedict_jax.bq.views import LOW_DIMENSION, measure_spread, standard_normal_views
+from kedict_jax.core.arrays import as_point_set, point_size
 from kedict_jax.core.compiled import compiled, float_type, hosted
 from kedict_jax.core.constraints import Constraint, as_finite
 from kedict_jax.core.padding import CUBIC, pad_rows, padded, unpadded
-from kedict_jax.core.pytree import rebuilt
-from kedict_jax.core.staging import detached, is_traced, namespace, to_device, to_host
+from kedict_jax.core.pytree import rebuilt, unchecked
+from kedict_jax.core.staging import (
+    dense,
+    detached,
+    is_traced,
+    namespace,
+    nans_allowed,
+    to_device,
+    to_host,
+)
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.kernels.lengths import in_units
 from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.kernels.stein import Scored, Stein, as_target, check_target, with_scores
-from kedict_jax.kernels.warped import Warped
+from kedict_jax.linalg.cholesky import factor_with_derivative
+from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import as_measure
 from kedict_jax.measures.unnormalized import Unnormalized
+from kedict_jax.special.elementary import safe_sqrt
 from kedict_jax.special.order_statistics import mean_absolute_deviation
 
 
-def _prior(
+class Integral(NamedTuple):
+    """`mean` and `std` are (T, integrands), in the units of the values."""
+
+    mean: Any
+    std: Any
+    weights: Any
+    correlation: Any
+    amplitudes: Any
+    offset: Any
+
+
+@dense
+def _integral(model: Model, dim: int, plain: Any, is_stein: bool, eps: float) -> Integral:
+    problem, moments = model.problem, model.moments
+    data, unit, xp = problem.data, problem.unit[None], namespace(moments.cross, problem.data.y)
+    if is_traced(moments):
+        factor = factor_with_derivative(*moments.covariance[:2])
+        moments = moments._replace(covariance=moments.covariance._replace(factor=factor))
+    offset = data.y.dtype.type(np.inf)
+    if is_stein:
+        # C has its likelihood's optimum near the squared mean. That could be near zero, and then
+        # claim the integral is zero, so the second moment is taken instead.
+        amplitudes = restricted_likelihood(moments.covariance, data).amplitudes
+        offset = detached(((1 + (problem.centres / unit) ** 2) / amplitudes[None]).max())
+    elif plain is None and dim > LOW_DIMENSION and not data.output_count:
+        plain = data.basis[:, 0] / data.basis.sum()
+    rule = quadrature_rule(moments, data, offset, model.mass)
+    plain = None if plain is None else model.mass * plain.astype(data.y.dtype)
+    weights, variances, amplitudes = calibrate(moments, rule, problem, model.amplitude, dim, plain)
+
+    of_centres = (weights.sum() if is_stein else model.mass) * problem.centres
+    mean = of_centres + unit * matmul(weights.T, data.values)
+    rounding = eps * (abs(of_centres) / unit + matmul(abs(weights).T, abs(data.values)))
+    std = unit * safe_sqrt(variances + rounding**2)
+    sizes = xp.sqrt(rule.covariance.diagonal())
+    correlation = rule.covariance / (sizes[:, None] * sizes[None])
+    volume = model.volume
+    return Integral(volume * mean, volume * std, volume * weights, correlation, amplitudes, offset)
+
+
+@dense
+def _factor_in(dtype: Any, model: Model) -> Any:
+    """For predictions in the user's precision, which may need more jitter than the host did."""
+    (matrix, factor, _), data = model.moments.covariance, model.problem.data
+    if matrix.dtype != dtype:
+        matrix, factor, _ = factored(
+            matrix.astype(dtype), data, search_jitter(len(matrix), dtype) / 30
+        )
+    return factor_with_derivative(matrix, factor) if is_traced(matrix) else factor
+
+
+def _posterior(
     k: Kernel,
+    model: Model,
+    P: Measure | None,
     data: Observations,
-    noise: Noise,
-    is_usable: Callable[[Kernel], bool] = lambda _: True,
-) -> Prior:
-    """The posterior is differentiable at the chosen parameters; the choice itself is not."""
-    known, fit_noise = read_noise(noise, data)
-    k, data, known = hosted(detached((k, data, known)), float_type((k, data, known)))
-    if not isinstance(k, KernelChoice):
-        return choose_prior(k, data, known, fit_noise, lambda _: True)
-    prior = choose_prior(k, data, known, fit_noise, lambda i: is_usable(k.makers[i](k.lengthscale)))
-    assert isinstance(prior.kernel, KernelChoice)
-    return prior._replace(kernel=prior.kernel.chosen(is_usable))
+    plain: Any = None,
+    is_stein: bool = False,
+) -> Posterior:
+    dtype, problem = float_type((k, P, data)), model.problem
+    dim = point_size(data.x, "x") // (2 if is_stein and P is None else 1)
+    found = _integral(model, dim, plain, is_stein, float(np.finfo(dtype).eps))
+    seen = data.using(problem.data.used)
+    process = Process(
+        k, seen, _factor_in(dtype, model), found.offset, found.amplitudes, problem.unit
+    )
+    xp, used = namespace(found.std), problem.data.used
+    rows = (len(used) if is_traced(used) else int(used.sum())) - max(data.output_count, 1)
+    with nans_allowed():
+        scales = (found.amplitudes * problem.unit * problem.unit).reshape(
+            (1,) * np.ndim(model.noise) + (-1,)
+        )
+        noise = xp.asarray(model.noise)[..., None]
+        result = Posterior(
+            mean=process.shaped(found.mean),
+            variance=found.std,
+            covariance=found.correlation * (found.std * found.std.T) if k.output_shape else None,
+            weights=found.weights if k.output_shape else found.weights[:, 0],
+            jitter=model.moments.covariance.jitter,
+            noise=xp.squeeze(xp.where(noise > 0, noise * scales, 0)),
+            _process=process,
+            _measure=P,
+            dof=max(rows, 1),
+        )
+        result = hosted(result, dtype)
+        return to_device(result.with_std(process.shaped(found.std.astype(dtype))))
 
 
-def _posterior(prior: Prior, P: Measure | None, data: Observations, offset: Any) -> Posterior:
-    """`offset` is relative to the amplitude."""
-    k, amplitudes, noise, jitter, dof = prior
-    result = condition(k, P, data, noise, jitter, offset, amplitudes)
-    rows = len(data.used) - max(data.output_count, 1) if is_traced(dof) else int(dof)
-    xp, covariance = namespace(noise, amplitudes), to_host(result.covariance)
-    scaled = {
-        "noise": xp.squeeze(
-            xp.asarray(noise)[..., None] * amplitudes.reshape((1,) * np.ndim(noise) + (-1,))
-        ),
-        "covariance": None if covariance is None else covariance * amplitudes[0],
-    }
-    return rebuilt(result, dof=max(rows, 1), **to_device(scaled))
+def posterior_from(
+    P: Measure, data: Observations, kernel: Kernel | None, noise: Noise, plain: Any = None
+) -> Posterior:
+    """`from_data`, with the `plain` weights of the nodes if their design has any."""
+    check_points_of(P, data.x)
+    if kernel is None:
+        return _posterior(*default_model(P, data, noise), P, data, plain)
+    check_kernel(kernel, P.event_size)
+    start = in_units(kernel, measure_spread(P, data.x))
+    return _posterior(*given_model(start, P, data, noise), P, data, plain)
+
+
+def integrate_under_normal(scores: np.ndarray, values: np.ndarray, plain: Any) -> tuple[Any, Any]:
+    """The mean and std of `from_data` under a standard normal, in float64 on the host."""
+    data = unchecked(Observations, {"x": scores, "y": values, "outputs": None, "output_count": 0})
+    model = standard_model(standard_normal_views(scores), data)
+    found = _integral(model, scores.shape[1], plain, False, float(np.finfo(float).eps))
+    mean, std = (np.asarray(part, float).reshape(values.shape[1:]) for part in found[:2])
+    return mean, std
 
 
 def from_data(
-    P: Measure,
+    P: Measure | ArrayLike,
     x: ArrayLike,
     y: ArrayLike,
     kernel: Kernel | None = None,
@@ -81,13 +163,14 @@ def from_data(
     """The posterior of ∫f dP given y = f(x), with all fitting done.
 
     The prior has an unknown constant mean, so neither the units nor the origin of x and y matter.
+    For exact values, the error bar comes from how well each is predicted by the others.
 
     Args:
         P: The measure. An `Unnormalized` one, without a kernel or noise, goes to `expectation`.
         x: The nodes, of shape (n,) or (n, d).
         y: The values, shaped as for `posterior`.
         kernel: Sets the form of the prior; its lengthscales start from the spread of P. By default
-            the evidence chooses among ExpQuad and separable Matérn and IMQ kernels.
+            the held-out errors choose among ExpQuad and separable Matérn and IMQ kernels.
         noise: The known variance of the values, or "fit".
         outputs: For a matrix-valued kernel, the output that each row observes.
 
@@ -104,19 +187,14 @@ def from_data(
         1.7183
     """
     P, data = as_measure(P), observe(kernel, x, y, outputs)
-    check_points_of(P, data.x)
-    if kernel is not None:
-        check_kernel(kernel, P.event_size)
-        start = in_units(kernel, measure_spread(P, data.x))
-        return _posterior(_prior(start, data, noise), P, data, math.inf)
-    if isinstance(P, Unnormalized) and isinstance(noise, int | float) and noise == 0:
+    if (
+        kernel is None
+        and isinstance(P, Unnormalized)
+        and isinstance(noise, int | float)
+        and noise == 0
+    ):
         return expectation(P, data.x, data.y)
-    family, warp = default_choice(P, data.x)
-    warped = data if warp is None else rebuilt(data, x=warp_points(warp, data.x))
-    prior = _prior(family, warped, noise, lambda k: has_closed_form(k, P, warp))
-    if warp is not None:
-        prior = prior._replace(kernel=Warped(prior.kernel, warp))
-    return _posterior(prior, P, data, math.inf)
+    return posterior_from(P, data, kernel, noise)
 
 
 def expectation(
@@ -155,22 +233,18 @@ def expectation(
     scored = rebuilt(data, x=unpadded(_beside_scores(base or ExpQuad(), scores, points), len(x)))
     Constraint().check("x and its scores", scored.x, {})
     spread = mean_absolute_deviation(as_point_set(to_host(detached(x)), "x"))
-    k = SteinChoice(np.int32(0), spread) if base is None else Scored(in_units(base, spread))
-    prior = _prior(k, scored, 0.0)
-    # C has its likelihood's optimum near the squared mean. That could be near zero, and then
-    # claim the integral is zero, so the second moment is taken instead.
-    squares = (to_host(detached(data)).values ** 2).mean(axis=0)
-    xp = namespace(squares, prior.amplitudes)
-    offset = (squares / xp.maximum(prior.amplitudes, 1e-30)).max()
-    offset = xp.where(offset > 0, offset, 1)
+    if base is None:
+        k, model = stein_model(spread, scored)
+    else:
+        k, model = given_model(Scored(in_units(base, spread)), None, scored, 0.0)
     if not isinstance(target, Measure):
-        return _posterior(prior, None, scored, offset)
+        return _posterior(k, model, None, scored, is_stein=True)
     stein = jax.tree.map(
         lambda node: Stein(node.base, target) if isinstance(node, Scored) else node,
-        prior.kernel,
+        k,
         is_leaf=lambda node: isinstance(node, Scored),
     )
-    return _posterior(prior._replace(kernel=stein), None, data, offset)
+    return _posterior(stein, model, target, data, is_stein=True)
 
 
 @compiled

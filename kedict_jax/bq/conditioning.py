@@ -1,7 +1,8 @@
 """The Gaussian posterior of an integral, given values of the integrand."""
 
+import dataclasses
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +10,21 @@ import numpy as np
 import scipy
 from jax import Array
 
+from kedict_jax.bq.calibration import Moments, functionals, quadrature_rule
+from kedict_jax.bq.likelihood import factored
 from kedict_jax.bq.observations import Observations, as_noise, check_points_of, observe
 from kedict_jax.core.arrays import as_float, as_point_set, batch_shape, point_size
 from kedict_jax.core.compiled import compiled, nan_unless
 from kedict_jax.core.fields import static
 from kedict_jax.core.padding import CUBIC, LINEAR, padded, unpadded
 from kedict_jax.core.pytree import Pytree, brief, rebuilt
-from kedict_jax.core.staging import is_traced, to_device, to_host
+from kedict_jax.core.staging import is_traced, namespace, nans_allowed, to_device, to_host
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import double_mean, kernel_mean
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.matrices import gram
 from kedict_jax.linalg.cholesky import (
     factor_with_derivative,
-    jittered_cholesky,
-    solve_lower,
-    solve_upper,
 )
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure
@@ -35,8 +35,8 @@ from kedict_jax.special.elementary import safe_sqrt
 class Process(Pytree):
     """A Gaussian process and the data that it has seen.
 
-    Its covariance is `scale` (one for each integrand) times K + offset. An `offset` of None is
-    zero, and an infinite one is a constant mean with a flat prior.
+    Its covariance is `scale` (one for each integrand) times K + offset, in the square of any
+    `unit`. An `offset` of None is zero, and an infinite one is a constant mean with a flat prior.
     """
 
     kernel: Kernel
@@ -44,22 +44,7 @@ class Process(Pytree):
     factor: Array
     offset: Any
     scale: Array
-
-    def functional(self, cross: Array, masses: Array) -> tuple[Array, Array, Array]:
-        """For q linear functionals: their weights, and U and V with covariance prior − UᵀU + VᵀV.
-
-        `cross` (rows, q) is their covariance with the data, and `masses` (T, q) their value for a
-        constant output.
-        """
-        explained = solve_lower(self.factor, cross)
-        if self.offset is None:
-            return solve_upper(self.factor, explained), explained, 0 * masses
-        basis = solve_lower(self.factor, self.data.basis)
-        identity = jnp.eye(basis.shape[1], dtype=basis.dtype)
-        small = jnp.linalg.cholesky(matmul(basis.T, basis) + identity / self.offset)
-        missed = solve_lower(small, masses - matmul(basis.T, explained))
-        corrected = explained + matmul(basis, solve_upper(small, missed))
-        return solve_upper(self.factor, corrected), explained, missed
+    unit: Any = None
 
     def padded(self) -> "Process":
         data = self.data.padded()
@@ -81,11 +66,29 @@ class MeanAndVariance(Pytree):
     mean: Array
     variance: Array
     dof: float = static(default=math.inf, kw_only=True)
+    _std: Any = dataclasses.field(default=None, kw_only=True, repr=False)
 
     @property
     def std(self) -> Array:
-        """The square root of `variance`."""
-        return to_device(safe_sqrt(to_host(self.variance)))
+        """The square root of `variance`. It is right also where that overflows or underflows."""
+        variance, kept = to_host((self.variance, self._std))
+        if kept is None:
+            return to_device(safe_sqrt(variance))
+        xp = namespace(variance, kept)
+        is_held = (variance >= np.finfo(variance.dtype).tiny) & (variance < np.inf)
+        return to_device(xp.where(is_held, safe_sqrt(xp.where(is_held, variance, 1)), kept))
+
+    def with_std(self, std: Any) -> Self:
+        with nans_allowed():
+            return rebuilt(self, variance=std * std, _std=std)
+
+    def half_width(self, level: float) -> tuple[Any, Any]:
+        """The mean, and half the width of its interval, which is at least the mean's rounding."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
+        mean, std = to_host((self.mean, self.std))
+        half_width = float(scipy.special.stdtrit(self.dof, (1 + level) / 2)) * std
+        return mean, namespace(mean, std).maximum(half_width, np.finfo(mean.dtype).eps * abs(mean))
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The central credible interval mean ± t std, for Student's quantile t with `dof`.
@@ -104,10 +107,7 @@ class MeanAndVariance(Pytree):
             >>> print("{:.2f} {:.2f}".format(*post.interval(0.95)))
             0.16 1.25
         """
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
-        mean, variance = to_host((self.mean, self.variance))
-        half_width = float(scipy.special.stdtrit(self.dof, (1 + level) / 2)) * safe_sqrt(variance)
+        mean, half_width = self.half_width(level)
         return to_device((mean - half_width, mean + half_width))
 
 
@@ -122,7 +122,7 @@ class Posterior(MeanAndVariance):
         weights: The quadrature weights, with a row for each observation.
         jitter: The share of its diagonal that was added to the Gram matrix.
         noise: The variance of the values, as given or fitted.
-        converged: False only where `integrate` missed its tolerance.
+        converged: False only where `integrate` missed its tolerance, or saw only equal values.
 
     Examples:
         >>> post = bq.posterior(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [0], [1])
@@ -136,6 +136,7 @@ class Posterior(MeanAndVariance):
     noise: Array
     _process: Process
     converged: bool = static(default=True)
+    _measure: Measure | None = None
 
     @property
     def nodes(self) -> Array:
@@ -151,9 +152,11 @@ class Posterior(MeanAndVariance):
     def kernel(self) -> Kernel:
         """The prior covariance, with the first integrand's amplitude and any finite constant."""
         k, offset, amplitude = self._process.kernel, self._process.offset, self._process.scale[0]
-        if offset is None:
+        if self._process.unit is not None:
+            amplitude = amplitude * self._process.unit[0] ** 2
+        elif offset is None:
             return k
-        has_constant = not is_traced(offset) and jnp.isfinite(offset)
+        has_constant = offset is not None and not is_traced(offset) and jnp.isfinite(offset)
         return amplitude * k + amplitude * offset if has_constant else amplitude * k
 
     def predict(self, x: ArrayLike, return_std: bool = False) -> Any:
@@ -194,18 +197,21 @@ def _predict(process: Process, x: Array, return_std: bool) -> Any:
     points = x.reshape(-1, dim)
     cross = data.rows(gram(k, data.x, points))
     masses = jnp.tile(jnp.eye(cross.shape[-1], dtype=x.dtype), (1, len(points)))
-    weights, explained, missed = process.functional(cross.reshape(len(cross), -1), masses)
+    weights, explained, missed = functionals(
+        process.factor, data.basis, process.offset, cross.reshape(len(cross), -1), masses
+    )
     mean = process.shaped(matmul(weights.T, data.values), batch)
     if not return_std:
         return mean
     prior = jax.vmap(lambda point: jnp.diagonal(jnp.atleast_2d(k(point, point))))(points).ravel()
     variance = prior - jnp.sum(explained**2, axis=0) + jnp.sum(missed**2, axis=0)
-    return mean, process.shaped(safe_sqrt(jnp.outer(variance, process.scale)), batch)
+    std = safe_sqrt(jnp.outer(variance, process.scale))
+    return mean, process.shaped(std if process.unit is None else std * process.unit[None], batch)
 
 
 def posterior(
     k: Kernel,
-    P: Measure,
+    P: Measure | ArrayLike,
     x: ArrayLike,
     y: ArrayLike,
     noise: ArrayLike = 0.0,
@@ -244,20 +250,14 @@ def posterior(
 
 
 def condition(
-    k: Kernel,
-    P: Measure | None,
-    data: Observations,
-    noise: Any,
-    least_jitter: Any = 0.0,
-    offset: Any = None,
-    scale: Any = None,
+    k: Kernel, P: Measure, data: Observations, noise: Any, offset: Any = None
 ) -> Posterior:
-    """A measure of None is a distribution under which the kernel's mean is zero."""
-    if P is not None:
-        check_points_of(P, data.x)
+    check_points_of(P, data.x)
     shared = data.padded()
-    found = condition_padded(k, P, shared, shared.padded_noise(noise), least_jitter, offset, scale)
-    return without_padding(found, data)
+    found = without_padding(
+        condition_padded(k, P, shared, shared.padded_noise(noise), 0.0, offset), data
+    )
+    return rebuilt(found, _measure=P)
 
 
 def without_padding(found: Posterior, data: Observations) -> Posterior:
@@ -275,38 +275,32 @@ def without_padding(found: Posterior, data: Observations) -> Posterior:
 
 
 @compiled
-def condition_padded(
-    k: Kernel,
-    P: Measure | None,
-    data: Observations,
-    noise: Any,
-    least_jitter: Any,
-    offset: Any = None,
-    scale: Any = None,
-) -> Posterior:
-    matrix, factor, jitter = jittered_cholesky(data.covariance(k, noise), data.used, least_jitter)
-    identity = jnp.eye(max(data.output_count, 1), dtype=matrix.dtype)
+def prior_moments(
+    k: Kernel, P: Measure | None, data: Observations, noise: Any
+) -> tuple[Array, Array, Array]:
+    """The parts of `Moments`. A measure of None is one under which the kernel's mean is zero."""
+    matrix = data.covariance(k, noise)
     if P is None:
-        cross, prior, masses = 0 * data.basis, 0 * identity, identity
-    else:
-        cross = data.rows(kernel_mean(k, P, as_point_set(data.x, "x")))
-        prior, masses = jnp.atleast_2d(double_mean(k, P)), P.mass * identity
-    scale = jnp.ones_like(data.values[0]) if scale is None else scale
-    process = Process(k, data, factor_with_derivative(matrix, factor), offset, scale)
-    weights, explained, missed = process.functional(cross, masses)
-    covariance = prior - matmul(explained.T, explained) + matmul(missed.T, missed)
-    # The subtraction cannot resolve less than this, so claim no more.
-    spread = jnp.diagonal(prior) + matmul(jnp.diagonal(matrix), weights**2)
-    rounding = 4 * float(jnp.finfo(matrix.dtype).eps) * spread
-    variance = jnp.maximum(jnp.diagonal(covariance), rounding)
+        return matrix, 0 * data.basis, jnp.zeros(data.basis.shape[1:] * 2, matrix.dtype)
+    cross = data.rows(kernel_mean(k, P, as_point_set(data.x, "x")))
+    return matrix, cross, jnp.atleast_2d(double_mean(k, P))
+
+
+@compiled
+def condition_padded(
+    k: Kernel, P: Measure, data: Observations, noise: Any, least_jitter: Any, offset: Any = None
+) -> Posterior:
+    matrix, cross, prior = prior_moments(k, P, data, noise)
+    covariance = factored(matrix, data, least_jitter)
+    covariance = covariance._replace(factor=factor_with_derivative(*covariance[:2]))
+    weights, errors = quadrature_rule(Moments(covariance, cross, prior), data, offset, P.mass)
+    process = Process(k, data, covariance.factor, offset, jnp.ones_like(data.values[0]))
     result = Posterior(
         mean=process.shaped(matmul(weights.T, data.values)),
-        variance=process.shaped(jnp.outer(variance, scale)),
-        covariance=jnp.where(identity > 0, jnp.diag(variance), covariance)
-        if k.output_shape
-        else None,
+        variance=process.shaped(jnp.outer(jnp.diagonal(errors), process.scale)),
+        covariance=errors if k.output_shape else None,
         weights=weights if k.output_shape else weights[:, 0],
-        jitter=jitter,
+        jitter=covariance.jitter,
         noise=noise,
         _process=process,
     )

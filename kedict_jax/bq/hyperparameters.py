@@ -6,8 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.bq.likelihood import Evidence, factored, leave_one_out, likelihood, search_jitter
+from kedict_jax.bq.likelihood import (
+    FIRST_NOISE_SHARE,
+    Evidence,
+    factored,
+    leave_one_out,
+    likelihood,
+    search_jitter,
+)
 from kedict_jax.bq.observations import Observations, as_noise, observe
+from kedict_jax.bq.values import root_mean_square
 from kedict_jax.core.arrays import default_key
 from kedict_jax.core.compiled import compiled, float_type, hosted
 from kedict_jax.core.fields import positive, static
@@ -23,8 +31,6 @@ from kedict_jax.optimize.implicit import differentiable
 from kedict_jax.optimize.objective import Loss, Objective
 from kedict_jax.optimize.parameters import Bounds, Fixed, Parameters, as_patterns, dotted
 from kedict_jax.optimize.search import Settings, search
-
-FIRST_NOISE_SHARE = 0.01  # of the variance, where a search for the noise begins
 
 Noise = ArrayLike | Literal["fit"]
 
@@ -76,14 +82,6 @@ def tied_paths(k: Kernel, warps: bool) -> tuple[str, ...]:
         for path, node in owners(k)
         if (name := fields.get(type(node))) and Parameters.of(getattr(node, name)).slots
     )
-
-
-def root_mean_square(values: Any) -> Any:
-    """The root mean square of each column without overflow, or 1 where that is zero."""
-    xp, largest = namespace(values), abs(values).max(axis=0)
-    unit = xp.where(largest > 0, largest, 1)
-    squares = ((values / unit[None]) ** 2).mean(axis=0)
-    return unit * xp.sqrt(xp.where(largest > 0, squares, 1))
 
 
 @compiled

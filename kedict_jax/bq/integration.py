@@ -2,20 +2,22 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from kedict_jax.bq.automatic import from_data
+from kedict_jax.bq.automatic import posterior_from
 from kedict_jax.bq.conditioning import Posterior
-from kedict_jax.bq.nodes import sobol_nodes
-from kedict_jax.bq.observations import check_size
-from kedict_jax.core.arrays import TURN_ON_X64, as_count, as_float, to_numpy
+from kedict_jax.bq.design import Design, design_for, distinct, plain_weights, remaining
+from kedict_jax.bq.evaluations import Evaluations
+from kedict_jax.bq.observations import check_points_of, check_size, observe
+from kedict_jax.core.arrays import TURN_ON_X64, as_count, as_float, default_key, to_numpy
+from kedict_jax.core.compiled import float_type
 from kedict_jax.core.progress import counting_bar
-from kedict_jax.core.staging import is_traced, namespace, to_host
-from kedict_jax.kernels.base import Kernel
+from kedict_jax.core.staging import detached, is_traced, to_device, to_host
+from kedict_jax.core.types import ArrayLike
+from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.numerical import check_measure, reweight
 from kedict_jax.measures.unnormalized import Unnormalized
@@ -23,63 +25,70 @@ from kedict_jax.measures.unnormalized import Unnormalized
 _BUDGET_WITH_TOLERANCE = 1024
 
 
-def _distinct(nodes: Array) -> Any:
-    """The nodes on the host and in order, without the repeats that a discrete measure gives."""
-    if is_traced(nodes):
-        return nodes
-    host = np.array(nodes)
-    return host[np.sort(np.unique(host, axis=0, return_index=True)[1])]
+class Tolerance(NamedTuple):
+    """For each output, the 95% interval must be within the larger of the two."""
 
+    absolute: np.ndarray
+    relative: np.ndarray
 
-def _evaluate(f: Callable[[Any], Any], nodes: Any, vectorized: bool, advance: Any) -> Any:
-    if vectorized or is_traced(nodes):
-        found = (f if vectorized else jax.vmap(f))(nodes.copy())
-        advance(len(nodes))
-    else:
-        found = []
-        for node in nodes:
-            found.append(f(node.copy()))
-            advance(1)
-    values = to_host(as_float(found if is_traced(found) else to_numpy(found, "f(x)"), "f(x)"))
-    if values.ndim not in (1, 2) or len(values) != len(nodes):
-        raise ValueError(
-            f"f must give a number or a vector for each of {len(nodes)} nodes, but the values have "
-            f"shape {values.shape}"
-        )
-    if not is_traced(values) and len(bad := np.argwhere(~np.isfinite(values))):
-        raise ValueError(f"f is {values[bad[0, 0]]} at the node {nodes[bad[0, 0]]}")
-    return values.astype(nodes.dtype)
+    @classmethod
+    def of(cls, tol: ArrayLike | None, rtol: ArrayLike | None) -> "Tolerance | None":
+        limits = []
+        for name, value in (("tol", tol), ("rtol", rtol)):
+            limits.append(to_numpy(0.0 if value is None else value, name).astype(float))
+            if value is not None and not (limits[-1].ndim <= 1 and np.all(limits[-1] > 0)):
+                raise ValueError(
+                    f"{name} must be a positive number, or one for each output, got {value}"
+                )
+        return None if tol is None and rtol is None else cls(*limits)
+
+    def limits(self, mean: np.ndarray) -> np.ndarray:
+        if any(limit.shape not in ((), (mean.size,)) for limit in self):
+            shapes = self.absolute.shape, self.relative.shape
+            raise ValueError(f"tol and rtol have shapes {shapes}, but f has {mean.size} outputs")
+        with np.errstate(invalid="ignore"):
+            return np.fmax(self.absolute, self.relative * abs(mean))
 
 
 def integrate(
     f: Callable[[Any], Any],
     P: Measure,
     n: int | None = None,
-    tol: float | None = None,
+    tol: ArrayLike | None = None,
     kernel: Kernel | None = None,
     key: Array | int | None = None,
     *,
+    rtol: ArrayLike | None = None,
+    known: tuple[ArrayLike, ArrayLike] | None = None,
     proposal: Measure | None = None,
     vectorized: bool = False,
     progress: bool = False,
 ) -> Posterior:
-    """The posterior of ∫f dP from scrambled Sobol nodes, with all fitting done by `from_data`.
+    """The posterior of ∫f dP from nodes of its own choice, with all fitting done by `from_data`.
+
+    In up to three dimensions the nodes reach far into the tails and close to the ends. In more they
+    are a lattice, or with a tolerance Sobol points. No value is lost: any exception, Ctrl-C too,
+    carries the `nodes` and `values` so far, for `known`.
 
     Args:
         f: Gets one point, as a NumPy value, and may use JAX or plain NumPy. It returns a number, or
             a vector for several integrands.
         P: A measure that `discretize` can place Sobol points in.
         n: The budget of evaluations. The default is 64 for each dimension up to 1,024, or 1,024
-            with `tol`.
-        tol: The nodes double until the 95% interval is within ±tol, or the budget is spent.
+            with a tolerance.
+        tol: The nodes double until the 95% interval is within ±tol, or the budget is spent. It is
+            a number, or one for each output.
         kernel: The form of the prior, as in `from_data`.
-        key: A random key or a seed, for the scrambling.
+        key: A random key or a seed, which shifts the nodes.
+        rtol: Like `tol`, as a share of the estimate. With both, the wider one holds.
+        known: The `nodes` and `values` of an earlier posterior or exception. They count towards n.
         proposal: A measure Q with a density. The integral is then taken as ∫f p / q dQ.
         vectorized: Whether `f` takes a batch of points.
         progress: Whether to show a bar.
 
     Returns:
-        The posterior. If `tol` is missed, `converged` is false and a `RuntimeWarning` is given.
+        The posterior. If the tolerance is missed, or an output has the same value at every node,
+        `converged` is false and a `RuntimeWarning` is given.
 
     Raises:
         ValueError: If P is `Unnormalized`, `tol` is not positive, n exceeds 8,192, or a value of
@@ -94,32 +103,110 @@ def integrate(
     check_measure(P)
     if isinstance(P, Unnormalized):
         raise ValueError("integrate needs a normalised measure: use bq.expectation with a sample")
-    if tol is not None and not tol > 0:
-        raise ValueError(f"tol must be positive, got {tol}")
+    tolerance = Tolerance.of(tol, rtol)
     if proposal is not None:
         f, P = reweight(f, P, proposal), proposal
+    if kernel is not None:
+        check_kernel(kernel, P.event_size)
     if n is None:
-        n = _BUDGET_WITH_TOLERANCE if tol else min(64 * P.event_size, _BUDGET_WITH_TOLERANCE)
+        n = _BUDGET_WITH_TOLERANCE if tolerance else min(64 * P.event_size, _BUDGET_WITH_TOLERANCE)
     check_size(n := as_count(n, "n"))
-    nodes = _distinct(sobol_nodes(P, n, key))
-    count = min(len(nodes), 2 ** (16 * P.event_size).bit_length()) if tol else len(nodes)
-    with counting_bar(progress, len(nodes), desc="integrate", unit="node") as advance:
-        values = _evaluate(f, nodes[:count], vectorized, advance)
-        while True:
-            result = from_data(P, nodes[:count], values, kernel)
-            if tol is None:
-                return result
-            half_width = np.max(np.subtract(*to_host((result.interval()[1], result.mean))))
-            if half_width <= tol:
-                return result
-            if count == len(nodes):
-                break
-            fresh = nodes[count : 2 * count]
-            values = namespace(values).concatenate(
-                [values, _evaluate(f, fresh, vectorized, advance)]
-            )
-            count += len(fresh)
-    message = f"integrate reached ±{half_width:.2g} with {count} nodes, short of tol={tol:g}"
-    message += f". {TURN_ON_X64}" * (nodes.dtype == np.float32)
-    warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return result.replace(converged=False)
+    design = design_for(P, n, default_key(key), extends=tolerance is not None)
+
+    with counting_bar(progress, n, desc="integrate", unit="node") as advance:
+        calls = Evaluations(f, "f", vectorized, advance)
+        pending = distinct(design.points)
+        if known is not None and _recall(calls, known, P):
+            pending = remaining(pending, calls.nodes)
+        with calls.kept_on_failure():
+            # The first round has 32 nodes for each dimension, and each later one doubles them.
+            goal = 2 ** (16 * P.event_size).bit_length() if tolerance else n
+            while True:
+                if len(batch := pending[: max(goal - calls.count, 0)]):
+                    calls.evaluate(batch)
+                pending, goal = pending[len(batch) :], 2 * calls.count
+                result = _posterior(calls, P, kernel, design)
+                if not (shortfall := _shortfall(result, tolerance)):
+                    return result
+                if not len(pending):
+                    warnings.warn(f"integrate {shortfall}", RuntimeWarning, stacklevel=2)
+                    return result.replace(converged=False)
+
+
+def _recall(calls: Evaluations, known: Any, P: Measure) -> int:
+    if not isinstance(known, tuple | list) or len(known) != 2:
+        raise TypeError(f"known must be a pair (nodes, values), got {known!r:.80}")
+    nodes = to_numpy(known[0], "the known nodes").astype(float_type(P))
+    if len(nodes):
+        check_points_of(P, nodes)
+        calls.record(nodes.reshape(-1, *P.event_shape), known[1])
+    return calls.count
+
+
+def _posterior(calls: Evaluations, P: Measure, kernel: Kernel | None, design: Design) -> Posterior:
+    nodes = calls.nodes
+    values = to_host(as_float(calls.values, "f(x)")).astype(nodes.dtype)
+    return posterior_from(
+        P, observe(kernel, nodes, values), kernel, 0.0, plain_weights(design, nodes)
+    )
+
+
+def _shortfall(result: Posterior, tolerance: Tolerance | None) -> str:
+    """Why the result cannot be called converged, if there is a reason."""
+    if tolerance is None and is_traced(result):
+        return ""
+    mean, half_width = (np.ravel(part) for part in to_host(detached(result.half_width(0.95))))
+    values = np.asarray(detached(result.values)).reshape(len(result.nodes), -1)
+    limits = np.inf if tolerance is None else tolerance.limits(mean)
+    is_flat = np.all(values == values[:1], axis=0) & (len(values) > 1)
+    if is_flat.all() if tolerance is None else np.any(is_flat & (limits < np.inf)):
+        return (
+            f"saw the same value at all {len(values)} nodes, and its error bar cannot know what "
+            "lies between them. If an output is constant, give it an infinite tolerance"
+        )
+    if np.all(half_width <= limits):
+        return ""
+    worst = np.argmax(half_width - limits)
+    advice = f". {TURN_ON_X64}" * (values.dtype == np.float32)
+    return (
+        f"reached ±{half_width[worst]:.2g} with {len(values)} nodes, short of "
+        f"tol={np.broadcast_to(limits, mean.shape)[worst]:.2g}{advice}"
+    )
+
+
+def next_nodes(posterior: Posterior | Measure, m: int, key: Array | int | None = None) -> Array:
+    """The next m nodes, for an integrand that is evaluated elsewhere, as on a cluster.
+
+    They come from the sequence that `integrate` follows with a tolerance, less the nearest point to
+    each node so far. Pass all nodes and values to `from_data`.
+
+    Args:
+        posterior: The posterior so far, or for the first nodes the measure.
+        m: How many.
+        key: A random key or a seed. Keep it the same from one batch to the next.
+
+    Returns:
+        m new and distinct nodes.
+
+    Raises:
+        ValueError: If the posterior holds no measure to draw from, or that has too few points.
+
+    Examples:
+        >>> P = measures.Uniform(0, 1)
+        >>> x = bq.next_nodes(P, 8)
+        >>> x = jnp.concatenate([x, bq.next_nodes(bq.from_data(P, x, jnp.exp(x)), 8)])
+        >>> print(f"{bq.from_data(P, x, jnp.exp(x)).mean:.4f}")
+        1.7183
+    """
+    P, m = posterior._measure if isinstance(posterior, Posterior) else posterior, as_count(m, "m")
+    if P is None:
+        raise ValueError("this posterior holds no measure: make it again with from_data")
+    check_measure(P, "posterior")
+    seen = (
+        distinct(np.asarray(posterior.nodes)) if isinstance(posterior, Posterior) else np.zeros(0)
+    )
+    nodes = distinct(design_for(P, len(seen) + m, default_key(key), extends=True).points)
+    nodes = remaining(nodes, seen) if len(seen) else nodes
+    if len(nodes) < m:
+        raise ValueError(f"{type(P).__name__} gives only {len(nodes)} new nodes, but m = {m}")
+    return to_device(nodes)

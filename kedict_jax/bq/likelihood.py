@@ -22,6 +22,13 @@ from kedict_jax.linalg.cholesky import (
 )
 from kedict_jax.linalg.dense import log_diagonal_sum, matmul
 
+FIRST_NOISE_SHARE = 0.01  # of the variance, where a search for the noise begins
+# Starts for the lengthscales, in units of the spread, and a weak log-normal prior on them.
+START_STRETCHES = (0.1, 0.3, 1.0, 3.0, 10.0)
+LENGTH_PRIOR_MEDIAN, LENGTH_PRIOR_WIDTH = 2.0, 1.5
+# The search's jitter would hide the last digits of a very smooth integrand.
+JITTER_SHARES = (1, 1 / 30, 1 / 1000)
+
 
 class Evidence(NamedTuple):
     """At amplitude a, an integrand's loss is (log_volume + misfit / a + count log 2πa) / 2."""
@@ -40,6 +47,10 @@ class Evidence(NamedTuple):
         """The best one for each integrand. Values of size 1 are resolved to rounding at most."""
         xp, floor = namespace(self.misfit), float(np.finfo(self.misfit.dtype).eps) ** 2
         return xp.maximum(self.misfit, 0) / xp.maximum(self.rows, 1) + floor
+
+    def amplitudes_given(self, amplitude: Any) -> Any:
+        """For each integrand this amplitude, or for None the best one."""
+        return self.amplitudes if amplitude is None else amplitude + 0 * self.misfit
 
 
 class Factored(NamedTuple):
@@ -63,19 +74,6 @@ def _count(data: Observations) -> Any:
     return data.used.sum(dtype=data.y.dtype)
 
 
-def loo_kurtosis_ratio(covariance: Factored, data: Observations) -> Any:
-    """The kurtosis of the leave-one-out errors over that of a Gaussian, and at least 1.
-
-    It is large where a few places, such as kinks, hold the whole misfit. The amplitude is an
-    average over all nodes, and then understates the error.
-    """
-    precision = inverse(*covariance[:2])
-    squares = matmul(precision, data.values) ** 2 / precision.diagonal()[:, None]
-    shares = squares / squares.sum(axis=0, keepdims=True)
-    ratios = _count(data) * (shares**2).sum(axis=0) / 3
-    return namespace(ratios).where(ratios > 1, ratios, 1)
-
-
 def likelihood(covariance: Factored, data: Observations) -> Evidence:
     """Under a mean of zero."""
     log_volume, form = logdet_and_form(*covariance[:2], data.values)
@@ -92,19 +90,20 @@ def restricted_likelihood(covariance: Factored, data: Observations) -> Evidence:
     return Evidence(log_volume + 2 * log_diagonal_sum(small), misfit, _count(data) - len(small))
 
 
-def restricted_slope(covariance: Factored, data: Observations, amplitudes: Any) -> Any:
-    """The gradient of that loss in the matrix: Σ (Q − Q y yᵀ Q / a) / 2 over the integrands.
-
-    Q is the precision matrix, less what the mean explains.
-    """
+def restricted_precision(covariance: Factored, data: Observations) -> tuple[Any, Any]:
+    """Q, the precision matrix less what the constant mean explains, and Q y."""
     factor = covariance.factor
     values, basis = solve_lower(factor, data.values), solve_lower(factor, data.basis)
     directions = solve_lower(cholesky(matmul(basis.T, basis)), basis.T).T
     residuals = solve_upper(factor, values - matmul(directions, matmul(directions.T, values)))
     explained = solve_upper(factor, directions)
-    precision = inverse(*covariance[:2]) - matmul(explained, explained.T)
-    slope = len(amplitudes) * precision - matmul(residuals / amplitudes[None], residuals.T)
-    return data.masked(slope) / 2
+    return data.masked(inverse(*covariance[:2]) - matmul(explained, explained.T)), residuals
+
+
+def restricted_slope(covariance: Factored, data: Observations, amplitudes: Any) -> Any:
+    """The gradient of that loss in the matrix: Σ (Q − Q y yᵀ Q / a) / 2 over the integrands."""
+    precision, residuals = restricted_precision(covariance, data)
+    return (len(amplitudes) * precision - matmul(residuals / amplitudes[None], residuals.T)) / 2
 
 
 def leave_one_out(covariance: Factored, data: Observations) -> Evidence:

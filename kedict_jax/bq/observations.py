@@ -124,7 +124,7 @@ def check_size(rows: int) -> None:
         )
 
 
-def check_points_of(P: Measure, x: Array) -> None:
+def check_points_of(P: Measure, x: Any) -> None:
     if point_size(x, "x") != P.event_size:
         raise ValueError(f"x has shape {x.shape}, but a point of P has shape {P.event_shape}")
 

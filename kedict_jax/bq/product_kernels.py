@@ -1,11 +1,12 @@
-"""The default kernels, with the slopes of their Gram matrices in closed form.
+"""The default kernels Π_i φ(|x_i − y_i| / ℓ_i), in a form that needs no compiling.
 
-A search among them then runs on the host, and compiles nothing. Each is Π_i φ(|x_i − y_i| / ℓ_i).
+Choosing among them takes their Gram matrices, slopes and embeddings some hundred times, and the
+dictionary would compile each. These functions run on the host as well, where they compile nothing.
 """
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +16,15 @@ from kedict_jax.core.staging import namespace
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.radial import IMQ, ExpQuad, Matern
 from kedict_jax.kernels.tensor import Separable
+from kedict_jax.special.gauss_rules import legendre_rule
 
 _FURTHEST_EXPONENT = 50  # beyond it a factor is far below rounding, and underflow is slow
+_BLOCK_ENTRIES = 2**18  # of the arrays that are held for several coordinates at once
+
+# Panels in lengthscales and in standard deviations, on which a Gauss rule is exact to rounding.
+_PANEL_NODES = 12
+_KERNEL_EDGES = np.array([0, 0.5, 1, 2, 3, 4.5, 6.5, 10, 16, 26, 45, 100, 250, 1e3, 1e4, 1e6])
+_NORMAL_EDGES = np.arange(1.5, 19, 1.5)
 
 
 class Factor(NamedTuple):
@@ -36,7 +44,6 @@ def _polynomial(coefficients: np.ndarray, u: Any) -> Any:
     return functools.reduce(lambda total, c: total * u + c, coefficients[::-1].tolist())
 
 
-@functools.cache
 def _matern(nu: float) -> Factor:
     """φ = p(u) exp(−u) in u = √(2ν) r, so the slope is u (p − p′) / p."""
     degree, rate = int(nu), math.sqrt(2 * nu)
@@ -62,20 +69,83 @@ CAUCHY = Factor(
     lambda r: 1 / (1 + r * r),
     lambda r: 2 - 2 / (1 + r * r),
 )
-FACTORS = (EXP_QUAD, *map(_matern, (0.5, 1.5, 2.5, 4.5)), CAUCHY)
+# The first is of middling smoothness, and its fit is the start for the others.
+FACTORS = (*map(_matern, (2.5, 0.5, 1.5, 4.5)), EXP_QUAD, CAUCHY)
 
 
-def _distances(x: Any, lengthscale: Any) -> Any:
-    """For each coordinate, the scaled distances between all pairs."""
-    rates = namespace(x, lengthscale).reshape(1 / lengthscale, (-1, 1, 1))
-    return abs(x.T[:, :, None] - x.T[:, None]) * rates
+def _blocks(x: Any, lengthscale: Any) -> Iterator[tuple[Any, Any]]:
+    """A few coordinates at a time, as (b, n) points and (b, 1) lengthscales."""
+    count, dim = x.shape
+    lengths = namespace(lengthscale).broadcast_to(lengthscale, dim)[:, None]
+    size = max(_BLOCK_ENTRIES // count**2, 1)
+    return ((x.T[i : i + size], lengths[i : i + size]) for i in range(0, dim, size))
+
+
+def _distances(columns: Any, lengths: Any) -> Any:
+    return abs(columns[:, :, None] - columns[:, None]) * (1 / lengths[:, None])
 
 
 def product_gram(factor: Factor, x: Any, lengthscale: Any) -> Any:
-    return factor.value(_distances(x, lengthscale)).prod(axis=0)
+    parts = (factor.value(_distances(*block)).prod(axis=0) for block in _blocks(x, lengthscale))
+    return functools.reduce(lambda total, part: total * part, parts)
 
 
 def lengthscale_slopes(factor: Factor, x: Any, lengthscale: Any, weights: Any) -> Any:
-    """Σ_ij weights_ij ∂ log K_ij / ∂ log ℓ, as a vector with an entry for each lengthscale."""
-    slopes = (factor.log_slope(_distances(x, lengthscale)) * weights[None]).sum(axis=(1, 2))
-    return slopes if lengthscale.ndim else slopes.sum(keepdims=True)
+    """Σ_ij weights_ij ∂ log K_ij / ∂ log ℓ, with an entry for each lengthscale."""
+    parts = [
+        (factor.log_slope(_distances(*block)) * weights[None]).sum(axis=(1, 2))
+        for block in _blocks(x, lengthscale)
+    ]
+    slopes = namespace(*parts).concatenate(parts)
+    return slopes if len(lengthscale) > 1 else slopes.sum(keepdims=True)
+
+
+def _panels(edges: Any) -> tuple[Any, Any]:
+    """Gauss nodes and weights between the edges along the last axis."""
+    shape = (1,) * edges.ndim + (-1,)
+    nodes, weights = (part.reshape(shape) for part in legendre_rule(_PANEL_NODES, edges.dtype))
+    widths = (edges[..., 1:] - edges[..., :-1])[..., None]
+    flat = (*edges.shape[:-1], -1)
+    return (edges[..., :-1, None] + widths * nodes).reshape(flat), (widths * weights).reshape(flat)
+
+
+def cube_means(factor: Factor, x: Any, lengthscale: Any) -> tuple[Any, Any]:
+    """K_P at x and K_PP, for P uniform on the unit cube."""
+    xp, steps = namespace(x, lengthscale), _KERNEL_EDGES.astype(x.dtype)
+
+    def up_to(end: Any, lengths: Any) -> Any:
+        """∫₀^end φ(r / ℓ) dr, which is odd in `end`."""
+        reach = xp.where(end < 0, -end, end) / lengths
+        r, weights = _panels(xp.minimum(steps[None, None], reach[..., None]))
+        return xp.where(end < 0, -lengths, lengths) * (weights * factor.value(r)).sum(axis=-1)
+
+    single = double = 1
+    for columns, lengths in _blocks(x, lengthscale):
+        single = single * (up_to(columns, lengths) + up_to(1 - columns, lengths)).prod(axis=0)
+        r, weights = _panels(xp.minimum(steps[None] * lengths, 1))
+        double = double * (2 * weights * (1 - r) * factor.value(r / lengths)).sum(axis=1).prod()
+    return single, double
+
+
+def normal_means(factor: Factor, x: Any, lengthscale: Any, std: Any) -> tuple[Any, Any]:
+    """K_P at x and K_PP, for P = N(0, std² I). They are integrals over the distance r from x."""
+    xp, steps = namespace(x, lengthscale, std), _KERNEL_EDGES.astype(x.dtype)
+
+    def smoothed(z: Any, lengths: Any) -> Any:
+        """The mean of φ(|z − Z| / ℓ) for a standard normal Z."""
+        # Far from the origin, the panels of the density follow the point.
+        base = xp.maximum(abs(z) - _NORMAL_EDGES[-1].item() / 2, 0)[..., None]
+        of_density = base + _NORMAL_EDGES.astype(x.dtype)[None, None]
+        of_kernel = xp.minimum(steps[None, None] * lengths[..., None], of_density[..., -1:])
+        r, weights = _panels(
+            xp.sort(xp.concatenate([of_kernel, base, of_density], axis=-1), axis=-1)
+        )
+        z = z[..., None]
+        density = (_exp_neg((z + r) ** 2 / 2) + _exp_neg((z - r) ** 2 / 2)) / math.sqrt(2 * math.pi)
+        return (weights * density * factor.value(r / lengths[..., None])).sum(axis=-1)
+
+    single = double = 1
+    for columns, lengths in _blocks(x, lengthscale):
+        single = single * smoothed(columns / std, lengths / std).prod(axis=0)
+        double = double * smoothed(0 * lengths, lengths / (math.sqrt(2) * std)).prod()
+    return single, double

@@ -1,18 +1,21 @@
 """Quadrature of an integrand that is not negative, through a prior on its square root (WSABI-L)."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.bq.candidates import measure_spread
 from kedict_jax.bq.conditioning import MeanAndVariance, Posterior, condition_padded, without_padding
 from kedict_jax.bq.hyperparameters import fit
 from kedict_jax.bq.observations import Observations, check_points_of, observe
+from kedict_jax.bq.values import binary_scale
+from kedict_jax.bq.views import measure_spread
 from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.compiled import compiled, require
 from kedict_jax.core.constraints import NonNegative
 from kedict_jax.core.pytree import brief, rebuilt
-from kedict_jax.core.staging import detached, namespace, to_host
+from kedict_jax.core.staging import detached, namespace, nans_allowed, to_device, to_host
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.coordinates import box_ends
 from kedict_jax.embeddings.formulas.expquad import axis_lengthscales
@@ -27,6 +30,7 @@ from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Box
 from kedict_jax.measures.gaussian import Gaussian
+from kedict_jax.special.elementary import safe_sqrt
 from kedict_jax.special.gauss_rules import legendre_rule
 
 _NODES, _WIDEST = 512, 150
@@ -107,13 +111,35 @@ def wsabi(
         raise ValueError(f"y must have shape (n,), got {data.y.shape}")
     NonNegative().check("y", data.y, {})
     check_points_of(P, data.x)
-    values = to_host(data.y)
+    # The result is linear in y, so it is found for values near 1, whose roots scale exactly.
+    root_unit = binary_scale(namespace(values := to_host(data.y)).sqrt(detached(values)))
+    values = values / root_unit / root_unit
     floor = _FLOOR_SHARE * values.min()
-    roots = rebuilt(data, y=namespace(values).sqrt(2 * (values - floor)))
+    roots = rebuilt(data, y=safe_sqrt(2 * (values - floor)))
     if kernel is None:
-        kernel = fit(ExpQuad(measure_spread(P, data.x) / 2), *detached((roots.x, roots.y))).model
+        start = ExpQuad(measure_spread(P, data.x) / 2)
+        # At long lengthscales the jitter acts as noise, and gives the likelihood a second peak.
+        kernel = fit(start, *detached((roots.x, roots.y)), restarts=4).model
+        kernel_unit = root_unit
+    else:
+        kernel_unit = root_unit.dtype.type(1)
     found = _wsabi(kernel, P, roots.padded(), floor)
-    return rebuilt(found, root=without_padding(found.root, roots))
+    found = to_host(rebuilt(found, root=without_padding(found.root, roots)))
+    with nans_allowed():
+        return to_device(_in_units(found, root_unit, kernel_unit))
+
+
+def _in_units(found: SquareRootPosterior, unit: Any, kernel_unit: Any) -> SquareRootPosterior:
+    """The result for roots that are `unit` times larger, and a prior std `kernel_unit` times."""
+    root, process = found.root, found.root._process
+    data = rebuilt(process.data, y=process.data.y * unit)
+    process = rebuilt(process, data=data, unit=kernel_unit[None])
+    root = rebuilt(root, mean=root.mean * unit, _process=process)
+    root = root.with_std(safe_sqrt(root.variance) * kernel_unit)
+    scaled = rebuilt(
+        found, mean=found.mean * unit * unit, floor=found.floor * unit * unit, root=root
+    )
+    return scaled.with_std(safe_sqrt(found.variance) * unit * kernel_unit)
 
 
 def _triple_means(k: ExpQuad, P: Measure, x: Array) -> Array:

@@ -16,6 +16,8 @@ from kedict_jax.core.staging import is_traced
 
 Shape = tuple[int, ...]
 
+_FLOAT32 = np.finfo(np.float32)
+
 TURN_ON_X64 = 'For float64, call jax.config.update("jax_enable_x64", True) first.'
 
 
@@ -78,13 +80,19 @@ def evaluated_now() -> contextlib.AbstractContextManager[None]:
 
 
 def _warn_if_float32_is_too_coarse(array: np.ndarray, name: str) -> None:
-    """For data such as timestamps, whose whole range spans a hundred float32 steps at most."""
-    if array.dtype.itemsize < 8 or array.ndim == 0 or len(array) < 3:
+    """For a column that overflows or underflows, or spans few float32 steps, as timestamps do."""
+    if array.dtype.itemsize < 8 or not array.size:
         return
-    rows = array[:: max(len(array) // 1024, 1)].astype(float)
+    rows = np.atleast_1d(array)
+    rows = rows[:: max(len(rows) // 1024, 1)].astype(float)
     with np.errstate(invalid="ignore"):
         spread, size = np.ptp(rows, axis=0), np.abs(rows).max(axis=0)
-    if np.any((spread > 0) & (spread < 1e-5 * size) | (size > 3e38) & np.isfinite(size)):
+    is_coarse = (spread > 0) & (spread < 1e-5 * size) & (len(rows) > 2)
+    overflows = (size > float(_FLOAT32.max)) & np.isfinite(size)
+    # Beside a much larger value, one that underflows is lost to rounding in any case.
+    is_lost = (rows != 0) & (np.abs(rows) < float(_FLOAT32.tiny))
+    underflows = is_lost.any(axis=0) & (size < float(_FLOAT32.tiny / _FLOAT32.eps))
+    if np.any(is_coarse | overflows | underflows):
         warnings.warn(f"float32 cannot resolve {name}. {TURN_ON_X64}", RuntimeWarning, stacklevel=4)
 
 

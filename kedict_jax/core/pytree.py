@@ -34,6 +34,7 @@ _MOST_SHOWN = 9  # entries in a repr: enough for a 3 x 3 matrix
 @dataclass_transform(
     eq_default=False,
     field_specifiers=(
+        dataclasses.field,
         between,
         nonnegative,
         parameter,
@@ -134,6 +135,12 @@ class Pytree:
             Uniform(lower=0, upper=2)
         """
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A field that is newer than the pickle takes its default."""
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+        vars(self).update(defaults | state)
 
     def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         fields = vars(self)

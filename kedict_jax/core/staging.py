@@ -53,7 +53,7 @@ def _copied(arrays: list[Any]) -> list[Array]:
     return arrays
 
 
-def to_device(tree: T) -> T:
+def to_device(tree: Any) -> Any:
     """The tree with JAX arrays in place of NumPy's, as results have them."""
     leaves, structure = jax.tree.flatten(tree)
     # A compiled copy is ten times quicker than `device_put`, and scalars all share one shape.
@@ -94,6 +94,26 @@ def staged(algorithm: Callable[P, T]) -> Callable[P, T]:
             if not is_direct_call() and is_traced((args, kwargs)):
                 return whole(*args, **kwargs)
             return algorithm(*args, **kwargs)
+
+    return call
+
+
+def runs_on_host(tree: Any) -> bool:
+    """Whether dense linear algebra on these arrays belongs on the host, where nothing compiles."""
+    rows = max((len(x) for x in jax.tree.leaves(tree) if getattr(x, "ndim", 0)), default=0)
+    return not is_traced(tree) and (rows**2 <= LARGEST_ON_HOST or jax.default_backend() == "cpu")
+
+
+def dense(algorithm: Callable[P, T]) -> Callable[P, T]:
+    """Like `staged`, for one that has no compiled pieces: it is all NumPy, or all one program."""
+    whole = jit(algorithm)
+
+    @functools.wraps(algorithm)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with nans_allowed():
+            if runs_on_host((args, kwargs)):
+                return algorithm(*to_host(args, np.inf), **to_host(kwargs, np.inf))
+            return to_host(whole(*args, **kwargs))
 
     return call
 
@@ -142,8 +162,11 @@ def map_loop(function: Callable[[Any], T], items: Any) -> T:
     """`function` of each row of a tree of arrays, with the results stacked."""
     if not is_direct_call() and is_traced(items):
         return jax.lax.map(function, items)
-    results = [function(row_of(items, i)) for i in range(len(jax.tree.leaves(items)[0]))]
-    return jax.tree.map(lambda *rows: namespace(*rows).stack(rows), *results)
+    return stacked([function(row_of(items, i)) for i in range(len(jax.tree.leaves(items)[0]))])
+
+
+def stacked(trees: Sequence[T]) -> T:
+    return jax.tree.map(lambda *rows: namespace(*rows).stack(rows), *trees)
 
 
 def row_of(tree: T, index: Any) -> T:

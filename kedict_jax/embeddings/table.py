@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from kedict_jax.embeddings.registry import DOUBLE_MEANS, MEANS
 from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.growth import GrowingVariance
 from kedict_jax.kernels.stein import Stein
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.discrete import Bernoulli, Binomial, Discrete, Geometric, Poisson
@@ -59,6 +60,8 @@ def dictionary() -> Table:
     """
     entries = []
     for K, P in {*MEANS, *(key[:2] for key in DOUBLE_MEANS)}:
+        if K is GrowingVariance:  # the quadrature's own prior, which is not public
+            continue
         partners = {
             second if first is P else first
             for kernel, first, second in DOUBLE_MEANS

@@ -1,7 +1,7 @@
 """What an estimator returns."""
 
 import statistics
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -83,7 +83,7 @@ def conclude(
         zeros = [_zero_like(leaf, problem.dtype) for leaf in given.leaves]
         stderr = fitted.with_leaves(fitted.split(errors), zeros).model
     fields = fitted.split(outcome.values), *search_record(outcome), kernel, stderr, covariance
-    free, *rest = cast(tuple[Any, ...], to_device(fields))
+    free, *rest = to_device(fields)
     return Estimate(fitted.with_leaves(free).model, *rest)
 
 

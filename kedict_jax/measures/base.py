@@ -7,6 +7,7 @@ from typing import Self, SupportsIndex
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtr, ndtri
 
 from kedict_jax.core.arrays import Shape, as_count, as_float, batch_shape
 from kedict_jax.core.compiled import compiled, working_type
@@ -63,6 +64,15 @@ class Measure(Pytree):
     def quantile_at(self, u: Array) -> Array:
         """The inverse of `cdf_at`."""
         raise NotImplementedError(f"{type(self).__name__} has no quantile function")
+
+    def normal_scores_at(self, x: Array) -> Array:
+        """Φ⁻¹(`cdf_at`(x)), which is standard normal under the measure."""
+        return ndtri(self.cdf_at(x))
+
+    def from_normal_scores(self, z: Array) -> Array:
+        """The inverse of `normal_scores_at`, as far into the tails as a quantile resolves."""
+        limits = jnp.finfo(z.dtype)
+        return self.quantile_at(jnp.clip(ndtr(z), limits.tiny, 1 - limits.epsneg))
 
     @property
     def cube_size(self) -> int:

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtri
 
 from kedict_jax.core.arrays import Shape, common_shape
 from kedict_jax.core.constraints import LowerEnd, UpperEnd
@@ -32,6 +33,13 @@ class Box(Measure):
 
     def cdf_at(self, x: Array) -> Array:
         return jnp.clip((x - self.lower) / (self.upper - self.lower), 0, 1)
+
+    def normal_scores_at(self, x: Array) -> Array:
+        """Measured from the nearer end, which keeps its digits."""
+        is_low = x - self.lower < self.upper - x
+        share = jnp.where(is_low, x - self.lower, self.upper - x) / (self.upper - self.lower)
+        score = ndtri(jnp.maximum(share, 0))
+        return jnp.where(is_low, score, -score)
 
     def quantile_at(self, u: Array) -> Array:
         return self.lower + u * (self.upper - self.lower)

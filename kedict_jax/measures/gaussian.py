@@ -21,8 +21,8 @@ from kedict_jax.special.gauss_rules import tensor_rule
 class NormalFamily(Measure):
     """The parameters and the density of a normal law, for the measures that are built on one.
 
-    A subclass may override `_from_standard` and `_to_standard`, which map from and to N(0, I), and
-    then corrects `log_prob_at`.
+    A subclass may override `from_normal_scores` and `normal_scores_at`, and then corrects
+    `log_prob_at`.
     """
 
     mean: Parameter = parameter(Location("std", "cov"))
@@ -56,32 +56,32 @@ class NormalFamily(Measure):
             return jnp.diag(jnp.broadcast_to(self.std**2, (self.event_size,)))
         return self.cov
 
-    def _from_standard(self, z: Array) -> Array:
+    def from_normal_scores(self, z: Array) -> Array:
         spread = z * self.std if self.cov is None else matmul(jnp.linalg.cholesky(self.cov), z)
         return self.mean + spread
 
-    def _to_standard(self, x: Array) -> Array:
+    def normal_scores_at(self, x: Array) -> Array:
         offset = x - self.mean
         return offset / self.std if self.cov is None else matmul(whitener(self.cov), offset)
 
     def cdf_at(self, x: Array) -> Array:
-        return jax.scipy.special.ndtr(self._to_standard(x))
+        return jax.scipy.special.ndtr(self.normal_scores_at(x))
 
     def quantile_at(self, u: Array) -> Array:
-        return self._from_standard(jax.scipy.special.ndtri(u))
+        return self.from_normal_scores(jax.scipy.special.ndtri(u))
 
     def gauss_rule(self, n: int) -> tuple[Array, Array]:
         nodes, weights = scipy.special.roots_hermitenorm(n)
         nodes, weights = np.array([nodes, weights / weights.sum()], self.mean.dtype)
         z, weights = tensor_rule(nodes, weights, self.event_size)
-        return jax.vmap(self._from_standard)(z), weights
+        return jax.vmap(self.from_normal_scores)(z), weights
 
     def draw(self, key: Array, n: int) -> Array:
         z = jax.random.normal(key, (n, self.event_size), self.mean.dtype)
-        return jax.vmap(self._from_standard)(z)
+        return jax.vmap(self.from_normal_scores)(z)
 
     def log_prob_at(self, x: Array) -> Array:
-        z = self._to_standard(x)
+        z = self.normal_scores_at(x)
         if self.cov is None:
             log_scale = -jnp.sum(jnp.broadcast_to(jnp.log(self.std), z.shape))
         else:
@@ -133,11 +133,11 @@ class LogNormal(NormalFamily):
 
     has_full_support = False
 
-    def _from_standard(self, z: Array) -> Array:
-        return jnp.exp(super()._from_standard(z))
+    def from_normal_scores(self, z: Array) -> Array:
+        return jnp.exp(super().from_normal_scores(z))
 
-    def _to_standard(self, x: Array) -> Array:
-        return super()._to_standard(jnp.log(jnp.maximum(x, 0)))
+    def normal_scores_at(self, x: Array) -> Array:
+        return super().normal_scores_at(jnp.log(jnp.maximum(x, 0)))
 
     def log_prob_at(self, x: Array) -> Array:
         inside = jnp.where(x <= 0, 1, x)

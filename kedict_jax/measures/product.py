@@ -84,6 +84,14 @@ class Product(Measure):
     def cdf_at(self, x: Array) -> Array:
         return self._join(self._map_blocks(lambda P, v: P.cdf_at(v), x, self.block_sizes))
 
+    def normal_scores_at(self, x: Array) -> Array:
+        return self._join(self._map_blocks(lambda P, v: P.normal_scores_at(v), x, self.block_sizes))
+
+    def from_normal_scores(self, z: Array) -> Array:
+        return self._join(
+            self._map_blocks(lambda P, v: P.from_normal_scores(v), z, self.block_sizes)
+        )
+
     def quantile_at(self, u: Array) -> Array:
         return self._join(self._map_blocks(lambda P, v: P.quantile_at(v), u, self.block_sizes))
 

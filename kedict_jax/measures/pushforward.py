@@ -75,6 +75,12 @@ class Pushforward(Measure):
     def cdf_at(self, x: Array) -> Array:
         return self.base.cdf_at(self._pull(x))
 
+    def normal_scores_at(self, x: Array) -> Array:
+        return self.base.normal_scores_at(self._pull(x))
+
+    def from_normal_scores(self, z: Array) -> Array:
+        return self.push(self.base.from_normal_scores(z))
+
     def quantile_at(self, u: Array) -> Array:
         return self.push(self.base.quantile_at(u))
 

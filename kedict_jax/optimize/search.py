@@ -36,13 +36,14 @@ _PATIENCE_OF_DESCENT, _PATIENCE_OF_OTHERS = 2, 20
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Settings:
-    """How to search, as `fit` documents it."""
+    """How to search, as `fit` documents it. A step that gains under `least_gain` has stalled."""
 
     max_steps: int = 1000
     tol: float | None = None
     restarts: int = 0
     progress: bool = False
     optimizer: Any = None
+    least_gain: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("max_steps", "restarts"):
@@ -139,6 +140,7 @@ def descend(solver: LBFGS | OptaxSolver, settings: Settings, start: Any) -> Outc
             gains = (old.best.loss - new.loss > rounding) | (steepness < old.best.steepness / 2)
         else:  # it may climb for a while
             gains = change > rounding
+        gains &= change >= settings.least_gain
         moved = largest(new.position - old.current.position)
         still = (moved <= tol * (1 + largest(new.position))) | (change <= tol**2 * abs(new.loss))
         return Progress(

@@ -45,4 +45,4 @@ def optimal_weights(
         raise ValueError("the free weights of a Stein kernel are all zero: give sum_to_one=True")
     P, x = as_measure(P), as_finite(x, "x")
     data = observe(k, x, np.zeros(x.shape[:1], float_type((k, P, x))))
-    return condition(k, P, data, 0.0, 0.0, jnp.inf if sum_to_one else None).weights
+    return condition(k, P, data, 0.0, jnp.inf if sum_to_one else None).weights

@@ -99,8 +99,9 @@ def hashed_cube(key: Array, n: int, dim: int, dtype: np.dtype) -> Any:
 
     Each is MurmurHash3's finaliser of a counter and the key. For simulation, use `random_cube`.
     """
-    # The multiplier is 2^32 over the golden ratio, which spreads consecutive counters.
-    bits: Any = np.arange(n * dim, dtype=np.uint32).reshape(n, dim) * np.uint32(0x9E3779B9)
+    # The multiplier is 2^32 over the golden ratio, which spreads consecutive counters. They start
+    # at 1 because the finaliser keeps a zero, which would put the default key's point in a corner.
+    bits: Any = np.arange(1, n * dim + 1, dtype=np.uint32).reshape(n, dim) * np.uint32(0x9E3779B9)
     for word in to_host(jax.random.key_data(key))[-2:]:
         bits = bits ^ word
         for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):

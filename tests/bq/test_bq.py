@@ -12,12 +12,6 @@ import kedict_jax as kd
 from kedict_jax import bq
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
-from kedict_jax.bq import selection
-from kedict_jax.bq.candidates import ProductChoice
-from kedict_jax.bq.hyperparameters import Hyperparameters, read_noise
-from kedict_jax.bq.observations import observe
-from kedict_jax.bq.product_kernels import FACTORS
-from kedict_jax.optimize.parameters import Parameters
 
 X = np.array([-1.2, -0.3, 0.1, 0.6, 0.9, 1.7])
 Y = np.sin(2 * X) + X
@@ -205,37 +199,6 @@ class TestAutomatic:
             low, high = post.interval()
             covered += low <= (2 - np.exp(-a * u) - np.exp(a * u - a)) / a <= high
         assert covered >= 35
-
-
-@pytest.mark.parametrize("noise", [0.0, 16.0, "fit"])
-def test_the_closed_form_search_has_the_true_gradient(noise):
-    """Against differences of the restricted likelihood, from each kernel's definition."""
-    x, y = np.c_[NOISY_X, np.cos(7 * NOISY_X)], np.c_[NOISY_Y, NOISY_X**2]
-    known, fit_noise = read_noise(noise, data := observe(None, x, y))
-    free = {"noise": 0.1} if fit_noise else {} if known is None else {"amplitude": 0.7}
-    for index, factor in enumerate(FACTORS):
-        k = ProductChoice(np.int32(index), np.array([0.2, 0.3]), FACTORS)
-        problem = selection.standardise(*jax.device_get((k, data, known)), fit_noise)
-        start = Parameters.of(Hyperparameters(k, **free), "kernel.index").typed(float)
-
-        def loss(u, factor=factor, problem=problem, start=start):
-            t = start.values * np.exp(u)
-            C = definition(factor.kernel(t[:2]), x[:, None], x[None])
-            C = C + t[2] * np.eye(30) if fit_noise else C
-            C = C if known is None else t[2] * C + problem.known_noise * np.eye(30)
-            inverse, values = np.linalg.inv(C), problem.data.values
-            misfit = (
-                np.sum(values * (inverse @ values), 0)
-                - (inverse @ values).sum(0) ** 2 / inverse.sum()
-            )
-            fit = misfit.sum() if known is not None else 29 * np.log(misfit).sum()
-            volume = np.linalg.slogdet(C)[1] + np.log(inverse.sum())
-            return volume + fit / 2 + np.sum((u[:2] - np.log(2)) ** 2) / (2 * 1.5**2)
-
-        origin = np.zeros(len(start.values))
-        gradient = selection._closed_form_point(start, jax.device_get(problem), origin).gradient
-        expected = [(loss(h) - loss(-h)) / 2e-5 for h in 1e-5 * np.eye(len(origin))]
-        assert_allclose(gradient, expected, rtol=1e-6)
 
 
 def test_a_given_kernel_with_noise_in_float32():

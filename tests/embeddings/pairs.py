@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import definitions
 import jax.numpy as jnp
+import numpy as np
 import oracle
 
 import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
+from kedict_jax.kernels.growth import GrowingVariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +121,19 @@ PAIRS = [
         K.Warped(K.Polynomial(2), kd.transforms.Cdf(NORMAL)),
         NORMAL,
         tie=lambda k, P: k.replace(transform=kd.transforms.Cdf(P)),
+    ),
+    Pair(
+        "growing",
+        GrowingVariance(K.ExpQuad(0.9), 0.2),
+        NORMAL,
+        (OTHER_NORMAL,),
+        values_only=True,
+        tie=lambda k, P: k.replace(
+            growth=0.3 / (9 + P.std**2)
+        ),  # growth × variance must be below 1
+        definition=lambda k, x, y: np.exp(
+            k.growth * (x * x + y * y - 2) / 2 - ((x - y) / k.kernel.lengthscale) ** 2 / 2
+        )[..., 0],
     ),
     Pair("stein", K.Stein(K.ExpQuad(0.9), NORMAL), NORMAL, tie=lambda k, P: k.replace(target=P)),
     Pair("expquad-exponential", K.ExpQuad(0.7), EXPONENTIAL, (NORMAL,)),

@@ -26,7 +26,16 @@ from kedict_jax.measures.gaussian import Gaussian, LogNormal
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.product import Product
 from kedict_jax.measures.pushforward import Pushforward
-from kedict_jax.transforms import Affine, Bijection, Cdf, Inverse, Transform, inverses, is_function
+from kedict_jax.transforms import (
+    Affine,
+    Bijection,
+    Cdf,
+    Inverse,
+    NormalScores,
+    Transform,
+    inverses,
+    is_function,
+)
 
 _ADVICE = (
     "A warp cancels only its own pushforward: pair Warped(k, t.inverse) with Pushforward(P, t), "
@@ -61,9 +70,14 @@ def image(transform: Any, P: Measure) -> tuple[Measure, Array | bool] | None:
     """The law of transform(X) for X ~ P, where known, and the condition on the numbers."""
     if isinstance(P, Pushforward) and (holds := _undoes(transform, P)) is not False:
         return P.base, holds
+    if isinstance(transform, NormalScores) and isinstance(transform.measure, Lebesgue):
+        transform = NormalScores(Uniform(transform.measure.lower, transform.measure.upper))
     if isinstance(transform, Cdf) and (holds := equal_trees(transform.measure, P)) is not False:
         zeros = jnp.zeros(P.event_size, working_type())
-        return None if isinstance(P, Lebesgue) else (Uniform(zeros, zeros + 1), holds)
+        if not isinstance(P.mass, float):  # the image would lose it
+            return None
+        is_normal = isinstance(transform, NormalScores)
+        return Gaussian(zeros, std=zeros + 1) if is_normal else Uniform(zeros, zeros + 1), holds
     if isinstance(P, Empirical):
         points = jax.vmap(lambda x: jnp.ravel(transform(x)).astype(x.dtype))(P.atoms()[0])
         return Empirical(points, P.weights), True

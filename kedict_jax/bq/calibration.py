@@ -1,0 +1,145 @@
+"""A quadrature rule from a Gaussian process, and an error bar that its held-out errors support."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kedict_jax.bq.likelihood import Factored, restricted_likelihood, restricted_precision
+from kedict_jax.bq.observations import Observations
+from kedict_jax.bq.values import Standardised
+from kedict_jax.bq.views import ENOUGH_NODES
+from kedict_jax.core.staging import namespace
+from kedict_jax.linalg.cholesky import cholesky, solve_lower, solve_upper
+from kedict_jax.linalg.dense import matmul
+
+# The 97.5% point of Student's law over the normal one, as a series in 1 / dof.
+_STUDENT_SERIES = (1, 1.21, 1.44, 1.3)
+# A step between nodes of weight w leaves the variance w²/12, and two held-out errors of w/2.
+_RATIO_AT_A_STEP = 1 / 6
+
+
+class Moments(NamedTuple):
+    """Prior covariances: of the rows, of each with the T integrals, and of those."""
+
+    covariance: Factored
+    cross: Any
+    prior: Any
+
+
+class Rule(NamedTuple):
+    """Weights of shape (rows, T), and the covariance of the T errors at amplitude 1."""
+
+    weights: Any
+    covariance: Any
+
+
+def functionals(
+    factor: Any, basis: Any, offset: Any, cross: Any, masses: Any
+) -> tuple[Any, Any, Any]:
+    """For q linear functionals: their weights, and U and V with covariance prior − UᵀU + VᵀV.
+
+    `cross` (rows, q) is their covariance with the data, and `masses` (T, q) their value for a
+    constant output. That constant has the prior variance `offset`, or is zero for None.
+    """
+    explained = solve_lower(factor, cross)
+    if offset is None:
+        return solve_upper(factor, explained), explained, 0 * masses
+    basis = solve_lower(factor, basis)
+    small = cholesky(matmul(basis.T, basis) + np.eye(basis.shape[1], dtype=basis.dtype) / offset)
+    missed = solve_lower(small, masses - matmul(basis.T, explained))
+    corrected = explained + matmul(basis, solve_upper(small, missed))
+    return solve_upper(factor, corrected), explained, missed
+
+
+def quadrature_rule(
+    moments: Moments, data: Observations, offset: Any = math.inf, mass: Any = 1
+) -> Rule:
+    (matrix, factor, _), cross, prior = moments
+    xp, identity = namespace(factor), np.eye(len(prior), dtype=factor.dtype)
+    weights, explained, missed = functionals(factor, data.basis, offset, cross, mass * identity)
+    covariance = prior - matmul(explained.T, explained) + matmul(missed.T, missed)
+    # The subtraction cannot resolve less than this, so claim no more.
+    size = prior.diagonal() + matmul(matrix.diagonal(), weights**2)
+    variance = xp.maximum(covariance.diagonal(), 4 * float(np.finfo(factor.dtype).eps) * size)
+    return Rule(weights, xp.where(identity > 0, xp.diag(variance), covariance))
+
+
+class HeldOut(NamedTuple):
+    """By how much each integral changes if a row is left out, as (rows, T, integrands).
+
+    `variances` (T,) is what the prior expects of their sum of squares at amplitude 1.
+    """
+
+    errors: Any
+    variances: Any
+
+
+def held_out_terms(covariance: Factored, data: Observations, rule: Rule) -> HeldOut:
+    """Each change is the row's weight times its leave-one-out residual."""
+    precision, residuals = restricted_precision(covariance, data)
+    xp, diagonal = namespace(precision), precision.diagonal()
+    variances = (1 / xp.where(diagonal > 0, diagonal, 1))[:, None]
+    errors = rule.weights[:, :, None] * (residuals * variances)[:, None]
+    return HeldOut(errors, (rule.weights**2 * variances).sum(axis=0))
+
+
+def _student_factor(dof: Any) -> Any:
+    return sum(c / dof**j for j, c in enumerate(_STUDENT_SERIES))
+
+
+def _held_out_variance(terms: HeldOut, rule: Rule, count: Any, dim: int) -> Any:
+    """The variance of the error, from the jackknife's sum of squares.
+
+    That sum alone would be the variance for independent nodes. Evenly spread ones do better, by a
+    ratio that the prior predicts. A prior that is too smooth predicts too much, so no more is
+    believed than stratification gains at a jump.
+    """
+    xp, tiny = namespace(terms.errors), float(np.finfo(terms.errors.dtype).tiny)
+    total = (terms.errors**2).sum(axis=0)
+    least = xp.maximum(count ** (-1 / dim), _RATIO_AT_A_STEP)
+    ratio = xp.clip(rule.covariance.diagonal() / (terms.variances + tiny), least, 1)
+    # Satterthwaite's degrees of freedom: few where a kink or a tail holds most of the sum.
+    shares = terms.errors**2 / xp.where(total > 0, total, 1)[None]
+    dof = 3 / xp.maximum((shares**2).sum(axis=0), 1 / count)
+    widening = xp.maximum(_student_factor(dof) / _student_factor(xp.maximum(count - 1, 1)), 1)
+    bias = terms.errors.sum(axis=0)  # errors of one sign do not cancel
+    return (total + bias**2) * ratio[:, None] * widening**2
+
+
+class Calibrated(NamedTuple):
+    """Weights (rows, T) and error variances (T, integrands), for standardised values."""
+
+    weights: Any
+    variances: Any
+    amplitudes: Any
+
+
+def calibrate(
+    moments: Moments, rule: Rule, problem: Standardised, amplitude: Any, dim: int, plain: Any
+) -> Calibrated:
+    """`plain` holds any weights to fall back on where the prior does not improve on them."""
+    data, xp = problem.data, namespace(rule.weights)
+    evidence = restricted_likelihood(moments.covariance, data)
+    # One value says nothing of the variation, except what its own size suggests.
+    guess = ((problem.centres / problem.unit[None]) ** 2).max(axis=0)
+    amplitudes = xp.where(
+        evidence.rows > 0, evidence.amplitudes_given(amplitude), xp.maximum(guess, 1)
+    )
+    variances = rule.covariance.diagonal()[:, None] * amplitudes[None]
+    if not problem.is_exact:
+        return Calibrated(rule.weights, variances, amplitudes)
+
+    count = data.used.sum(dtype=variances.dtype)
+    weights, shift = rule.weights, 0 * variances
+    if plain is not None:  # shrinkage as by James and Stein
+        gaps = matmul((rule.weights - plain[:, None]).T, data.values)
+        signal = (gaps**2 / variances).mean()
+        weights = rule.weights + (plain[:, None] - rule.weights) / (1 + signal)
+        shift = gaps / (1 + signal)
+    checked = _held_out_variance(held_out_terms(moments.covariance, data, rule), rule, count, dim)
+    # The likelihood's amplitude weighs every place alike, and the jitter inflates it. It still
+    # guards against residuals that are all small by chance, which is likelier the fewer they are.
+    guard = variances / count * xp.minimum(ENOUGH_NODES / count, 1) ** 3
+    checked = xp.maximum(xp.where(evidence.rows > 0, checked, 0), guard)
+    return Calibrated(weights, checked + shift**2, amplitudes)

@@ -1,0 +1,156 @@
+"""The nodes that `integrate` chooses. All are randomly shifted, by a key."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import Array
+
+from kedict_jax.bq.views import LOW_DIMENSION
+from kedict_jax.core.arrays import as_point_set
+from kedict_jax.core.compiled import compiled, float_type
+from kedict_jax.core.padding import CUBIC, LINEAR, pad_rows, padded_size, unpadded
+from kedict_jax.core.staging import is_traced, namespace, to_host
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.boxes import Box
+from kedict_jax.special.cube_points import hashed_cube, sobol_cube
+
+# On the line this share of the nodes lies evenly in normal scores, to reach tails and ends. Off a
+# box the others are spread wider too, as suits an integrand that is smooth but for a kink. In d
+# dimensions both effects are d times weaker.
+_OUTER_SHARE, _WIDENING = 0.3, 0.4
+_REACH = {np.dtype(np.float64): 6.0, np.dtype(np.float32): 4.5}  # as far as a quantile resolves
+
+_LATTICE_WEIGHT = 0.05  # of each coordinate: small, so that pairs of them matter most
+_LATTICE_CANDIDATES = 512
+
+
+class Design(NamedTuple):
+    """Points, and for a lattice the weights of its plain average."""
+
+    points: Any
+    plain: Any = None
+
+
+def _even_sequence(n: int, dim: int) -> np.ndarray:
+    """Van der Corput's points on the line; else multiples of the powers of an irrational number."""
+    index = np.arange(n)
+    if dim == 1:
+        return sum((index >> bit & 1) / 2 ** (bit + 1) for bit in range(int(n).bit_length()))[
+            :, None
+        ]  # type: ignore[index]
+    ratio = 2.0
+    for _ in range(64):  # the root of r^(d + 1) = r + 1, which is as irrational as can be
+        ratio = (1 + ratio) ** (1 / (dim + 1))
+    return index[:, None] * ratio ** -np.arange(1.0, dim + 1)[None] % 1
+
+
+@functools.cache
+def _outward_map(dim: int, widens: bool, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """A table from evenly spread numbers to quantile levels that crowd towards 0 and 1."""
+    z = np.linspace(-_REACH[dtype], _REACH[dtype], 2401)
+    share, std = _OUTER_SHARE / dim, 1 + widens * _WIDENING / dim
+    levels = (1 - share) * scipy.special.ndtr(z / std) + share * z / np.ptp(z)
+    levels = (levels - levels[0]) / np.ptp(levels)
+    return levels.astype(dtype), scipy.special.ndtr(z).astype(dtype)
+
+
+@functools.lru_cache(maxsize=16)
+def _lattice(n: int, dim: int) -> np.ndarray:
+    """A rank-1 lattice of the largest prime size up to n, built component by component."""
+    size = next(p for p in range(n, 0, -1) if all(p % q for q in range(2, math.isqrt(p) + 1)))
+    choices = np.arange(1, size // 2 + 1 + (size == 1), max(size // (2 * _LATTICE_CANDIDATES), 1))
+    columns = np.outer(choices, np.arange(size)) % size / size
+    korobov = 2 * np.pi**2 * (columns**2 - columns + 1 / 6)
+    product, chosen = np.ones(size), []
+    for _ in range(dim):
+        chosen.append(np.argmin(np.round(korobov @ product, 9)))  # ties must not turn on rounding
+        product *= 1 + _LATTICE_WEIGHT * korobov[chosen[-1]]
+    return columns[chosen].T
+
+
+def folded_lattice(n: int, dim: int, key: Array, dtype: np.dtype) -> Design:
+    """A lattice under the tent map, which serves integrands that are not periodic.
+
+    Random points make up the count, and have no plain weight.
+    """
+    lattice = _lattice(n, dim).astype(dtype)
+    random = hashed_cube(key, 1 + n - len(lattice), dim, dtype)
+    xp, eps = namespace(random), float(np.finfo(dtype).eps)
+    folded = 1 - abs(2 * ((lattice + random[:1]) % 1) - 1)
+    plain = np.where(np.arange(n) < len(lattice), 1 / len(lattice), 0)
+    return Design(xp.concatenate([xp.clip(folded, eps, 1 - eps), random[1:]]), plain)
+
+
+@compiled
+def _sobol(key: Array, n: int, dim: int, like: Any) -> Array:
+    return sobol_cube(key, n, dim, like.dtype)
+
+
+def cube_design(
+    n: int, dim: int, key: Array, dtype: np.dtype, *, widens: bool, extends: bool
+) -> Design:
+    """n points of the open unit cube. If it `extends`, a larger n continues a smaller."""
+    if dim > LOW_DIMENSION and not extends:
+        return folded_lattice(n, dim, key, dtype)
+    if dim > LOW_DIMENSION:
+        size = max(CUBIC, 2 ** (n - 1).bit_length())
+        return Design(to_host(_sobol(key, size, dim, dtype.type(0)), np.inf)[:n])
+    shifted = (_even_sequence(n, dim).astype(dtype) + hashed_cube(key, 1, dim, dtype)) % 1
+    return Design(
+        namespace(shifted).interp(shifted, *_outward_map(dim, widens, dtype)).astype(dtype)
+    )
+
+
+@compiled
+def _placed(P: Measure, u: Array) -> Array:
+    points = jax.vmap(P.from_cube)(u)[0]
+    if isinstance(P, Box):  # the integrand may be infinite on the boundary
+        lower, upper = (end.reshape(1, -1) for end in (P.lower, P.upper))
+        eps = float(jnp.finfo(u.dtype).eps)
+        points = jnp.clip(points, lower + eps * abs(lower), upper - eps * abs(upper))
+    return points.reshape(len(u), *P.event_shape)
+
+
+def design_for(P: Measure, n: int, key: Array, *, extends: bool) -> Design:
+    """n nodes in the support of P."""
+    widens = not isinstance(P, Box) and P.cube_size == P.event_size
+    u, plain = cube_design(n, P.cube_size, key, float_type(P), widens=widens, extends=extends)
+    size = padded_size(u, LINEAR)
+    return Design(
+        to_host(unpadded(_placed(P, pad_rows(u, size and max(size, CUBIC))), n), np.inf), plain
+    )
+
+
+def distinct(nodes: Any) -> Any:
+    """The nodes in order, without the repeats that a discrete measure gives."""
+    return (
+        nodes
+        if is_traced(nodes)
+        else nodes[np.sort(np.unique(nodes, axis=0, return_index=True)[1])]
+    )
+
+
+def remaining(planned: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The planned nodes, less the nearest one to each that has been seen."""
+    plan, seen = (as_point_set(points, "nodes").astype(float) for points in (planned, seen))
+    spread = np.ptp(np.quantile(plan, [0.25, 0.75], axis=0), axis=0)
+    is_left = np.ones(len(plan), bool)
+    exact = set(map(bytes, plan))
+    for node in sorted(seen, key=lambda node: bytes(node) not in exact):  # those of the plan first
+        gaps = np.sum(((plan - node) / np.where(spread > 0, spread, 1)) ** 2, axis=1)
+        is_left[np.argmin(np.where(is_left, gaps, np.inf))] = False
+    return planned[is_left]
+
+
+def plain_weights(design: Design, nodes: Any) -> Any:
+    """The design's plain average as weights on these nodes, if they hold all of its points."""
+    if design.plain is None or is_traced(nodes):
+        return design.plain
+    rows = {bytes(node): row for row, node in enumerate(as_point_set(nodes, "nodes"))}
+    places = [rows.get(bytes(point), -1) for point in as_point_set(design.points, "nodes")]
+    return None if min(places) < 0 else np.bincount(places, design.plain, len(nodes))

@@ -1,0 +1,84 @@
+"""The closed forms that let the default prior be chosen without compiling."""
+
+import numpy as np
+import oracle
+import pytest
+from definitions import definition
+from numpy.testing import assert_allclose
+
+import kedict_jax as kd
+from kedict_jax import bq
+from kedict_jax import measures as M
+from kedict_jax.bq.default_prior import Prior
+from kedict_jax.bq.hyperparameters import read_noise
+from kedict_jax.bq.observations import observe
+from kedict_jax.bq.product_kernels import FACTORS, cube_means, normal_means
+from kedict_jax.bq.values import standardise
+from kedict_jax.bq.views import standard_normal_views
+from kedict_jax.core.staging import to_host
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(30, 2))
+Y = np.c_[np.sin(2 * X[:, 0]) + RNG.normal(0, 0.1, 30), X[:, 1] ** 2]
+
+
+@pytest.mark.parametrize("factor", FACTORS, ids=range(len(FACTORS)))
+@pytest.mark.parametrize("length", [0.1, 0.7, 40.0])
+def test_embeddings_match_quadrature(factor, length):
+    k, x, lengths = (
+        factor.kernel(np.array(length)),
+        np.array([-0.3, 0.0, 0.41, 2.5]),
+        np.array([length]),
+    )
+    for P, (single, double) in (
+        (M.Uniform(0.0, 1.0), cube_means(factor, x[:, None], lengths)),
+        (M.Gaussian(0.0, std=1.3), normal_means(factor, x[:, None], lengths, np.array(1.3))),
+    ):
+        assert_allclose(
+            single, [oracle.kernel_mean(k, P, point) for point in x], rtol=1e-9, atol=1e-13
+        )
+        assert_allclose(single, kd.kernel_mean(k, P, x), rtol=1e-12, atol=1e-15)
+        assert_allclose(double, kd.double_mean(k, P), rtol=1e-12)
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.05, "fit"])
+@pytest.mark.parametrize("index", range(len(FACTORS)))
+def test_the_search_has_the_gradient_of_the_restricted_likelihood(index, noise):
+    data = to_host(observe(None, X, Y))
+    problem = standardise(data, *to_host(read_noise(noise, data)), 1e-16)
+    start = np.array([-0.9, -0.5, 0.3] + [-1.0] * (noise != 0))
+    prior = Prior(FACTORS, np.int32(index), standard_normal_views(X).each[0], problem, start)
+
+    def loss(t):
+        heights = np.exp(0.85 / (1 + np.exp(-t[2])) * (np.sum(X**2, axis=1) - 2) / 2)
+        C = definition(FACTORS[index].kernel(0.8 * np.exp(t[:2])), X[:, None], X[None])
+        C = C * np.outer(heights, heights)
+        if noise == "fit":
+            C = C + np.exp(t[3]) * np.eye(30)
+        elif noise:
+            C = np.exp(t[3]) * C + problem.known_noise * np.eye(30)
+        inverse, y = np.linalg.inv(C), problem.data.values
+        misfit = np.sum(y * (inverse @ y), 0) - (inverse @ y).sum(0) ** 2 / inverse.sum()
+        fit = misfit.sum() if noise == 0.05 else 29 * np.log(misfit).sum()
+        lengths = (t[:2].mean() - np.log(2)) ** 2 / 1.5**2 + 3 * np.log(0.5 + 2 * t[:2].var())
+        hyperprior = lengths + (t[2] + 1) ** 2 / 1.5**2
+        return np.linalg.slogdet(C)[1] + np.log(inverse.sum()) + (fit + hyperprior) / 2
+
+    expected = [(loss(start + h) - loss(start - h)) / 2e-5 for h in 1e-5 * np.eye(len(start))]
+    assert_allclose(prior.evaluate(start).gradient, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("P", "f"),
+    [
+        (M.Gaussian(1.0, std=2.0), lambda x: abs(x)),
+        (M.Lebesgue(0.0, 3.0), lambda x: np.log(x) + abs(x - 1)),
+    ],
+    ids=["normal", "box"],
+)
+def test_the_chosen_kernel_serves_the_rest_of_the_library(P, f):
+    post = bq.integrate(f, P, 40)
+    assert_allclose(post.weights @ post.values, post.mean)
+    assert_allclose(post.predict(post.nodes), post.values, rtol=1e-4, atol=1e-4)
+    again = bq.posterior(post.kernel, P, post.nodes, post.values)
+    assert abs(again.mean - post.mean) < 2 * post.std
