@@ -18,6 +18,7 @@ from kedict_jax.bq.likelihood import (
 )
 from kedict_jax.bq.values import Standardised
 from kedict_jax.core.compiled import compiled
+from kedict_jax.core.padding import CUBIC
 from kedict_jax.core.pytree import rebuilt
 from kedict_jax.core.staging import map_loop, namespace, row_of, staged, to_host
 from kedict_jax.kernels.base import Kernel
@@ -53,6 +54,7 @@ def fit_given(k: Kernel, problem: Standardised, fixed: tuple[str, ...] = ()) -> 
     """Search from the best of a few stretches of the kernel's lengthscales."""
     problem, dtype = problem.padded(), problem.jitter.dtype
     xp, spreads = namespace(problem.jitter), flattened(lengths(k)).astype(dtype)
+    is_large = len(problem.data.used) > CUBIC  # an unused gradient then costs more than a compile
     held = [f"kernel.{path}" for path in (*tied_paths(k, warps=True), *fixed)]
 
     def start_at(stretch: Any) -> Parameters:
@@ -68,7 +70,10 @@ def fit_given(k: Kernel, problem: Standardised, fixed: tuple[str, ...] = ()) -> 
         return Objective(_loss, parameters, (rebuilt(problem, jitter=jitter), spreads))
 
     def loss_of(parameters: Parameters, jitter: Any = problem.jitter) -> Any:
-        return objective(parameters, jitter).evaluator()(parameters.origin).loss
+        whole = objective(parameters, jitter)
+        if is_large:
+            return to_host(_loss.function(parameters.model, *whole.args))
+        return whole.evaluator()(parameters.origin).loss
 
     stretches = xp.asarray(START_STRETCHES, dtype)
     start = start_at(row_of(stretches, lowest(map_loop(lambda s: loss_of(start_at(s)), stretches))))
