@@ -20,9 +20,10 @@ from kedict_jax.core.staging import detached, namespace, staged, to_host
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
 from kedict_jax.estimate.annealing import anneal
+from kedict_jax.estimate.conclusion import conclude
 from kedict_jax.estimate.lengthscale import check_spread, column_ranges, lengthscale_from
 from kedict_jax.estimate.problem import Criterion, Options, Problem
-from kedict_jax.estimate.result import Estimate, conclude
+from kedict_jax.estimate.result import Estimate
 from kedict_jax.estimate.rows import Rows
 from kedict_jax.estimate.starts import narrowed
 from kedict_jax.kernels.base import Kernel, check_is_kernel, check_kernel

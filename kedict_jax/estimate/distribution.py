@@ -18,9 +18,10 @@ from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import batch_mean, check_pair
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
 from kedict_jax.estimate.annealing import anneal, no_outcome
+from kedict_jax.estimate.conclusion import conclude
 from kedict_jax.estimate.lengthscale import median_lengthscale
 from kedict_jax.estimate.problem import Criterion, Options, Problem
-from kedict_jax.estimate.result import Estimate, conclude
+from kedict_jax.estimate.result import Estimate
 from kedict_jax.estimate.rows import Rows
 from kedict_jax.estimate.starts import Starts, narrowed, starts_for
 from kedict_jax.kernels.base import Kernel, check_is_kernel

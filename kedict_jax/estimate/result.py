@@ -4,17 +4,12 @@ import statistics
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import is_float_array
-from kedict_jax.core.staging import is_traced, to_device, to_host
-from kedict_jax.estimate.problem import Problem
-from kedict_jax.estimate.standard_errors import sandwich
+from kedict_jax.core.staging import to_device, to_host
 from kedict_jax.kernels.base import Kernel
-from kedict_jax.optimize.fitting import FitResult, M, search_record
-from kedict_jax.optimize.parameters import Parameters
-from kedict_jax.optimize.search import Outcome
+from kedict_jax.optimize.fitting import FitResult, M
 
 
 class Estimate(FitResult[M]):
@@ -26,6 +21,8 @@ class Estimate(FitResult[M]):
             do not determine. It is None after `stderr=False`.
         covariance: H⁻¹ J H⁻¹, for the loss's Hessian H and the scatter J of the rows' gradients. It
             is between the entries of the free leaves, in their order, or None like `stderr`.
+        inlier_share: The share of the data that the model explains, after `contaminated=True`.
+        dof: The effective number of rows less that of the free numbers, or None like `stderr`.
 
     Examples:
         >>> result = estimate.minimum_mmd(measures.Gaussian(0, std=1), [-1, 0, 1], fixed="std")
@@ -36,6 +33,8 @@ class Estimate(FitResult[M]):
     kernel: Kernel
     stderr: M
     covariance: Array | None
+    inlier_share: Array | None = None
+    dof: Array | None = None
 
     def interval(self, level: float = 0.95) -> tuple[M, M]:
         """The normal confidence interval estimate ± z stderr of each parameter.
@@ -68,25 +67,3 @@ class Estimate(FitResult[M]):
             )
 
         return to_device((end(-1), end(1)))
-
-
-def conclude(
-    problem: Problem, given: Parameters, outcome: Outcome, kernel: Kernel
-) -> Estimate[Any]:
-    """The result for a user, whose fixed leaves are the `given` ones."""
-    if not is_traced(outcome.loss) and np.isnan(outcome.loss):
-        problem.explain_nan()
-    fitted = given.with_leaves(problem.parameters.start)
-    stderr = covariance = None
-    if problem.options.stderr:
-        errors, covariance = sandwich(problem.at(outcome.values, kernel))
-        zeros = [_zero_like(leaf, problem.dtype) for leaf in given.leaves]
-        stderr = fitted.with_leaves(fitted.split(errors), zeros).model
-    fields = fitted.split(outcome.values), *search_record(outcome), kernel, stderr, covariance
-    free, *rest = to_device(fields)
-    return Estimate(fitted.with_leaves(free).model, *rest)
-
-
-def _zero_like(leaf: Any, dtype: Any) -> Any:
-    is_float = is_float_array(leaf) or isinstance(leaf, float)
-    return np.zeros(np.shape(leaf), dtype) if is_float else leaf
