@@ -15,19 +15,20 @@ ACCURACY = 0.015  # a third of the standard error
 
 
 def robustness(runs=200, n=500):
-    header("outliers", "parameter", "minimum MMD", "maximum likelihood", "median, MAD")
-    fit = jax.vmap(lambda data: kd.estimate.minimum_mmd(START, data, stderr=False).model)
-    for share in (0, 0.1, 0.2):
+    """The bias of the mean and the std, and how often their 95% intervals cover."""
+    header("outliers", "estimator", "bias of mean, std", "their spread", "covered")
+    for share, distance in ((0, 0), (0.1, 3), (0.2, 3), (0.1, 20), (0.2, 20)):
         rng = np.random.default_rng(0)
-        data = rng.normal(size=(runs, n)) + 20 * (rng.uniform(size=(runs, n)) < share)
-        model, median = fit(data), np.median(data, axis=1)
-        deviation = 1.4826 * np.median(np.abs(data - median[:, None]), axis=1)
-        errors = {
-            "mean": [model.mean, data.mean(1), median],
-            "std": [model.std - 1, data.std(1) - 1, deviation - 1],
-        }
-        for name, columns in errors.items():
-            row(f"{share:.0%}", name, *(f"{np.sqrt(np.mean(e**2)):.3f}" for e in columns))
+        samples = rng.normal(size=(runs, n)) + distance * (rng.uniform(size=(runs, n)) < share)
+        label = f"{share:.0%} at {distance}" if share else "none"
+        for name, contaminated in (("plain", False), ("contaminated", True)):
+            fits = [kd.estimate.minimum_mmd(START, y, contaminated=contaminated) for y in samples]
+            found = np.array([jax.tree.leaves((fit.model, fit.interval())) for fit in fits])
+            errors, low, high = (found.reshape(runs, 3, 2) - [0, 1]).swapaxes(0, 1)
+            covered = np.mean((low <= 0) & (high >= 0), axis=0)
+            cells = "{:.3f}, {:.3f}", "{:.3f}, {:.3f}", "{:.0%}, {:.0%}"
+            figures = errors.mean(axis=0), errors.std(axis=0), covered
+            row(label, name, *(c.format(*f) for c, f in zip(cells, figures, strict=True)))
 
 
 def sample_based(data, steps, seed):

@@ -14,8 +14,7 @@ jax.config.update("jax_enable_x64", True)
 
 data = np.loadtxt(Path(__file__).parent / "data" / "newcomb.txt")
 likelihood = measures.Gaussian(data.mean(), std=data.std())
-kernel = kernels.ExpQuad(5.0)
-robust = kd.fit(lambda P: kd.mmd2(kernel, P, data), likelihood).model
+robust = kd.estimate.minimum_mmd(measures.Gaussian(0, std=1), data, contaminated=True).model
 
 print("1. Newcomb's 66 passage times of light, in ns above 24,800")
 figure, axes = plt.subplots(figsize=(7, 3.5))
@@ -29,12 +28,7 @@ axes.legend()
 save(figure, "newcomb")
 
 print("\n2. The integral of exp(−x² − sin² 3x) from −3 to 3, which is 1.1433287777")
-post = kd.bq.integrate(
-    lambda x: np.exp(-(x**2) - np.sin(3 * x) ** 2),
-    measures.Lebesgue(-3.0, 3.0),
-    n=64,
-    kernel=kernels.ExpQuad(),
-)
+post = kd.bq.integrate(lambda x: np.exp(-(x**2) - np.sin(3 * x) ** 2), measures.Lebesgue(-3, 3), 64)
 print(f"  from 64 values      {post.mean:.7f} ± {post.interval()[1] - post.mean:.1e} at 95%")
 
 print(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kedict_jax.core.staging import cond, fori_loop, namespace, select, while_loop
+from kedict_jax.core.staging import cond, fori_loop, namespace, row_of, select, while_loop
 from kedict_jax.estimate.problem import Problem
 from kedict_jax.kernels.lengths import stretched
 from kedict_jax.optimize.search import Outcome
@@ -13,6 +13,8 @@ from kedict_jax.optimize.search import Outcome
 _MAX_STAGES = 24
 _IDLE_SHARE = 1e-3  # of the loss: a move that gains less is idle
 _SLIGHT_CHANGE = 0.2  # in the logarithm of a stretch
+# Steps across a plateau. Each is a few times further, be the coordinate a logarithm or not.
+_STRIDES = np.concatenate([np.arange(1.5, 46, 1.5), 45 * 4.0 ** np.arange(1, 25)])
 
 
 class Stage(NamedTuple):
@@ -46,7 +48,7 @@ def anneal(
     precision = _SLIGHT_CHANGE if problem.is_stochastic else precision
 
     def step(stage: Stage) -> Stage:
-        current = problem.at(stage.start, stretched(problem.kernel, stage.stretch))
+        current = problem.at(stage.start, stretched(problem.kernel, stage.stretch)).preconditioned()
         outcome = current.search()
         following = next_stretch(outcome.values, stage.stretch)
         change = abs(namespace(following).log(following / stage.stretch)).max()
@@ -56,7 +58,14 @@ def anneal(
         )
         # With discrete data the stretch may cycle between near values.
         is_last = is_slight & ~((change > precision) & (change < stage.change))
-        return Stage(outcome, stage.stretch, start, following, change, stage.count + 1, is_last)
+        new = Stage(outcome, stage.stretch, start, following, change, stage.count + 1, is_last)
+        if problem.parameters.basis is None or problem.is_stochastic:
+            return new
+        lower = cond(
+            is_last, lambda: _off_plateaus(current, outcome), lambda: (outcome.loss, start)
+        )
+        goes_on = new._replace(start=lower[1], change=endless, is_last=np.False_)
+        return select(lower[0] < outcome.loss, goes_on, new)
 
     blank, endless = no_outcome(problem), problem.dtype.type(np.inf)
     first = Stage(blank, stretch, blank.values, stretch, endless, np.int32(0), np.False_)
@@ -78,3 +87,27 @@ def _without_idle_moves(problem: Problem, found: Any) -> Any:
         return select(problem.at(trial).loss() <= best + _IDLE_SHARE * abs(best), trial, kept)
 
     return fori_loop(len(start), try_back, found) if len(start) else found
+
+
+def _off_plateaus(problem: Problem, outcome: Outcome) -> tuple[Any, Any]:
+    """The least loss at the end of a flat stretch along any coordinate, and the values there.
+
+    A scale that is far below the kernel's has no gradient, though a larger one would fit better.
+    """
+    objective = problem.at(outcome.values).preconditioned().objective()
+    evaluate, origin = objective.evaluator(), objective.parameters.origin
+    idle, strides = _IDLE_SHARE * abs(outcome.loss), _STRIDES.astype(origin.dtype)
+    axes = np.eye(len(origin), dtype=origin.dtype)
+
+    def walk(i: Any, best: tuple[Any, Any]) -> tuple[Any, Any]:
+        def stride(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+            point = evaluate(row_of(strides, state[0]) * row_of(np.vstack([axes, -axes]), i))
+            return state[0] + 1, point.loss, point.values
+
+        def is_flat(state: tuple[Any, Any, Any]) -> Any:
+            return (state[0] < len(strides)) & (abs(state[1] - outcome.loss) <= idle)
+
+        _, loss, values = while_loop(is_flat, stride, (np.int32(0), outcome.loss, outcome.values))
+        return select(loss < best[0] - idle, (loss, values), best)
+
+    return fori_loop(2 * len(origin), walk, (outcome.loss, outcome.values))

@@ -1,12 +1,14 @@
 """From the outcome of a search to the result that a user gets."""
 
+import inspect
+import warnings
 from typing import Any
 
 import numpy as np
 
 from kedict_jax.core.arrays import is_float_array
-from kedict_jax.core.staging import is_traced, to_device
-from kedict_jax.estimate.problem import Problem
+from kedict_jax.core.staging import detached, is_traced, namespace, to_device
+from kedict_jax.estimate.problem import LEAST_SHARE, Problem
 from kedict_jax.estimate.result import Estimate
 from kedict_jax.estimate.standard_errors import sandwich
 from kedict_jax.kernels.base import Kernel
@@ -21,15 +23,53 @@ def conclude(
     """The result for a user, whose fixed leaves are the `given` ones."""
     if not is_traced(outcome.loss) and np.isnan(outcome.loss):
         problem.explain_nan()
-    fitted = given.with_leaves(problem.parameters.start)
-    stderr = covariance = None
+    fitted, ended = given.with_leaves(problem.parameters.start), problem.at(outcome.values, kernel)
+    converged = outcome.converged
+    share = stderr = errors = covariance = dof = None
+    if problem.options.contaminated:
+        share = ended.explained_share()
+        converged = converged & (share >= LEAST_SHARE)
     if problem.options.stderr:
-        errors, covariance = sandwich(problem.at(outcome.values, kernel))
+        errors, covariance, dof = sandwich(ended, share)
         zeros = [_zero_like(leaf, problem.dtype) for leaf in given.leaves]
         stderr = fitted.with_leaves(fitted.split(errors), zeros).model
-    fields = fitted.split(outcome.values), *search_record(outcome), kernel, stderr, covariance
+        if not problem.options.bounds:  # an optimum on a bound needs no curvature
+            converged = converged & ~namespace(errors).isinf(errors).any()
+    if not is_traced(converged) and not converged:
+        cause = _likely_cause(*detached((ended, outcome, share, errors)))
+        warnings.warn(f"The fit did not converge: {cause}", RuntimeWarning, stacklevel=_depth())
+    record = search_record(outcome._replace(converged=converged))
+    fields = fitted.split(outcome.values), *record, kernel, stderr, covariance, share, dof
     free, *rest = to_device(fields)
     return Estimate(fitted.with_leaves(free).model, *rest)
+
+
+def _likely_cause(problem: Problem, outcome: Outcome, share: Any, errors: Any) -> str:
+    parameters, settings = problem.parameters, problem.options.settings
+    if not np.isfinite(outcome.loss):
+        return "the loss is not finite. Check that the start is a valid model of these data"
+    if problem.criterion.degree == 1 and not problem.overlaps(outcome):
+        return "the model ended far from the data. Start nearer to them, or free more parameters"
+    if share is not None and share < LEAST_SHARE:
+        return f"the model explains only {float(share):.0%} of the data"
+    if outcome.steps >= settings.max_steps and not outcome.converged:
+        return f"it was still moving after max_steps={settings.max_steps}"
+    if errors is not None and np.isinf(errors).any():
+        parts = zip(parameters.slots, parameters.split(errors), strict=True)
+        names = ", ".join(slot.name or "the model" for slot, part in parts if np.isinf(part).any())
+        return (
+            f"the data do not determine {names}. A parameter may be redundant, or at the end of "
+            "its range"
+        )
+    return "it stalled on a slope. The loss may be rough there, or its optimum infinitely far"
+
+
+def _depth() -> int:
+    """The stack level of the user's call, seen from this function's caller."""
+    level, frame = 0, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("kedict_jax."):
+        level, frame = level + 1, frame.f_back
+    return level
 
 
 def _zero_like(leaf: Any, dtype: Any) -> Any:

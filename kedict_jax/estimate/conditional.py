@@ -8,15 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.arrays import default_key, weakly_typed
-from kedict_jax.core.compiled import compiled
+from kedict_jax.core.arrays import default_key, to_numpy, weakly_typed
+from kedict_jax.core.compiled import compiled, hosted
 from kedict_jax.core.constraints import as_finite
 from kedict_jax.core.functions import as_callable
 from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import LINEAR
 from kedict_jax.core.progress import search_bar
 from kedict_jax.core.pytree import rebuilt
-from kedict_jax.core.staging import detached, namespace, staged, to_host
+from kedict_jax.core.staging import (
+    cond,
+    detached,
+    fori_loop,
+    namespace,
+    select,
+    staged,
+    to_device,
+    to_host,
+)
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
 from kedict_jax.estimate.annealing import anneal
@@ -25,12 +34,13 @@ from kedict_jax.estimate.lengthscale import check_spread, column_ranges, lengths
 from kedict_jax.estimate.problem import Criterion, Options, Problem
 from kedict_jax.estimate.result import Estimate
 from kedict_jax.estimate.rows import Rows
-from kedict_jax.estimate.starts import narrowed
+from kedict_jax.estimate.sensitivity import field_slopes, remoteness, stacked_slopes
+from kedict_jax.estimate.starts import first_of_the_best, narrowed
 from kedict_jax.kernels.base import Kernel, check_is_kernel, check_kernel
 from kedict_jax.kernels.lengths import shortest_length, stretched
 from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.measures.base import Measure
-from kedict_jax.measures.empirical import as_data
+from kedict_jax.measures.empirical import Empirical, as_data
 from kedict_jax.measures.numerical import check_measure, probe
 from kedict_jax.optimize.fitting import M
 from kedict_jax.optimize.implicit import (
@@ -40,13 +50,17 @@ from kedict_jax.optimize.implicit import (
     implicit_root,
     outcome_at,
 )
-from kedict_jax.optimize.parameters import Bounds, Fixed
+from kedict_jax.optimize.parameters import Bounds, Fixed, Parameters
 from kedict_jax.optimize.search import Outcome
 from kedict_jax.special.cube_points import numbered_keys
+from kedict_jax.special.order_statistics import median, median_size
 
-_PROBES = 1023
+_PROBES, _ROWS_FOR_SLOPES = 1023, 511
 _BAND = 0.2  # the central share of residuals; one median residual would give an erratic slope
 _NARROWING = 3  # from one stage's kernel to the next, at least
+# In `remoteness`: where a row's weight starts to fall, and beyond which it could decide a fit.
+_CENTRAL, _LEVERAGE = 1.5, 4.0
+_LARGEST_OFFSET = 30  # in spreads: further from zero, float32 loses a gradient to cancellation
 
 
 class ConditionalMMD(Criterion):
@@ -71,6 +85,23 @@ class ConditionalMMD(Criterion):
 
         return jax.vmap(of_row)(*table)
 
+    def is_preconditioned(self, model: Any) -> bool:
+        return True
+
+    def slopes(self, problem: Problem) -> Any:
+        length = shortest_length(problem.kernel)
+        length = problem.dtype.type(1) if length is None else length
+        table = problem.rows.subsample(problem.key, _ROWS_FOR_SLOPES)
+        return stacked_slopes(to_host(_slopes(self, problem.parameters, table, length), np.inf))
+
+
+@compiled
+def _slopes(criterion: Any, parameters: Parameters, table: Any, length: Array) -> Array:
+    def of_row(*row: Array) -> Array:
+        return field_slopes(lambda model: criterion.measure(model, *row), parameters, length)
+
+    return jax.vmap(of_row)(*table)
+
 
 def regression(
     conditional: Callable[[Any, Array], Measure],
@@ -81,6 +112,7 @@ def regression(
     fixed: Fixed = (),
     key: Array | int | None = None,
     *,
+    contaminated: bool = False,
     weights: ArrayLike | None = None,
     batch_size: int | None = None,
     bounds: Bounds | None = None,
@@ -91,7 +123,8 @@ def regression(
 ) -> Estimate[M]:
     """Minimise the mean squared MMD between each yᵢ and the measure `conditional(model, xᵢ)`.
 
-    `fixed`, `key`, `weights`, `batch_size`, `bounds`, `restarts`, `max_steps`, `stderr` and
+    The start may be poor, and x and y may have any units and origins. `fixed`, `key`,
+    `contaminated`, `weights`, `batch_size`, `bounds`, `restarts`, `max_steps`, `stderr` and
     `progress` are those of `minimum_mmd`.
 
     Args:
@@ -117,6 +150,50 @@ def regression(
         >>> print(f"{result.model:.2f}")
         2.00
     """
+    options = Options.of(
+        fixed, bounds, batch_size, restarts, max_steps, stderr, progress, contaminated
+    )
+    criterion, key = ConditionalMMD(as_callable(conditional, "conditional")), default_key(key)
+    if not _needs_double(x, y):
+        return _regression(criterion, model, x, y, weights, kernel, key, options)
+    with jax.enable_x64(True):
+        x, y = np.asarray(x, float), np.asarray(y, float)
+        result = _regression(criterion, model, x, y, weights, kernel, key, options)
+    return to_device(hosted(to_host(result, np.inf), np.dtype(np.float32)))
+
+
+def _needs_double(*columns: Any) -> bool:
+    """Whether JAX is in float32 and a column lies far from zero, as years and dates do."""
+    if jax.config.read("jax_enable_x64") or not is_direct_call():
+        return False
+    if jax.default_backend() not in ("cpu", "gpu") or any(
+        isinstance(c, Empirical) for c in columns
+    ):
+        return False
+    for name, column in zip("xy", columns, strict=True):
+        if isinstance(column, Array) and not column.is_fully_addressable:
+            return False
+        rows = np.atleast_1d(to_numpy(column, name))
+        if not rows.size or np.iscomplexobj(rows):
+            return False
+        rows = rows[:: max(len(rows) // _PROBES, 1)].astype(float)
+        with np.errstate(all="ignore"):
+            centre = median(rows)
+            if np.any(abs(centre) > _LARGEST_OFFSET * median_size(rows - centre[None], np.inf)):
+                return True
+    return False
+
+
+def _regression(
+    criterion: ConditionalMMD,
+    model: Any,
+    x: Any,
+    y: Any,
+    weights: Any,
+    kernel: Kernel | None,
+    key: Array,
+    options: Options,
+) -> Estimate[Any]:
     x, sample = as_finite(x, "x"), as_data(y, "y", weights)
     if x.shape[:1] != sample.points.shape[:1]:
         raise ValueError(f"x has shape {x.shape} and y has shape {sample.points.shape}")
@@ -125,20 +202,18 @@ def regression(
         check_spread(sample.points, "y")
         kernel = ExpQuad(weakly_typed(np.ones(sample.event_size)))
     check_is_kernel(kernel, scalar_for="regression")
-    options = Options.of(fixed, bounds, batch_size, restarts, max_steps, stderr, progress)
-    criterion, given = (
-        ConditionalMMD(as_callable(conditional, "conditional")),
-        options.parameters(model),
-    )
-    rows = Rows.of(sample, LINEAR, x)
-    problem = Problem.of(criterion, given, kernel, rows, default_key(key), options)
+    given = options.parameters(model)
+    problem = Problem.of(criterion, given, kernel, Rows.of(sample, LINEAR, x), key, options)
 
     with search_bar(options.settings.progress, options.settings.total_steps):
-        outcome, stretch = _search_narrowing(detached(problem), is_adaptive)
-    if not is_adaptive:
-        outcome = differentiable(problem.objective(), outcome)
-    elif not is_direct_call():
-        outcome, stretch = _differentiable_with_lengthscale(problem, outcome, stretch)
+        outcome, stretch = _search_past_leverage(detached(problem), is_adaptive)
+    if not is_direct_call():
+        ended = problem.at(outcome.values, stretched(problem.kernel, stretch))
+        problem = problem.preconditioned_like(ended)
+        if is_adaptive:
+            outcome, stretch = _differentiable_with_lengthscale(problem, outcome, stretch)
+        else:
+            outcome = differentiable(problem.objective(), outcome)
     return conclude(problem, given, outcome, stretched(problem.kernel, stretch))
 
 
@@ -159,6 +234,38 @@ def _typical_gap(problem: Problem, model: Any) -> Any:
 
 
 @staged
+def _search_past_leverage(problem: Problem, is_adaptive: bool) -> tuple[Outcome, Any]:
+    """The better of a search from the start, and one from a fit to the central covariates.
+
+    A wide kernel acts like least squares, which a few remote covariates can tilt for good.
+    """
+    rows, start = problem.rows, problem.parameters.values
+    typical = rows.subsample(problem.key, _PROBES)[0].reshape(_PROBES, -1)
+    if not typical.size:
+        return _search_narrowing(problem, is_adaptive)
+    distances = remoteness(rows.covariates.reshape(len(rows.covariates), -1), typical)
+    xp = namespace(distances, rows.sample.weights)
+    weights = rows.sample.weights
+    weights = xp.full_like(distances, 1 / len(distances)) if weights is None else weights
+    central = weights / xp.maximum(distances / _CENTRAL, 1) ** 4
+
+    def search(values: Any, weights: Any) -> tuple[Outcome, Any]:
+        weighted = rebuilt(rows, sample=rebuilt(rows.sample, weights=weights))
+        return _search_narrowing(rebuilt(problem.at(values), rows=weighted), is_adaptive)
+
+    def from_the_centre() -> tuple[Outcome, Any]:
+        def refine(i: Any, last: tuple[Outcome, Any]) -> tuple[Outcome, Any]:
+            return search(last[0].values, select(i == 0, central / central.sum(), weights))
+
+        other = fori_loop(2, refine, (first[0]._replace(values=start), first[1]))
+        kernel = stretched(problem.kernel, (first[1] * other[1]) ** 0.5)
+        losses = [problem.at(found.values, kernel).loss() for found, _ in (first, other)]
+        return select(first_of_the_best(xp.stack(losses)) == 0, first, other)
+
+    first = _search_narrowing(problem, is_adaptive)
+    return cond((distances > _LEVERAGE).any(), from_the_centre, lambda: first)
+
+
 def _search_narrowing(problem: Problem, is_adaptive: bool) -> tuple[Outcome, Any]:
     """From a kernel as wide as the residuals, down to the given one or else along with them."""
     length, endless = shortest_length(problem.kernel), problem.dtype.type(np.inf)

@@ -11,9 +11,20 @@ from jax import Array
 from kedict_jax.core.arrays import as_count, default_key
 from kedict_jax.core.fields import static
 from kedict_jax.core.functions import as_callable
+from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import LINEAR, QUADRATIC
 from kedict_jax.core.progress import search_bar
-from kedict_jax.core.staging import cond, detached, map_loop, namespace, row_of, staged, to_host
+from kedict_jax.core.pytree import owners
+from kedict_jax.core.staging import (
+    cond,
+    detached,
+    is_traced,
+    map_loop,
+    namespace,
+    row_of,
+    staged,
+    to_host,
+)
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import batch_mean, check_pair
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
@@ -21,9 +32,11 @@ from kedict_jax.estimate.annealing import anneal, no_outcome
 from kedict_jax.estimate.conclusion import conclude
 from kedict_jax.estimate.lengthscale import median_lengthscale
 from kedict_jax.estimate.problem import Criterion, Options, Problem
+from kedict_jax.estimate.relocation import draws_at
 from kedict_jax.estimate.result import Estimate
 from kedict_jax.estimate.rows import Rows
-from kedict_jax.estimate.starts import Starts, narrowed, starts_for
+from kedict_jax.estimate.sensitivity import stacked_slopes
+from kedict_jax.estimate.starts import Starts, first_of_the_best, narrowed, starts_for
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.lengths import shortest_length
 from kedict_jax.kernels.radial import IMQ, ExpQuad
@@ -33,10 +46,11 @@ from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical, as_data
 from kedict_jax.measures.gaussian import LogNormal
 from kedict_jax.measures.numerical import check_measure, discretize
+from kedict_jax.measures.simulator import Simulator
 from kedict_jax.optimize.fitting import M
 from kedict_jax.optimize.implicit import differentiable
 from kedict_jax.optimize.parameters import Bounds, Fixed, Parameters
-from kedict_jax.optimize.search import Outcome, lowest
+from kedict_jax.optimize.search import Outcome
 
 _SIMULATIONS_FOR_ERRORS = 2048
 _SIMULATED_BATCH = 512
@@ -56,6 +70,14 @@ class MeasureCriterion(Criterion):
 
     def measure(self, model: Any) -> Measure:
         return _measure(self.build, model)
+
+    def is_preconditioned(self, model: Any) -> bool:
+        return self.build is not None or any(isinstance(P, Simulator) for _, P in owners(model))
+
+    def slopes(self, problem: Problem) -> Any:
+        parameters = problem.parameters
+        draws = draws_at(self, parameters, parameters.origin, problem.key)
+        return stacked_slopes(draws.relative_slopes())
 
 
 class ExactMMD(MeasureCriterion):
@@ -103,6 +125,7 @@ def minimum_mmd(
     fixed: Fixed = (),
     key: Array | int | None = None,
     *,
+    contaminated: bool = False,
     build: Callable[[Any], Measure] | None = None,
     weights: ArrayLike | None = None,
     batch_size: int | None = None,
@@ -124,6 +147,8 @@ def minimum_mmd(
             logarithms for a `LogNormal`.
         fixed: Paths of the parameters to leave alone, such as "std", as in `kedict_jax.fit`.
         key: A random key or a seed, for subsamples, batches, simulations and restarts.
+        contaminated: Whether to fit the share of the data that the model explains as well, so that
+            far outliers bias no parameter.
         build: A JAX function from the model to its measure.
         weights: One for each row, none negative. They are scaled to sum to 1.
         batch_size: The number of random rows in each step. The default is all rows, or at most 512
@@ -136,11 +161,12 @@ def minimum_mmd(
         progress: Whether to show a bar.
 
     Returns:
-        The estimate, whose `loss` is the squared MMD less the constant data-data term.
+        The estimate, whose `loss` is the squared MMD less the constant data-data term. If the
+        optimum is not established, `converged` is false and a `RuntimeWarning` names the cause.
 
     Raises:
         ValueError: If the data are not finite or not of the model's dimension, a path matches no
-            parameter, or a column is constant and no kernel is given.
+            parameter, or all points are equal and no kernel is given.
         NoClosedForm: If the kernel has no formula under the model, and `simulations` is left out.
 
     Examples:
@@ -155,7 +181,9 @@ def minimum_mmd(
     if simulations is not None:
         criterion = SimulatedMMD(build, as_count(simulations, "simulations", least=2), key)
         batch_size = batch_size or _SIMULATED_BATCH
-    options = Options.of(fixed, bounds, batch_size, restarts, max_steps, stderr, progress)
+    options = Options.of(
+        fixed, bounds, batch_size, restarts, max_steps, stderr, progress, contaminated
+    )
     given = options.parameters(model)
     P = _measure(build, given.model)
     kernel = _default_kernel(P, sample, key) if kernel is None else kernel
@@ -169,15 +197,20 @@ def _default_kernel(P: Measure, sample: Empirical, key: Array) -> Kernel:
     if not isinstance(P, LogNormal):
         return ExpQuad(median_lengthscale(sample, key))
     points = to_host(sample.points)
-    with np.errstate(all="ignore"):
-        logs = as_data(namespace(points).log(points), "the logarithm of data", sample.weights)
-    return Warped(ExpQuad(median_lengthscale(logs, key)), jnp.log)
+    xp, inside = namespace(points), points > 0
+    if not is_traced(points) and 2 * inside.sum() <= inside.size:
+        raise ValueError("a LogNormal needs positive data, and half of these or more are not")
+    # The others count as far outliers.
+    logs = xp.log(xp.where(inside, points, float(np.finfo(points.dtype).tiny)))
+    return Warped(ExpQuad(median_lengthscale(as_data(logs, "data", sample.weights), key)), jnp.log)
 
 
 def _estimate(problem: Problem, given: Parameters, widen: bool) -> Estimate[Any]:
     with search_bar(problem.options.settings.progress, problem.options.settings.total_steps):
         outcome = _search_from_afar(detached(problem), widen)
-    outcome = differentiable(problem.objective(), outcome)
+    if not is_direct_call():
+        objective = problem.preconditioned_like(problem.at(outcome.values)).objective()
+        outcome = differentiable(objective, outcome)
     return conclude(problem, given, outcome, problem.kernel)
 
 
@@ -193,7 +226,7 @@ def _search_from_afar(problem: Problem, widen: bool) -> Outcome:
         return cond(start.is_needed, run, lambda: no_outcome(problem))
 
     outcomes = map_loop(search_from, starts_for(problem, widen))
-    best = row_of(outcomes, lowest(outcomes.loss))
+    best = row_of(outcomes, first_of_the_best(outcomes.loss))
     has_reach = widen and shortest_length(problem.kernel) is not None
     return problem.checked_for_overlap(best) if has_reach else best
 
@@ -214,6 +247,8 @@ def minimum_ksd(
     progress: bool = False,
 ) -> Estimate[M]:
     """The model of least `ksd2`, which needs no normalising constant. A step costs O(n²).
+
+    It is not robust: a far outlier has a large score, and can move the estimate without bound.
 
     `fixed`, `key`, `build`, `weights`, `bounds`, `restarts`, `max_steps`, `stderr` and `progress`
     are those of `minimum_mmd`.

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_point_set, default_key
-from kedict_jax.core.staging import is_traced, staged, to_device, to_host
+from kedict_jax.core.staging import is_traced, namespace, staged, to_device, to_host
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.estimate.rows import Rows
 from kedict_jax.measures.empirical import Empirical, as_data
@@ -21,8 +21,9 @@ _MOST_FOR_ALL_PAIRS = 90  # points, which have about that many pairs
 def median_lengthscale(data: ArrayLike | Empirical, key: Array | int | None = None) -> Array:
     """The median distance between data points, in the units of each column.
 
-    Each column's median gap is multiplied by the median distance in those units. Tied values are
-    left out, so that rounded or discrete data get a usable answer.
+    Each column's median gap is multiplied by the median distance in those units. Where most pairs
+    are tied, as in rounded data or counts, a small gap that is not zero stands in. A constant
+    column adds nothing to a distance, and gets the gap 1.
 
     Args:
         data: The sample, of shape (n,) or (n, d), or an `Empirical`.
@@ -33,7 +34,7 @@ def median_lengthscale(data: ArrayLike | Empirical, key: Array | int | None = No
         A lengthscale for each column, in the shape of one point.
 
     Raises:
-        ValueError: If a column is constant.
+        ValueError: If all points are equal.
 
     Examples:
         >>> print(estimate.median_lengthscale([0, 0, 0, 0, 0, 0, 0, 2]))
@@ -49,10 +50,8 @@ def check_spread(points: Array, name: str) -> None:
         return
     points = to_host(points)
     with jax.ensure_compile_time_eval():
-        constant = np.flatnonzero(points.max(axis=0) == points.min(axis=0))
-    if len(constant):
-        where = f" in column {constant[0]}" if points.ndim > 1 else ""
-        raise ValueError(f"{name} is constant{where}, so no spread can be estimated from it")
+        if (points.max(axis=0) == points.min(axis=0)).all():
+            raise ValueError(f"{name} is constant, so no spread can be estimated from it")
 
 
 def lengthscale_from(gaps: Any, fallback: Any, band: float = 0) -> Any:
@@ -64,8 +63,10 @@ def lengthscale_from(gaps: Any, fallback: Any, band: float = 0) -> Any:
 
 
 def column_ranges(sample: Empirical) -> Any:
+    """Those of the points, with 1 for a constant column."""
     points = as_point_set(to_host(sample.points), "points")
-    return to_host(points.max(axis=0) - points.min(axis=0))
+    ranges = to_host(points.max(axis=0) - points.min(axis=0))
+    return namespace(ranges).where(ranges > 0, ranges, 1)
 
 
 @staged

@@ -9,6 +9,7 @@ from jax import Array
 
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.mesh import current_ring
+from kedict_jax.core.pytree import rebuilt
 from kedict_jax.core.staging import namespace, staged, to_host
 from kedict_jax.estimate.problem import Criterion, Problem
 from kedict_jax.estimate.rows import Rows
@@ -34,16 +35,21 @@ def _chunks(rows: Any, weights: Array, size: int) -> tuple[Any, Array]:
 
 @compiled
 def _moments(
-    criterion: Criterion, parameters: Parameters, kernel: Kernel, rows: Rows
+    criterion: Criterion, parameters: Parameters, kernel: Kernel, rows: Rows, share: Array | None
 ) -> tuple[Array, Array, Array, Array]:
     """In free coordinates: the loss's Hessian, the scatter of the rows' gradients, and the Jacobian
-    of the parameters. Last comes the sum of the squared weights."""
-    table, weights = rows.table()
+    of the parameters. Last comes the sum of the squared weights.
+
+    A fitted `share` of the data is one more coordinate.
+    """
+    (table, weights), count = rows.table(), len(parameters.origin)
 
     def of_rows(u: Array, local: tuple[Any, Array]) -> tuple[Array, Array]:
         def of_chunk(chunk: tuple[Any, Array]) -> tuple[Array, Array]:
             def total(u: Array) -> tuple[Array, Array]:
-                each = criterion.losses(kernel, parameters.constrain(u).model, chunk[0]) * chunk[1]
+                model, mass = parameters.constrain(u[:count]).model, 1 if share is None else u[-1]
+                repulsion, attraction = criterion.row_terms(kernel, model, chunk[0])
+                each = mass * (mass * repulsion - 2 * attraction) * chunk[1]
                 return jnp.sum(each), each
 
             curvature, slopes = jax.jacfwd(jax.grad(total, has_aux=True))(u)
@@ -53,24 +59,26 @@ def _moments(
             return jax.tree.map(lambda part: part[None], of_chunk(local))
         return jax.lax.map(of_chunk, _chunks(*local, size))
 
-    origin = parameters.origin
+    origin = parameters.origin if share is None else jnp.append(parameters.origin, share)
     if (ring := current_ring()) is None:
         parts = of_rows(origin, (table, weights))
     else:
         parts = ring.map(of_rows, origin, (ring.pad(table), ring.pad(weights, "constant")))
-    jacobian = jax.jacfwd(lambda u: parameters.constrain(u).values)(origin)
+    jacobian = jax.jacfwd(lambda u: parameters.constrain(u[:count]).values)(origin)
     return parts[0].sum(axis=0), parts[1].sum(axis=0), jacobian, jnp.sum(weights**2)
 
 
 @staged
-def sandwich(problem: Problem) -> tuple[Any, Any]:
-    """The standard errors of the free entries, and their covariance H⁻¹ J H⁻¹."""
+def sandwich(problem: Problem, inlier_share: Any) -> tuple[Any, Any, Any]:
+    """The free entries' standard errors, their covariance H⁻¹ J H⁻¹, and degrees of freedom."""
     parameters = problem.parameters
     if not parameters.slots:
-        return np.zeros(0, problem.dtype), np.zeros((0, 0), problem.dtype)
+        return np.zeros(0, problem.dtype), np.zeros((0, 0), problem.dtype), None
     if problem.options.bounds:  # they would flatten the coordinates near an end
-        parameters = Parameters.of(parameters.model, problem.options.fixed)
-    moments = _moments(problem.criterion, parameters, problem.kernel, problem.rows)
+        unbounded = Parameters.of(parameters.model, problem.options.fixed)
+        problem = rebuilt(problem, parameters=unbounded.with_basis(parameters.basis))
+    parameters = problem.preconditioned().parameters
+    moments = _moments(problem.criterion, parameters, problem.kernel, problem.rows, inlier_share)
     curvature, scatter, jacobian, share = to_host(moments, np.inf)
     xp = namespace(curvature)
 
@@ -87,4 +95,5 @@ def sandwich(problem: Problem) -> tuple[Any, Any]:
     covariance = inflation * matmul(response, matmul(scatter, response.T))
     flat_effects = xp.where(curved[None], 0, effects**2).sum(axis=1)
     undetermined = flat_effects > _UNDETERMINED_SHARE * (effects**2).sum(axis=1)
-    return xp.where(undetermined, np.inf, xp.sqrt(abs(covariance.diagonal()))), covariance
+    errors = xp.where(undetermined, np.inf, xp.sqrt(abs(covariance.diagonal())))
+    return errors, covariance, xp.maximum(1 / share - curved.sum(dtype=share.dtype), 1)

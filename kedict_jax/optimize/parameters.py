@@ -25,6 +25,7 @@ from kedict_jax.core.constraints import (
 from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import KeyPath, Pytree, owners, rebuilt
 from kedict_jax.core.staging import namespace, to_host
+from kedict_jax.linalg.dense import matmul
 
 Fixed = str | Iterable[str]
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -93,12 +94,13 @@ class Parameters(Pytree):
     """The leaves of a model, of which those in `slots` are free.
 
     Searches see two flat vectors: the `values` of the free leaves, and unconstrained coordinates
-    that `constrain` maps to values.
+    that `constrain` maps to values. With a `basis`, coordinates are multiples of its columns.
     """
 
     leaves: list[Any]
     structure: Any = static()
     slots: tuple[Slot, ...] = static()
+    basis: Any = None
 
     @classmethod
     def of(cls, model: Any, fixed: Fixed = (), bounds: Bounds | None = None) -> Self:
@@ -146,7 +148,12 @@ class Parameters(Pytree):
     @property
     def origin(self) -> Any:
         """The coordinates that `constrain` maps to the present values."""
+        if self.basis is not None:
+            return namespace(self.basis).zeros_like(self.basis[0])
         return flattened([slot.constraint.origin(self.leaves[slot.place]) for slot in self.slots])
+
+    def with_basis(self, basis: Any) -> Self:
+        return rebuilt(self, basis=basis)
 
     def with_leaves(self, free: Iterable[Any], others: Iterable[Any] | None = None) -> Self:
         leaves = list(self.leaves if others is None else others)
@@ -174,6 +181,8 @@ class Parameters(Pytree):
 
     def constrain(self, coordinates: Array) -> Self:
         """The parameters at any real coordinates, each valid by construction."""
+        if self.basis is not None:
+            coordinates = self.with_basis(None).origin + matmul(self.basis, coordinates)
         moved = list(self.leaves)
         is_free = [False] * len(moved)
         for slot in self.slots:

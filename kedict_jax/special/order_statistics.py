@@ -7,30 +7,34 @@ import numpy as np
 from kedict_jax.core.staging import namespace
 
 
-def _middle(ordered: Any, counts: Any, band: float = 0) -> Any:
-    """The median of the first `counts` entries of each sorted column.
-
-    With a `band` it is the mean of that share of them around the median, which varies smoothly.
-    """
+def _around(ordered: Any, middle: Any, width: Any) -> Any:
+    """The mean of each sorted column over `width` ranks around `middle`, or the nearest ones."""
     xp = namespace(ordered)
     ranks = np.arange(len(ordered), dtype=ordered.dtype).reshape(-1, *[1] * (ordered.ndim - 1))
-    counts = xp.asarray(counts, ordered.dtype)[None]
-    central = abs(2 * ranks - (counts - 1)) <= 1 + band * counts
+    central = abs(2 * (ranks - middle[None])) <= 1 + width[None]
     return xp.where(central, ordered, 0).sum(axis=0) / central.sum(axis=0, dtype=ordered.dtype)
 
 
 def median(points: Any) -> Any:
     """The median of each column."""
-    return _middle(namespace(points).sort(points, axis=0), np.full(points.shape[1:], len(points)))
+    ordered, count = namespace(points).sort(points, axis=0), len(points)
+    return ordered[(count - 1) // 2] / 2 + ordered[count // 2] / 2
 
 
 def median_size(gaps: Any, fallback: Any, band: float = 0) -> Any:
-    """The median size of the entries of each column that are not zero; `fallback` if all are."""
+    """The median size of the entries of each column, or `fallback` if all are zero.
+
+    Where many are zero it is at least the lowest decile of the others. Their median would not do:
+    among tied values, most gaps that are not zero can be those to outliers. With a `band` it is a
+    mean over that share of the entries, which varies smoothly.
+    """
     xp = namespace(gaps, fallback)
     counted = abs(gaps) > 0
-    counts = counted.sum(axis=0)
+    counts = counted.sum(axis=0, dtype=gaps.dtype)
     sizes = xp.sort(xp.where(counted, abs(gaps), np.inf), axis=0)
-    return xp.where(counts > 0, _middle(sizes, xp.maximum(counts, 1), band), fallback)
+    rank = xp.maximum(counts - (len(gaps) + 1) / 2, xp.floor(counts / 10))
+    width = xp.minimum(band * counts, 2 * rank)
+    return xp.where(counts > 0, _around(sizes, rank, width), fallback)
 
 
 def mean_absolute_deviation(points: Any, weights: Any = None) -> Any:

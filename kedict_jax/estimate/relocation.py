@@ -1,0 +1,181 @@
+"""Moving a model onto the data, so that their centres and spreads agree."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.core.compiled import compiled
+from kedict_jax.core.stacks import grouped, regrouped
+from kedict_jax.core.staging import dense, detached, namespace, select, to_host, while_loop
+from kedict_jax.estimate.sensitivity import stacked_slopes
+from kedict_jax.linalg.dense import matmul
+from kedict_jax.measures.numerical import probe
+from kedict_jax.optimize.parameters import Parameters, flattened
+from kedict_jax.optimize.preconditioning import whitening_basis
+from kedict_jax.special.cube_points import hashed_cube, numbered_keys
+from kedict_jax.special.order_statistics import median, median_size
+
+PROBES = 255
+_MAX_TRIALS = 100
+_NEAR_ENOUGH = 1e-3  # in squared spreads
+_LLOYD_ROUNDS = 5
+
+
+class Outline(NamedTuple):
+    """A typical point, and the typical gap between two."""
+
+    centre: Any
+    spread: Any
+
+    @classmethod
+    def of(cls, points: Any) -> "Outline":
+        return cls(median(points), median_size(points[1:] - points[:-1], 0))
+
+    def ratio_to(self, other: "Outline") -> Any:
+        is_known = (self.spread > 0) & (other.spread > 0)
+        return namespace(is_known).where(is_known, other.spread / self.spread, 1)
+
+    def map_to(self, other: "Outline") -> tuple[Any, Any]:
+        """The shift and the scale of an affine map."""
+        ratio = self.ratio_to(other)
+        return other.centre - ratio * self.centre, ratio
+
+
+@compiled
+def relocated(parameters: Parameters, shift: Array, scale: Array) -> Array:
+    return flattened(parameters.free_leaves_of(parameters.model.relocated(shift, scale)))
+
+
+@compiled
+def _component_probes(mixture: Any, key: Array) -> Array:
+    groups = grouped(mixture.components)
+    places = np.argsort([place for group in groups for place in group.places])
+    return jnp.concatenate([g.map(lambda P: probe(P, key, PROBES)) for g in groups])[places]
+
+
+@compiled
+def _each_relocated(parameters: Parameters, maps: Array) -> Array:
+    mixture = parameters.model
+    groups = [
+        group.map(lambda P, both: P.relocated(*both), maps[np.array(group.places)])
+        for group in grouped(mixture.components)
+    ]
+    moved = mixture.replace(components=regrouped(mixture.components, groups))
+    return flattened(parameters.free_leaves_of(moved))
+
+
+@dense
+def _maps_to_clusters(probes: Any, points: Any) -> Any:
+    """For each component's probes, the map onto one cluster of the points.
+
+    The clusters begin as equal slices along the main axis, in the components' own order.
+    """
+    xp, count, whole = namespace(probes, points), len(probes), Outline.of(points)
+    units = xp.where(whole.spread > 0, whole.spread, 1)[None]
+    scaled = (points - whole.centre[None]) / units
+    bounded = xp.clip(scaled, -2, 2)
+    axis = xp.linalg.eigh(matmul(bounded.T, bounded))[1][:, -1]
+    labels = xp.argsort(xp.argsort(matmul(bounded, axis))) * count // len(points)
+
+    def medians(values: Any) -> Any:
+        """Of each cluster. An empty one has none."""
+        members = labels[:, None, None] == np.arange(count)[None, :, None]
+        ordered = xp.sort(xp.where(members, values[:, None], np.inf), axis=0)
+        return xp.take_along_axis(ordered, members.sum(axis=0, keepdims=True) // 2, axis=0)[0]
+
+    for _ in range(_LLOYD_ROUNDS):
+        labels = xp.argmin(abs(scaled[:, None] - medians(scaled)[None]).sum(axis=2), axis=1)
+    centres = xp.where(xp.isfinite(found := medians(points)), found, whole.centre[None])
+    spreads = 2**0.5 * medians(abs(points - centres[labels]))
+    spreads = xp.where(xp.isfinite(spreads) & (spreads > 0), spreads, whole.spread[None] / count)
+    own = Outline.of(xp.swapaxes(probes, 0, 1))
+    ranks = xp.argsort(xp.argsort(matmul(own.centre / units, axis)))
+    return xp.stack(own.map_to(Outline(centres[ranks], spreads[ranks])), axis=1)
+
+
+def separated(parameters: Parameters, points: Any, key: Array) -> Any:
+    """A mixture's values with each component on a cluster of its own."""
+    probes = to_host(_component_probes(parameters.model, key))
+    return to_host(_each_relocated(parameters, _maps_to_clusters(probes, points)))
+
+
+class Draws(NamedTuple):
+    """Draws from the model at some `values`, and their Jacobian in the free coordinates."""
+
+    values: Any
+    points: Any
+    slopes: Any
+
+    def relative_slopes(self) -> Any:
+        """In units of the draws' own spread."""
+        spread = Outline.of(self.points).spread
+        return self.slopes / namespace(spread).where(spread > 0, spread, 1)[None, :, None]
+
+
+@compiled
+def _draws(criterion: Any, parameters: Parameters, position: Array, key: Array) -> Draws:
+    def draw(position: Array, key: Array) -> tuple[Array, Array]:
+        return (probe(criterion.measure(parameters.constrain(position).model), key, 1)[0],) * 2
+
+    each = jax.vmap(jax.jacrev(draw, has_aux=True), (None, 0))
+    slopes, points = each(position, numbered_keys(key, PROBES))
+    return Draws(parameters.constrain(position).values, points, slopes)
+
+
+def draws_at(criterion: Any, parameters: Parameters, position: Any, key: Array) -> Draws:
+    return to_host(detached(_draws(criterion, parameters, position, key)), np.inf)
+
+
+def _distance(draws: Draws, target: Outline) -> Any:
+    xp, own = namespace(draws.points), Outline.of(draws.points)
+    offset = abs(target.centre - own.centre) / xp.where(target.spread > 0, target.spread, 1)
+    distance = (xp.log(own.ratio_to(target)) ** 2 + xp.log1p(offset) ** 2).sum()
+    return select(xp.isfinite(draws.points).all(), distance, distance.dtype.type(np.inf))
+
+
+@dense
+def _gauss_newton_step(draws: Draws, target: Outline) -> Any:
+    """Towards the target's centre, and by a bounded factor towards its spread."""
+    xp, own = namespace(draws.points), Outline.of(draws.points)
+    growth = xp.clip(xp.log(own.ratio_to(target)), -0.7, 2)
+    offsets, units = draws.points - own.centre[None], xp.where(own.spread > 0, own.spread, 1)[None]
+    weights = 1 / (units + abs(offsets))
+    wanted = ((target.centre - own.centre)[None] + growth[None] * offsets) * weights
+    slopes = (draws.slopes * weights[:, :, None]).reshape(wanted.size, -1)
+    basis = whitening_basis(slopes := xp.where(xp.isfinite(slopes), slopes, 0))
+    return matmul(basis, matmul(matmul(slopes, basis).T, wanted.ravel()))
+
+
+class _Walk(NamedTuple):
+    position: Any
+    draws: Draws
+    length: Any
+    trials: Any
+
+
+def matched(criterion: Any, parameters: Parameters, target: Outline, key: Array) -> Any:
+    """The values of any differentiable sampler at which its draws have the target's outline.
+
+    They are then shaken a little, since equal parts of a model would otherwise stay equal.
+    """
+    origin = parameters.origin
+    one = origin.dtype.type(1)
+
+    def step(old: _Walk) -> _Walk:
+        position = old.position + old.length * _gauss_newton_step(old.draws, target)
+        new = _Walk(position, draws_at(criterion, parameters, position, key), one, old.trials + 1)
+        is_nearer = _distance(new.draws, target) < _distance(old.draws, target)
+        return select(is_nearer, new, old._replace(length=old.length / 8, trials=new.trials))
+
+    def goes_on(walk: _Walk) -> Any:
+        is_far = _distance(walk.draws, target) > _NEAR_ENOUGH
+        return is_far & (walk.length > 1e-12) & (walk.trials < _MAX_TRIALS)
+
+    first = _Walk(origin, draws_at(criterion, parameters, origin, key), one, np.int32(0))
+    last = while_loop(goes_on, step, first)
+    basis = whitening_basis(stacked_slopes(last.draws.relative_slopes()))
+    shake = matmul(basis, hashed_cube(key, 1, len(origin), origin.dtype)[0] - 0.5) / 2
+    return draws_at(criterion, parameters, last.position + shake, key).values
