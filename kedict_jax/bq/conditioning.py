@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from kedict_jax.core.fields import static
 from kedict_jax.core.padding import CUBIC, LINEAR, padded, unpadded
 from kedict_jax.core.pytree import Pytree, brief, rebuilt
 from kedict_jax.core.staging import is_traced, namespace, nans_allowed, to_device, to_host
+from kedict_jax.core.summary import Summary, entry_names, interval_headings
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import double_mean, kernel_mean
 from kedict_jax.kernels.base import Kernel
@@ -68,6 +69,8 @@ class MeanAndVariance(Pytree):
     dof: float = static(default=math.inf, kw_only=True)
     _std: Any = dataclasses.field(default=None, kw_only=True, repr=False)
 
+    _quantity: ClassVar[str] = "integral"  # what `summary` calls the mean
+
     @property
     def std(self) -> Array:
         """The square root of `variance`. It is right also where that overflows or underflows."""
@@ -109,6 +112,37 @@ class MeanAndVariance(Pytree):
         """
         mean, half_width = self.half_width(level)
         return to_device((mean - half_width, mean + half_width))
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """A table of the mean, the standard deviation and the `interval` of each integral.
+
+        Args:
+            level: The probability of the intervals.
+
+        Returns:
+            A table that prints in a terminal and in a notebook.
+
+        Raises:
+            ValueError: Unless 0 < level < 1.
+
+        Examples:
+            >>> post = bq.posterior(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [0], [1])
+            >>> post.summary()
+            Posterior
+            quantity    mean     std    2.5%  97.5%
+            --------  ------  ------  ------  -----
+            integral  0.7071  0.2781  0.1620  1.252
+            Nodes: 1.
+        """
+        columns = (np.asarray(x).ravel() for x in (self.mean, self.std, *self.interval(level)))
+        rows = zip(entry_names(self._quantity, np.shape(self.mean)), *columns, strict=True)
+        notes = [f"Nodes: {len(self.nodes)}."] if hasattr(self, "nodes") else []
+        if math.isfinite(self.dof):
+            notes.append(f"Degrees of freedom: {self.dof:g}.")
+        if not getattr(self, "converged", True):
+            notes.append("NOT CONVERGED: the error may exceed the tolerance, or the interval.")
+        headings = "quantity", "mean", "std", *interval_headings(level)
+        return Summary(type(self).__name__, headings, rows, notes)
 
 
 class Posterior(MeanAndVariance):

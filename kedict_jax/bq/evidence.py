@@ -42,6 +42,8 @@ _DOUBLE = np.dtype(float)
 class Expectation(MeanAndVariance):
     """A posterior expectation: its `mean`, `std` and `interval(level)`."""
 
+    _quantity = "expectation"
+
     def __repr__(self) -> str:
         return f"Expectation(mean={brief(self.mean)}, std={brief(self.std)})"
 
@@ -90,6 +92,8 @@ class LogEvidence(MeanAndVariance):
     values: Array
     _parts: tuple[Part, ...]
     converged: bool = static(default=True)
+
+    _quantity = "log Z"
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The logarithms of the ends of Z's credible interval.

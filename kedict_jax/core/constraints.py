@@ -21,6 +21,8 @@ SLACK = 1e-5
 _JITTER = 1e-30
 # A larger array is checked on its device, which spares a copy to the host.
 _HOST_CHECK_SIZE = 10_000
+# How far an interval follows a log or logit scale away from a limit, before it goes on straight.
+_LONGEST_BEND = 2.0
 
 Siblings = Mapping[str, Any]
 
@@ -51,6 +53,10 @@ class Constraint:
         """A valid value for any real `u`."""
         return start + u
 
+    def interval(self, value: Any, half: Any, siblings: Siblings) -> tuple[Any, Any]:
+        """The ends for value ± half, within the range. `siblings` has such pairs as they are."""
+        return value - half, value + half
+
     def check(self, name: str, value: Array, siblings: Siblings) -> None:
         """Raise if a concrete value breaks the rule."""
         if is_traced(value):
@@ -71,6 +77,36 @@ class Constraint:
             place = "row" if host.ndim > 1 or host.size > 1 else "entry"
             raise ValueError(f"{name} {self.rule}, got {host[row]} in {place} {row}")
         raise ValueError(f"{name} {self.rule}, got {np.array2string(host, threshold=36)}")
+
+
+def _interval_between(low: float, high: float, value: Any, half: Any) -> tuple[Any, Any]:
+    """value ± half by the delta method, on the logit scale or for one finite limit the log scale.
+
+    Close to a limit that alone would put the far end anywhere, so it is bent only so far. On the
+    limit itself the interval has the length `half`.
+    """
+    if low == -np.inf:
+        if high == np.inf:
+            return value - half, value + half
+        mirrored = _interval_between(-high, np.inf, -value, half)
+        return -mirrored[1], -mirrored[0]
+    xp, above = namespace(value, half), value - low
+    share = above / (high - low)
+    slope = xp.maximum(above * (1 - share), 0)
+    is_inside = slope > 0
+    reach = half / xp.where(is_inside, slope, 1)
+
+    def moved(step: Any) -> Any:
+        return xp.where(is_inside, low + above / (share + (1 - share) * xp.exp(-step)), value)
+
+    bend = xp.minimum(reach, _LONGEST_BEND)
+    rest = xp.maximum(half - _LONGEST_BEND * slope, 0)
+    lower = xp.maximum(moved(-bend) - rest, xp.where(is_inside, moved(-reach), low))
+    upper = xp.minimum(moved(bend) + rest, xp.where(is_inside, moved(reach), high))
+    return (
+        xp.where(half == 0, value, xp.clip(lower, low, value)),
+        xp.where(half == 0, value, xp.clip(upper, value, high)),
+    )
 
 
 class Real(Constraint):
@@ -107,6 +143,9 @@ class Positive(Constraint):
     def move(self, start: Array, u: Array, context: MoveContext) -> Array:
         return start * jnp.exp(u)
 
+    def interval(self, value: Any, half: Any, siblings: Siblings) -> tuple[Any, Any]:
+        return _interval_between(0, np.inf, value, half)
+
 
 class NonNegative(Positive):
     """An entry that starts at zero stays there."""
@@ -133,6 +172,9 @@ class Probability(Constraint):
     def move(self, start: Array, u: Array, context: MoveContext) -> Array:
         return jax.nn.sigmoid(jax.scipy.special.logit(start) + u)
 
+    def interval(self, value: Any, half: Any, siblings: Siblings) -> tuple[Any, Any]:
+        return _interval_between(0, 1, value, half)
+
 
 class Simplex(NonNegative):
     rule = "must not be negative and must sum to one"
@@ -143,6 +185,9 @@ class Simplex(NonNegative):
     def move(self, start: Array, u: Array, context: MoveContext) -> Array:
         tilted = start * jnp.exp(u - jax.lax.stop_gradient(jnp.max(u, axis=-1, keepdims=True)))
         return tilted / jnp.sum(tilted, axis=-1, keepdims=True)
+
+    def interval(self, value: Any, half: Any, siblings: Siblings) -> tuple[Any, Any]:
+        return _interval_between(0, 1, value, half)
 
 
 @dataclass(frozen=True)
@@ -167,6 +212,9 @@ class Between(Constraint):
         share = jax.nn.sigmoid(jnp.log((start - self.low) / (self.high - start)) + u)
         return self.low + (self.high - self.low) * share
 
+    def interval(self, value: Any, half: Any, siblings: Siblings) -> tuple[Any, Any]:
+        return _interval_between(self.low, self.high, value, half)
+
 
 @dataclass(frozen=True)
 class LowerEnd(Constraint):
@@ -176,6 +224,9 @@ class LowerEnd(Constraint):
         upper = context.start[self.upper]
         width = upper - start
         return jnp.where(context.free[self.upper], start + width * u, upper - width * jnp.exp(-u))
+
+    def interval(self, value: Any, half: Any, siblings: Siblings) -> tuple[Any, Any]:
+        return value - half, namespace(value, half).minimum(value + half, siblings[self.upper][1])
 
 
 @dataclass(frozen=True)
@@ -194,6 +245,9 @@ class UpperEnd(Constraint):
 
     def move(self, start: Array, u: Array, context: MoveContext) -> Array:
         return context.moved[self.lower] + (start - context.start[self.lower]) * jnp.exp(u)
+
+    def interval(self, value: Any, half: Any, siblings: Siblings) -> tuple[Any, Any]:
+        return namespace(value, half).maximum(value - half, siblings[self.lower][0]), value + half
 
 
 def _is_symmetric(matrix: Any, xp: Any) -> Any:
@@ -221,7 +275,22 @@ class Square(Constraint):
     """A square matrix; a scalar is read as 1 x 1."""
 
 
-class PositiveDefinite(Square):
+class Covariance(Square):
+    """Its intervals are entry by entry, so their ends need not be definite as matrices."""
+
+    def interval(self, value: Any, half: Any, siblings: Siblings) -> tuple[Any, Any]:
+        xp = namespace(value, half)
+        low, high = _interval_between(0, np.inf, abs(value), half)
+        std = xp.sqrt(xp.diagonal(high, axis1=-2, axis2=-1))
+        limit = xp.where(half == 0, np.inf, std[..., :, None] * std[..., None, :])
+        is_variance = np.broadcast_to(np.eye(value.shape[-1], dtype=bool), value.shape)
+        return (
+            xp.where(is_variance, low, xp.maximum(value - half, -limit)),
+            xp.where(is_variance, high, xp.minimum(value + half, limit)),
+        )
+
+
+class PositiveDefinite(Covariance):
     rule = "must be symmetric and positive definite"
 
     def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
@@ -231,7 +300,7 @@ class PositiveDefinite(Square):
         return _stretch(jnp.linalg.cholesky(start), u)
 
 
-class PositiveSemiDefinite(Square):
+class PositiveSemiDefinite(Covariance):
     """An optimiser keeps at most the rank of the start."""
 
     rule = "must be symmetric and positive semi-definite"

@@ -4,12 +4,21 @@ import statistics
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import is_float_array
-from kedict_jax.core.staging import to_device, to_host
+from kedict_jax.core.constraints import Constraint, Covariance
+from kedict_jax.core.fields import static
+from kedict_jax.core.pytree import KeyPath, brief, owners
+from kedict_jax.core.staging import namespace, nans_allowed, to_device, to_host
+from kedict_jax.core.summary import Summary, entry_names, interval_headings
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.optimize.fitting import FitResult, M
+from kedict_jax.optimize.parameters import dotted
+from kedict_jax.special.student import student_quantile
+
+Limits = tuple[tuple[str, float, float], ...]
 
 
 class Estimate(FitResult[M]):
@@ -23,6 +32,7 @@ class Estimate(FitResult[M]):
             is between the entries of the free leaves, in their order, or None like `stderr`.
         inlier_share: The share of the data that the model explains, after `contaminated=True`.
         dof: The effective number of rows less that of the free numbers, or None like `stderr`.
+        bounds: The name and the two limits of each leaf that `bounds=` confined, or None.
 
     Examples:
         >>> result = estimate.minimum_mmd(measures.Gaussian(0, std=1), [-1, 0, 1], fixed="std")
@@ -35,9 +45,15 @@ class Estimate(FitResult[M]):
     covariance: Array | None
     inlier_share: Array | None = None
     dof: Array | None = None
+    bounds: Limits | None = static(default=None, kw_only=True)
 
     def interval(self, level: float = 0.95) -> tuple[M, M]:
-        """The normal confidence interval estimate ± z stderr of each parameter.
+        """A confidence interval for each parameter, inside its field's range and any `bounds`.
+
+        It is estimate ± t stderr, for Student's quantile t with `dof`, taken on the log scale for a
+        positive number or a variance, and on the logit scale for a probability or a weight. An
+        infinite error, or a `dof` below 1, gives the whole range. A matrix gets an interval for
+        each entry.
 
         Args:
             level: The confidence level, as a concrete number.
@@ -54,16 +70,115 @@ class Estimate(FitResult[M]):
             >>> print(lower.mean < 0 < upper.mean)
             True
         """
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
+        _check_level(level)
         if self.stderr is None:
             raise ValueError("this fit was made with stderr=False")
-        z = statistics.NormalDist().inv_cdf((1 + level) / 2)
+        model, stderr, dof = to_host((self.model, self.stderr, self.dof), np.inf)
+        if dof is None:
+            quantile = np.asarray(statistics.NormalDist().inv_cdf((1 + level) / 2))
+        else:
+            quantile = student_quantile((1 + level) / 2, dof)
+        with nans_allowed():
+            return to_device(_ends(model, stderr, quantile, self.bounds or ()))
 
-        def end(sign: int) -> Any:
-            return jax.tree.map(
-                lambda value, error: value + sign * z * error if is_float_array(value) else value,
-                *to_host((self.model, self.stderr)),
-            )
+    def summary(self, level: float = 0.95) -> Summary:
+        """A table of the estimates, with their standard errors and intervals.
 
-        return to_device((end(-1), end(1)))
+        A row is named by its path in the model, as in `fixed=`, and by its index in an array.
+
+        Args:
+            level: The confidence level of the intervals.
+
+        Returns:
+            A table that prints in a terminal and in a notebook. Fixed parameters are listed below
+                it. After `stderr=False` it has the estimates alone.
+
+        Raises:
+            ValueError: Unless 0 < level < 1.
+
+        Examples:
+            >>> fit = estimate.minimum_mmd(measures.Gaussian(0, std=1), [-1, 0, 1, 2, 4])
+            >>> [row[0] for row in fit.summary().rows]
+            ['mean', 'std']
+        """
+        _check_level(level)
+        columns, trees = ["parameter", "estimate"], [self.model]
+        if self.stderr is not None:
+            columns += ["std. error", *interval_headings(level)]
+            trees += [self.stderr, *self.interval(level)]
+        pairs, structure = jax.tree.flatten_with_path(self.model)
+        constraints, rows, fixed = _constraints(self.model), [], []
+        for (path, _), *leaves in zip(pairs, *map(structure.flatten_up_to, trees), strict=True):
+            name = dotted(path) or "model"
+            if not is_float_array(leaves[0]) and not isinstance(leaves[0], float):
+                continue
+            if self.stderr is not None and not np.any(np.asarray(leaves[1])):
+                fixed.append(f"{name} = {brief(leaves[0])}")
+            else:
+                rows += _rows(name, leaves, isinstance(constraints.get(path), Covariance))
+        return Summary("Estimate", columns, rows, self._notes(fixed))
+
+    def _notes(self, fixed: list[str]) -> list[str]:
+        notes = [f"Fixed, or with no error: {', '.join(fixed)}."] if fixed else []
+        if self.inlier_share is not None:
+            share = np.round(np.asarray(self.inlier_share, float), 3)
+            notes.append(f"Inlier share: {brief(np.asarray(share))}.")
+        if self.dof is not None:
+            dof = np.round(np.asarray(self.dof, float), 1)
+            notes.append(f"Degrees of freedom: {brief(np.asarray(dof))}.")
+        if np.all(np.asarray(self.converged)):
+            return [*notes, f"Converged after {brief(self.steps)} steps."]
+        return [*notes, "NOT CONVERGED: these numbers may be far from the optimum."]
+
+
+def _check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
+
+
+def _constraints(model: Any) -> dict[KeyPath, Constraint]:
+    """The constraint of each leaf that declares one."""
+    return {
+        (*path, jax.tree_util.GetAttrKey(name)): constraint
+        for path, node in owners(model)
+        for name, constraint in node.field_constraints.items()
+    }
+
+
+def _half_width(value: Any, error: Any, quantile: Any) -> Any:
+    """After `vmap`, `quantile` has the batch axes with which every leaf begins."""
+    xp = namespace(error, quantile)
+    quantile = quantile.reshape(quantile.shape + (1,) * (value.ndim - quantile.ndim))
+    return xp.where(error == 0, 0, quantile.astype(value.dtype) * error)
+
+
+def _ends(model: Any, stderr: Any, quantile: Any, bounds: Limits) -> tuple[Any, Any]:
+    pairs, structure = jax.tree.flatten_with_path(model)
+    halves: dict[KeyPath, Any] = {}
+    siblings: dict[KeyPath, dict[str, Any]] = {}
+    constraints, limits = _constraints(model), {name: ends for name, *ends in bounds}
+    for (path, value), error in zip(pairs, structure.flatten_up_to(stderr), strict=True):
+        if is_float_array(value):
+            halves[path] = half = _half_width(value, error, quantile)
+            if path in constraints:
+                siblings.setdefault(path[:-1], {})[path[-1].name] = value - half, value + half
+
+    def of_leaf(path: KeyPath, value: Any) -> tuple[Any, Any]:
+        if path not in halves:
+            return value, value
+        constraint = constraints.get(path, Constraint())
+        lower, upper = constraint.interval(value, halves[path], siblings.get(path[:-1], {}))
+        low, high = limits.get(dotted(path), (-np.inf, np.inf))
+        return lower.clip(low, high), upper.clip(low, high)
+
+    ends = [of_leaf(*pair) for pair in pairs]
+    lower, upper = (structure.unflatten([end[side] for end in ends]) for side in (0, 1))
+    return lower, upper
+
+
+def _rows(name: str, leaves: list[Any], is_symmetric: bool) -> list[tuple[Any, ...]]:
+    """One for each entry, or for each in the lower triangle."""
+    shape = np.shape(leaves[0])
+    rows = zip(entry_names(name, shape), *(np.asarray(x).ravel() for x in leaves), strict=True)
+    indexed = zip(np.ndindex(shape), rows, strict=True)
+    return [row for index, row in indexed if not is_symmetric or index[-2] >= index[-1]]
