@@ -1,11 +1,11 @@
 """Laws on the integers, whose embeddings are sums over a window of their support.
 
-The window follows the parameters and has a static number of `terms`. The mass outside it is bounded
-at run time and must be below the dtype's ε, so that a kernel bounded by 1 errs by under 4ε.
+The window follows the parameters and leaves out less mass than the dtype's ε. It is visited in
+blocks, as many as the parameters need at run time, unless `terms` fixes its length.
 """
 
 import math
-from typing import Any, SupportsIndex
+from typing import Any, NamedTuple, Self, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,15 @@ from kedict_jax.core.arrays import as_count
 from kedict_jax.core.compiled import require
 from kedict_jax.core.constraints import Probability
 from kedict_jax.core.fields import parameter, positive, static
-from kedict_jax.core.staging import detached, is_traced, namespace, to_host
 from kedict_jax.core.types import Converted, Count, Parameter
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
+from kedict_jax.special.integer_rules import LEVELS, summation_rules
+from kedict_jax.special.stirling import deviance, factorial_rest
 
-_MOST_TERMS = 2**20  # caps the memory of a window that is sized automatically
+_MOST_BLOCKS = 2**15  # caps the time of one sum, also at the wild values that a search may try
+_FEW_TRIALS = 128  # below this, a binomial's whole support is quicker than a loop
+_LEAST_START = 0.1  # a fit starts with its mean this far inside the support
 
 
 class Discrete(Measure):
@@ -77,53 +80,182 @@ class Bernoulli(Discrete):
         return jnp.log(jnp.select([x[0] == 1, x[0] == 0], [self.p, 1 - self.p], 0 * x[0]))
 
 
-class WindowedLaw(Discrete):
-    """A log-concave law with p(k + 1) / p(k) = odds · ratio(k), from k = `_first` on.
+class Grid(NamedTuple):
+    """Where a sum has its nodes: from `first` to `last`, each standing for `step` integers."""
 
-    A subclass overrides `_ratio` and `_odds_mode_and_width`.
+    first: Array
+    last: Array
+    step: Array
+
+    @property
+    def blocks(self) -> Array:
+        return jnp.ceil((self.last - self.first + 1) / (self.step * _block_size(self.step)))
+
+
+def _block_size(like: Array) -> int:
+    """One block holds the window of a small mean, or the nodes for a smooth summand."""
+    return 64 if like.dtype == jnp.float64 else 40
+
+
+def _depth(like: Array) -> float:
+    """Errors are held to exp(−depth): far enough below ε for derivatives and growing kernels."""
+    return 14 - math.log(jnp.finfo(like.dtype).eps)
+
+
+class WindowedLaw(Discrete):
+    """A log-concave law whose probabilities are a function of k times odds^k.
+
+    A subclass overrides `mean_and_std`, `_log_odds`, `_log_weights` and `_ends`.
     """
 
     terms: Converted[int, SupportsIndex | None] = static(default=None, kw_only=True)
 
-    _first = 0
-    _usual_terms = 512
-
-    def _odds_mode_and_width(self) -> tuple[Array, Array, Array]:
-        """The odds, the mode before it is rounded down, and the terms that a window needs."""
-        raise NotImplementedError
-
-    def _ratio(self, k: Array) -> Array:
-        raise NotImplementedError
+    _least = 0
+    _usual_nodes = 512
 
     def validate(self) -> dict[str, Any]:
         super().validate()
-        if self.terms is not None:
-            return {"terms": as_count(self.terms, "terms", least=2)}
-        # Under `grad` the value is still known; under `jit` or `vmap` it is not.
-        width = to_host(detached(self))._odds_mode_and_width()[2]
-        needed = 1.0 if is_traced(width) else float(np.nan_to_num(width, nan=1, posinf=1))
-        return {"terms": min(max(self._usual_terms, 2 ** int(needed).bit_length()), _MOST_TERMS)}
+        return {} if self.terms is None else {"terms": as_count(self.terms, "terms", least=2)}
+
+    @property
+    def fixed_terms(self) -> int | None:
+        """The static length of the window, or None if it is found at run time."""
+        return self.terms
+
+    def mean_and_std(self) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def _log_odds(self) -> Array:
+        raise NotImplementedError
+
+    def _log_weights(self, k: Array) -> Array:
+        """The log probabilities, to rounding also for a large k. They need no derivatives."""
+        raise NotImplementedError
+
+    def _ends(self) -> tuple[Array, Array]:
+        """The window, by Bernstein's inequality."""
+        mean, std = self.mean_and_std()
+        depth = _depth(mean)
+        radius = depth / 3 + jnp.sqrt(depth**2 / 9 + 2 * depth * std**2)
+        return jnp.maximum(jnp.floor(mean - radius), 0), jnp.ceil(mean + radius)
+
+    def _step_for(self, smoothness: Array | float) -> Array:
+        """The longest stride h whose aliases, at the frequency ω = 2π / h, are below rounding.
+
+        The law's spectrum is at most exp(−2 std² sin²(ω / 2)). That of the summand has the same
+        bound, with `width` for std.
+        """
+        std = self.mean_and_std()[1]
+        width = std / jnp.sqrt(1 + (std / smoothness) ** 2)
+        sine = math.sqrt(_depth(std) / 2) / width
+        return jnp.where(sine < 1, jnp.floor(math.pi / jnp.arcsin(jnp.minimum(sine, 1))), 1)
+
+    def _step_above(self, least: Array) -> Array:
+        return jnp.ceil(least)
+
+    def _nodes(self, grid: Grid, i: Array) -> tuple[Array, Array]:
+        size = _block_size(i)
+        k = grid.first + grid.step * (i * size + jnp.arange(size, dtype=i.dtype))
+        return jnp.minimum(k, grid.last), (k <= grid.last).astype(k.dtype)
+
+    def _resolves(self, grid: Grid) -> Array | bool:
+        """Whether the dtype can tell the integers of the window apart."""
+        return grid.last <= 2 / float(jnp.finfo(grid.last.dtype).eps)
+
+    def _weights(self, k: Array) -> Array:
+        """Proportional to the probabilities, and with their derivatives once normalised."""
+        fixed, log_odds = jax.lax.stop_gradient(self), self._log_odds()
+        tilt = (k - jnp.round(fixed.mean_and_std()[0])) * (log_odds - fixed._log_odds())
+        return jnp.exp(fixed._log_weights(k) + (tilt - jax.lax.stop_gradient(tilt)))
+
+    def grid(self, smoothness: Array | float = 0.0) -> Grid:
+        """The nodes for a summand that is as smooth as a Gaussian with this std; 0 suits any."""
+        fixed, smoothness = jax.lax.stop_gradient((self, smoothness))
+        return Grid(*fixed._ends(), fixed._step_for(smoothness))
+
+    def block(self, grid: Grid, i: Array) -> tuple[Array, Array]:
+        """The nodes of block i, and weights that are still to be divided by their total."""
+        k, shares = self._nodes(grid, i)
+        return k, shares * self._weights(k)
+
+    def can_sum(self, grid: Grid) -> Array:
+        return (grid.blocks <= _MOST_BLOCKS) & self._resolves(grid)
+
+    def checked(self, holds: Array | bool, value: Array) -> Array:
+        """`value`, if the sum behind it could be taken."""
+        message = (
+            f"{type(self).__name__}: the law is too wide to sum, or has counts above 2^24 in "
+            "float32. Use ExpQuad with a lengthscale near its spread, float64 or a continuous law."
+        )
+        return require(holds, value, ValueError, message)
 
     def finite_support(self) -> Empirical:
-        odds, mode, _ = self._odds_mode_and_width()
-        fixed_odds, mode = jax.lax.stop_gradient((odds, jnp.floor(mode)))
-        start = jnp.maximum(mode - self.terms // 2, self._first)
-        k = start + jnp.arange(self.terms, dtype=odds.dtype)
-        rise, fall = fixed_odds * self._ratio(k), 1 / (fixed_odds * self._ratio(k - 1))
-        fall = jnp.where(k > self._first, fall, 0)
-        # Outwards from the mode every factor is at most 1, so nothing overflows.
-        above = jnp.cumprod(jnp.where(k > mode, jnp.roll(rise, 1), 1))
-        below = jax.lax.cumprod(jnp.where(k < mode, jnp.roll(fall, -1), 1), reverse=True)
-        log_odds = jnp.log(odds)
-        # Equal to 1, but it carries the derivatives in the odds.
-        tilt = jnp.exp((k - mode) * (log_odds - jax.lax.stop_gradient(log_odds)))
-        weights = above * below * tilt
-        weights = weights / jnp.sum(weights)
+        terms = self.fixed_terms or self._usual_nodes
+        mean = jax.lax.stop_gradient(self.mean_and_std()[0])
+        k = self._window_start(mean, terms) + jnp.arange(-1, terms + 1, dtype=mean.dtype)
+        weights = jnp.where(k < self._least, 0, self._weights(jnp.maximum(k, self._least)))
+        weights = weights / jnp.sum(weights[1:-1])
         # Beyond the window the terms fall at least as fast as a geometric series.
-        omitted = weights[-1] * rise[-1] / (1 - rise[-1]) + weights[0] * fall[0] / (1 - fall[0])
-        message = f"{type(self).__name__}: {self.terms} terms miss some of the mass; raise terms=."
-        enough = (omitted >= 0) & (omitted <= jnp.finfo(k.dtype).eps)
-        return Empirical(k, require(enough, weights, ValueError, message))
+        edges, beyond = weights[np.array([1, -2])], weights[np.array([0, -1])]
+        omitted = jnp.where(beyond > 0, beyond / jnp.maximum(1 - beyond / edges, 0), beyond)
+        enough = jnp.sum(omitted) <= jnp.finfo(k.dtype).eps
+        message = f"{type(self).__name__}: {terms} terms miss some of the mass; raise terms=."
+        inside = self.checked(self._resolves(Grid(k[0], k[-1], k[0])), weights[1:-1])
+        return Empirical(k[1:-1], require(enough, inside, ValueError, message))
+
+    def _window_start(self, mean: Array, terms: int) -> Array:
+        return jnp.maximum(jnp.floor(mean) - terms // 2, 0)
+
+    def gauss_rule(self, n: int) -> tuple[Array, Array]:
+        """The window's integers if they are few enough, and else a rule for smooth summands."""
+        if self.fixed_terms:
+            return super().gauss_rule(n)
+        first, last, _ = self.grid()
+        size = _block_size(first)
+        blocks = -(-max(n, self._usual_nodes) // size)
+        grid = Grid(first, last, self._step_above((last - first + 1) / (blocks * size)))
+        k, weights = jax.vmap(lambda i: self.block(grid, i))(jnp.arange(blocks, dtype=first.dtype))
+        holds = self._resolves(grid) & (grid.blocks <= blocks)
+        return k.reshape(-1, 1), self.checked(holds, weights.ravel() / jnp.sum(weights))
+
+    def _moved_mean(self, shift: Array, scale: Array) -> Array:
+        return shift[0] + scale[0] * self.mean_and_std()[0]
+
+    def _refined(self, k: Array, rough: Array, is_interior: Array | bool = True) -> Array:
+        """The textbook log probability, with the digits that it loses at large counts."""
+        fixed, count, value = jax.lax.stop_gradient((self, jnp.maximum(k, 0), rough))
+        error = fixed._log_weights(count) - value
+        refined = rough + jnp.where(is_interior & jnp.isfinite(error), error, 0)
+        return jnp.where(k % 1 > 0, -jnp.inf, refined)
+
+    def from_cube(self, u: Array) -> tuple[Array, Array]:
+        if self.fixed_terms:
+            return super().from_cube(u)
+        point = jax.lax.stop_gradient(self)._quantile(jax.lax.stop_gradient(u[0]))[None]
+        log_prob = self.log_prob_at(point)
+        return point, jnp.exp(log_prob - jax.lax.stop_gradient(log_prob))
+
+    def _quantile(self, u: Array) -> Array:
+        """Counts inwards from the nearer end of the window, which keeps both tails accurate."""
+        grid, mean = self.grid(), self.mean_and_std()[0]
+        ends, inwards = jnp.stack([grid.first, grid.last]), np.array([[1], [-1]], mean.dtype)
+        holds, size = self.can_sum(grid), _block_size(mean)
+        # The median is within 1 of the mean.
+        reach = jnp.where(holds, jnp.max(jnp.abs(ends - mean)) + 2, 0)
+        is_low, tail = u < 0.5, jnp.minimum(u, 1 - u)
+
+        def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            done, masses, passed = state
+            k = ends[:, None] + inwards * (done + jnp.arange(size, dtype=mean.dtype))[None]
+            weights = jnp.exp(self._log_weights(jnp.clip(k, grid.first, grid.last)))
+            edges = masses + jnp.cumsum(weights, axis=1)
+            below = jnp.where(is_low, edges[0], edges[1]) < tail
+            return done + size, edges[:, -1:], passed + jnp.sum(below, dtype=mean.dtype)
+
+        zero = jnp.zeros((), mean.dtype)
+        start = zero, jnp.zeros((2, 1), mean.dtype), zero
+        passed = jax.lax.while_loop(lambda state: state[0] < reach, advance, start)[2]
+        return self.checked(holds, jnp.where(is_low, grid.first + passed, grid.last - passed))
 
 
 def _interior(p: Array) -> Array:
@@ -138,8 +270,8 @@ class Poisson(WindowedLaw):
 
     Args:
         rate: The mean, a positive scalar.
-        terms: The static number of integers, around the mode, that an embedding sums. By default it
-            is sized from a concrete rate; under `jit` it is 512, which reaches a rate of 800.
+        terms: A static number of integers, around the mean, for an embedding to sum. By default the
+            sum adapts to the rate, also to a traced one.
 
     Raises:
         ValueError: If `rate` is not a positive scalar, or an embedding finds `terms` too few.
@@ -151,15 +283,24 @@ class Poisson(WindowedLaw):
 
     rate: Parameter = positive()
 
-    def _odds_mode_and_width(self) -> tuple[Array, Array, Array]:
-        # Twelve standard deviations on each side of the mode.
-        return self.rate, self.rate, 24 * namespace(self.rate).sqrt(abs(self.rate))
+    def mean_and_std(self) -> tuple[Array, Array]:
+        return self.rate, jnp.sqrt(self.rate)
 
-    def _ratio(self, k: Array) -> Array:
-        return 1 / (k + 1)
+    def _log_odds(self) -> Array:
+        return jnp.log(self.rate)
+
+    def power_spectrum(self, s: Array) -> Array:
+        """|E exp(iωX)|², given s = sin²(ω / 2)."""
+        return jnp.exp(-4 * self.rate * s)
+
+    def _log_weights(self, k: Array) -> Array:
+        return -factorial_rest(k) - deviance(k, self.rate, k - self.rate)
+
+    def relocated(self, shift: Array, scale: Array) -> Self:
+        return self.replace(rate=jnp.maximum(self._moved_mean(shift, scale), _LEAST_START))
 
     def log_prob_at(self, x: Array) -> Array:
-        return jnp.where(x[0] % 1 > 0, -jnp.inf, stats.poisson.logpmf(x[0], self.rate))
+        return self._refined(x[0], stats.poisson.logpmf(x[0], self.rate))
 
 
 class Binomial(WindowedLaw):
@@ -168,8 +309,8 @@ class Binomial(WindowedLaw):
     Args:
         n: The static number of trials.
         p: The probability of a success, a scalar from 0 to 1.
-        terms: The static number of integers, around the mode, that an embedding sums. The default
-            is enough for every p.
+        terms: A static number of integers, around the mean, for an embedding to sum. By default the
+            sum adapts to p, also to a traced one.
 
     Raises:
         ValueError: If a parameter is out of range, or an embedding finds `terms` too few.
@@ -183,21 +324,47 @@ class Binomial(WindowedLaw):
     p: Parameter = parameter(Probability())
 
     def validate(self) -> dict[str, Any]:
-        n = as_count(self.n, "Binomial: n")
-        # Ten standard deviations on each side for p = 1/2, and more for any other p.
-        usual = min(n + 1, max(self._usual_terms, 10 * math.isqrt(n)))
-        Discrete.validate(self)
-        return {"n": n, "terms": usual if self.terms is None else as_count(self.terms, "terms", 2)}
+        return {"n": as_count(self.n, "Binomial: n")} | super().validate()
 
-    def _odds_mode_and_width(self) -> tuple[Array, Array, Array]:
+    @property
+    def fixed_terms(self) -> int | None:
+        return self.terms or (self.n + 1 if self.n < _FEW_TRIALS else None)
+
+    def mean_and_std(self) -> tuple[Array, Array]:
         p = _interior(self.p)
-        return p / (1 - p), jnp.minimum((self.n + 1) * p, self.n), 0 * p
+        return float(self.n) * p, jnp.sqrt(float(self.n) * p * (1 - p))
 
-    def _ratio(self, k: Array) -> Array:
-        return jnp.maximum(self.n - k, 0) / (k + 1)
+    def _log_odds(self) -> Array:
+        p = _interior(self.p)
+        return jnp.log(p / (1 - p))
+
+    def power_spectrum(self, s: Array) -> Array:
+        """|E exp(iωX)|², given s = sin²(ω / 2)."""
+        return jnp.exp(float(self.n) * jnp.log1p(-4 * self.p * (1 - self.p) * s))
+
+    def _log_weights(self, k: Array) -> Array:
+        n, p = float(self.n), _interior(self.p)
+        failures = jnp.maximum(n - k, 0)
+        # The rarer outcome has the smaller mean, whose rounding is the smaller too.
+        gap = jnp.where(p < 0.5, k - n * p, n * (1 - p) - failures)
+        rests = factorial_rest(jnp.asarray(n, k.dtype)) - factorial_rest(failures)
+        deviances = deviance(k, n * p, gap) + deviance(failures, n * (1 - p), -gap)
+        return jnp.where(k > n, -jnp.inf, rests - factorial_rest(k) - deviances)
+
+    def _ends(self) -> tuple[Array, Array]:
+        first, last = super()._ends()
+        return first, jnp.minimum(last, float(self.n))
+
+    def _window_start(self, mean: Array, terms: int) -> Array:
+        return jnp.minimum(super()._window_start(mean, terms), float(max(self.n + 1 - terms, 0)))
+
+    def relocated(self, shift: Array, scale: Array) -> Self:
+        mean = jnp.clip(self._moved_mean(shift, scale), _LEAST_START, self.n - _LEAST_START)
+        return self.replace(p=mean / float(self.n))
 
     def log_prob_at(self, x: Array) -> Array:
-        return jnp.where(x[0] % 1 > 0, -jnp.inf, stats.binom.logpmf(x[0], self.n, self.p))
+        rough = stats.binom.logpmf(x[0], float(self.n), self.p)
+        return self._refined(x[0], rough, _interior(self.p) == self.p)
 
 
 class Geometric(WindowedLaw):
@@ -205,8 +372,8 @@ class Geometric(WindowedLaw):
 
     Args:
         p: The probability of a success, a scalar above 0 and at most 1.
-        terms: The static number of integers that an embedding sums. By default it is sized from a
-            concrete p; under `jit` it is 1,024, which reaches p = 0.035.
+        terms: A static number of integers for an embedding to sum. By default the sum adapts to p,
+            also to a traced one.
 
     Raises:
         ValueError: If p is out of range, or an embedding finds `terms` too few.
@@ -218,15 +385,46 @@ class Geometric(WindowedLaw):
 
     p: Parameter = parameter(Probability(allows_zero=False))
 
-    _first = 1
-    _usual_terms = 1024
+    _least = 1
+    _usual_nodes = 1024
 
-    def _odds_mode_and_width(self) -> tuple[Array, Array, Array]:
-        # The mass beyond 50 / p trials is under exp(−50).
-        return 1 - _interior(self.p), jnp.ones_like(self.p), 50 / self.p
+    def mean_and_std(self) -> tuple[Array, Array]:
+        return 1 / self.p, jnp.sqrt(1 - self.p) / self.p
 
-    def _ratio(self, k: Array) -> Array:
-        return jnp.ones_like(k)
+    def _log_odds(self) -> Array:
+        return jnp.log1p(-jnp.where(self.p < 0.5, self.p, _interior(self.p)))
+
+    def _log_weights(self, k: Array) -> Array:
+        return jnp.log(self.p) + (k - 1) * self._log_odds()
+
+    def _ends(self) -> tuple[Array, Array]:
+        return jnp.ones_like(self.p), jnp.ceil(_depth(self.p) / self.p)
+
+    def _window_start(self, mean: Array, terms: int) -> Array:
+        return jnp.ones_like(mean)
+
+    def _step_for(self, smoothness: Array | float) -> Array:
+        # A block's Gauss rule reaches rounding with three nodes to the summand's std.
+        return self._step_above(jnp.minimum(smoothness / 3, 1 / self.p) / 2)
+
+    def _step_above(self, least: Array) -> Array:
+        steps = jnp.asarray(2.0 ** np.arange(LEVELS), least.dtype)
+        return jnp.min(jnp.where(steps >= least, steps, steps[-1]))
+
+    def _nodes(self, grid: Grid, i: Array) -> tuple[Array, Array]:
+        """The jump at k = 1 rules out a stride, so each block has a Gauss rule."""
+        size, level = _block_size(i), jnp.round(jnp.log2(grid.step)).astype(jnp.int32)
+        nodes, shares = (jnp.asarray(rows)[level] for rows in summation_rules(size, i.dtype))
+        return grid.first + i * size * grid.step + nodes, shares
+
+    def _resolves(self, grid: Grid) -> bool:
+        return True  # a sum that visits every integer has too many blocks long before 2^24
+
+    def _quantile(self, u: Array) -> Array:
+        return jnp.maximum(jnp.ceil(jnp.log1p(-u) / jnp.log1p(-self.p)), 1)
+
+    def relocated(self, shift: Array, scale: Array) -> Self:
+        return self.replace(p=1 / jnp.maximum(self._moved_mean(shift, scale), 1 + _LEAST_START))
 
     def log_prob_at(self, x: Array) -> Array:
         return jnp.where(x[0] % 1 > 0, -jnp.inf, stats.geom.logpmf(x[0], self.p))

@@ -234,7 +234,8 @@ def test_discrete_sums_are_exact_at_the_ends_and_refuse_a_short_window():
     assert_allclose([mean(0.0), mean(1.0)], [[0, 5], [5, 5]], atol=1e-14)
     with pytest.raises(ValueError, match="terms"):
         kd.kernel_mean(K.ExpQuad(), M.Poisson(900.0, terms=64), 1.0)
-    assert np.isnan(jax.jit(lambda rate: kd.kernel_mean(K.ExpQuad(), M.Poisson(rate), 1.0))(1e4))
+    short = jax.jit(lambda rate: kd.kernel_mean(K.ExpQuad(), M.Poisson(rate, terms=512), 1.0))
+    assert np.isnan(short(1e4))
 
 
 def test_the_derivative_in_beta_where_only_one_has_a_closed_form():

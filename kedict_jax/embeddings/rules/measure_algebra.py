@@ -15,17 +15,12 @@ from kedict_jax.embeddings.registry import (
     register_double_mean,
 )
 from kedict_jax.kernels.base import Kernel
-from kedict_jax.kernels.matrices import gram
-from kedict_jax.kernels.radial import Radial
-from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Lebesgue, Uniform
-from kedict_jax.measures.discrete import Discrete
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.sums.batches import weighted_sum
 
 _MAX_VECTORISED = 2**15  # components times points; beyond it, a loop bounds the memory
-_MAX_TOEPLITZ_ATOMS = 2048  # their dense Gram matrix takes 32 MiB in float64
 
 
 @register_batch_mean(Kernel, Lebesgue)
@@ -70,22 +65,3 @@ def mixture_against_any(k: Kernel, P: Mixture, Q: Measure) -> Array:
     size = sum(jnp.size(leaf) for leaf in Packed(Q).numbers)
     in_turn = size * len(P.weights) > _MAX_VECTORISED
     return _mix(P, lambda part: lookup_double_mean(k, part, Q), in_turn)
-
-
-@register_batch_mean(Kernel, Discrete)
-def discrete_mean(k: Kernel, P: Discrete, points: Array) -> Array:
-    """K_P(x) = Σ p(j) K(x, j), over the integers j of `finite_support`."""
-    return lookup_mean(k, P.finite_support(), points)
-
-
-@register_double_mean(Kernel, Discrete, Measure)
-def discrete_against_any(k: Kernel, P: Discrete, Q: Measure) -> Array:
-    """K_PQ = Σ p(j) K_Q(j). For a radial kernel, K_PP = pᵀ T p with the Toeplitz Tᵢⱼ = K(i − j)."""
-    atoms = P.finite_support()
-    if P is Q and isinstance(k, Radial) and len(atoms.points) <= _MAX_TOEPLITZ_ATOMS:
-        # This matrix does not depend on the parameters, so a regression's rows all share it.
-        steps = jnp.arange(len(atoms.points), dtype=jnp.int32)
-        by_gap = gram(k, steps.astype(atoms.points.dtype), jnp.zeros(1, atoms.points.dtype))[:, 0]
-        matrix = by_gap[jnp.abs(steps[:, None] - steps[None])]
-        return jnp.sum(atoms.weights * matmul(matrix, atoms.weights))
-    return lookup_double_mean(k, atoms, atoms if P is Q else Q)

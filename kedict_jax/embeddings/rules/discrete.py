@@ -1,0 +1,138 @@
+"""Any kernel under a law on the integers: sums over the law's window."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.core.jit import Packed
+from kedict_jax.embeddings.registry import (
+    lookup_double_mean,
+    lookup_mean,
+    register_batch_mean,
+    register_double_mean,
+)
+from kedict_jax.integrals.lattice import expquad_under_lattice_difference
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.matrices import gram
+from kedict_jax.kernels.radial import ExpQuad, Radial
+from kedict_jax.linalg.dense import matmul
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.discrete import Binomial, Discrete, Geometric, Grid, Poisson, WindowedLaw
+from kedict_jax.measures.empirical import Empirical
+from kedict_jax.measures.mixture import Mixture
+from kedict_jax.sums.batches import map_points
+from kedict_jax.sums.series import Term, series_sum
+
+_MAX_TOEPLITZ_ATOMS = 2048  # their dense Gram matrix takes 32 MiB in float64
+_MOST_BLOCK_PAIRS = 2**20  # some seconds of work
+
+
+@register_batch_mean(Kernel, Discrete)
+def discrete_mean(k: Kernel, P: Discrete, points: Array) -> Array:
+    """K_P(x) = Σ p(j) K(x, j)."""
+    if not isinstance(P, WindowedLaw) or P.fixed_terms:
+        return lookup_mean(k, P.finite_support(), points)
+    grid = P.grid(_smoothness(k))
+    holds = P.can_sum(grid)
+    return map_points(lambda x: _mean(_at_point, holds, grid.blocks, grid, k, P, x), points)
+
+
+@register_double_mean(Kernel, Discrete, Measure)
+def discrete_against_any(k: Kernel, P: Discrete, Q: Measure) -> Array:
+    """K_PQ = Σ p(j) K_Q(j)."""
+    if not isinstance(P, WindowedLaw) or P.fixed_terms:
+        return _over_fixed_support(k, P, Q)
+    if isinstance(Q, WindowedLaw) and not Q.fixed_terms:
+        return _between_windows(k, P, Q)
+    if isinstance(Q, Empirical | Mixture | Discrete):  # their own rules come back for K_P
+        return NotImplemented
+    grid = P.grid(_smoothness(k))
+    return _mean(_against_measure, P.can_sum(grid), grid.blocks, grid, k, P, Q)
+
+
+def _over_fixed_support(k: Kernel, P: Discrete, Q: Measure) -> Array:
+    """For a radial kernel, K_PP = pᵀ T p with the Toeplitz Tᵢⱼ = K(i − j)."""
+    atoms = P.finite_support()
+    if P is Q and isinstance(k, Radial) and len(atoms.points) <= _MAX_TOEPLITZ_ATOMS:
+        # This matrix does not depend on the parameters, so a regression's rows all share it.
+        steps = jnp.arange(len(atoms.points), dtype=jnp.int32)
+        by_gap = gram(k, steps.astype(atoms.points.dtype), jnp.zeros(1, atoms.points.dtype))[:, 0]
+        matrix = by_gap[jnp.abs(steps[:, None] - steps[None])]
+        return jnp.sum(atoms.weights * matmul(matrix, atoms.weights))
+    return lookup_double_mean(k, atoms, atoms if P is Q else Q)
+
+
+def _between_windows(k: Kernel, P: WindowedLaw, Q: WindowedLaw) -> Array:
+    if isinstance(k, Radial) and isinstance(P, Geometric) and isinstance(Q, Geometric):
+        return _between_geometrics(k, P, Q)
+    if type(k) is ExpQuad and P is Q and isinstance(P, Poisson | Binomial):
+        return expquad_under_lattice_difference(_length(k), P.mean_and_std()[1], P.power_spectrum)
+    inner = outer = _smoothness(k)
+    if isinstance(k, Radial) and not isinstance(P, Geometric) and not isinstance(Q, Geometric):
+        # On the integers K_Q is a convolution with Q, and so as smooth as Q under any profile.
+        outer = jnp.maximum(inner, Q.mean_and_std()[1])
+    grids = P.grid(outer), Q.grid(inner)
+    count = grids[0].blocks * grids[1].blocks
+    holds = P.can_sum(grids[0]) & Q.can_sum(grids[1]) & (count <= _MOST_BLOCK_PAIRS)
+    return _mean(_against_window, holds, count, grids, k, P, None if P is Q else Q)
+
+
+def _between_geometrics(k: Radial, P: Geometric, Q: Geometric) -> Array:
+    """K_PQ = (q K_P(1) + p K_Q(1) − pq K(0)) / (p + q − pq): X − Y is geometric on each side."""
+    one = jnp.ones((1, 1), P.p.dtype)
+    first = discrete_mean(k, P, one)[0]
+    second = first if P is Q else discrete_mean(k, Q, one)[0]
+    share = Q.p / (P.p + Q.p - P.p * Q.p)
+    return share * (first - P.p * _gram(k, one, one)[0, 0]) + share * (P.p / Q.p) * second
+
+
+def _length(k: ExpQuad) -> Array:
+    return (k.lengthscale if k.matrix is None else jnp.sqrt(k.matrix)).reshape(())
+
+
+def _smoothness(k: Kernel) -> Array | float:
+    """The std of a Gaussian that is no smoother than the kernel, or 0 if none is known."""
+    return _length(k) if type(k) is ExpQuad else 0.0
+
+
+def _mean(
+    term: Term, holds: Array, count: Array, grid: Any, k: Kernel, P: WindowedLaw, other: Any
+) -> Array:
+    """The ratio of two sums over `count` blocks: of weighted values, and of the weights."""
+    size, operands = math.prod(k.output_shape) + 1, Packed((k, P, other))
+    sums = series_sum(term, size, jnp.where(holds, count, 0), grid, operands)
+    return P.checked(holds, (sums[:-1] / sums[-1]).reshape(k.output_shape))
+
+
+def _weighted(weights: Array, values: Array) -> Array:
+    """One term for `_mean`."""
+    totals = jnp.sum(weights[:, None] * values.reshape(len(weights), -1), axis=0)
+    return jnp.append(totals, jnp.sum(weights))
+
+
+def _gram(k: Kernel, rows: Array, columns: Array) -> Array:
+    return k.gram_block(jax.vmap(k.features)(rows), jax.vmap(k.features)(columns))
+
+
+def _at_point(i: Array, grid: Grid, operands: Packed[Any]) -> Array:
+    k, P, x = operands.unpack()
+    nodes, weights = P.block(grid, i)
+    return _weighted(weights, _gram(k, x[None], nodes[:, None])[0])
+
+
+def _against_measure(i: Array, grid: Grid, operands: Packed[Any]) -> Array:
+    k, P, Q = operands.unpack()
+    nodes, weights = P.block(grid, i)
+    return _weighted(weights, lookup_mean(k, Q, nodes[:, None]))
+
+
+def _against_window(i: Array, grids: tuple[Grid, Grid], operands: Packed[Any]) -> Array:
+    k, P, Q = operands.unpack()
+    row, column = jnp.divmod(i, grids[1].blocks)
+    rows, row_weights = P.block(grids[0], row)
+    columns, weights = (P if Q is None else Q).block(grids[1], column)
+    inner = jax.vmap(_weighted, (None, 0))(weights, _gram(k, rows[:, None], columns[:, None]))
+    return jnp.sum(row_weights[:, None] * inner, axis=0)
