@@ -1,0 +1,70 @@
+"""The table of families."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+from scipy.special import expit
+
+from kedict_jax.estimate.generalized import laws, pilots
+from kedict_jax.estimate.generalized.design import Design
+from kedict_jax.estimate.generalized.responses import (
+    Response,
+    read_counts,
+    read_labels,
+    read_positives,
+    read_reals,
+)
+from kedict_jax.measures.base import Measure
+
+
+class ResponseFamily(NamedTuple):
+    """The stages of a fit that differ by family, and the names that its summary shows.
+
+    The `dispersion` is proportional to the noise's variance raised to `variance_power`. Without
+    `has_far_responses`, no outlier can be told from chance, so the inliers' share is not fitted.
+    """
+
+    read: Callable[[Any, Any, int], Response]
+    pilot: Callable[[Design, Response], pilots.Pilot]
+    law: Callable[[Any, Array], Measure]
+    link: str
+    dispersion: str | None = None
+    variance_power: float = 0
+    is_discrete: bool = False
+    has_far_responses: bool = True
+
+
+INVERSE_LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "identity": np.asarray,
+    "log": np.exp,
+    "logit": expit,
+}
+FAMILIES = {
+    "gaussian": ResponseFamily(read_reals, pilots.gaussian, laws.gaussian, "identity", "std", 0.5),
+    "logistic": ResponseFamily(
+        read_labels,
+        pilots.logistic,
+        laws.logistic,
+        "logit",
+        is_discrete=True,
+        has_far_responses=False,
+    ),
+    "binomial": ResponseFamily(
+        read_counts, pilots.binomial, laws.binomial, "logit", is_discrete=True
+    ),
+    "poisson": ResponseFamily(read_counts, pilots.poisson, laws.poisson, "log", is_discrete=True),
+    "gamma": ResponseFamily(read_positives, pilots.gamma, laws.gamma, "log", "shape", -1),
+    "exponential": ResponseFamily(read_positives, pilots.exponential, laws.exponential, "log"),
+}
+
+
+def family_named(name: str, trials: Any) -> ResponseFamily:
+    if not isinstance(name, str) or name not in FAMILIES:
+        raise ValueError(f"family must be one of {', '.join(FAMILIES)}, got {name!r:.80}")
+    if name == "binomial" and trials is None:
+        raise ValueError("the binomial family needs trials=, one number or one for each row")
+    if name != "binomial" and trials is not None:
+        raise ValueError(f"trials is for the binomial family only, got family={name!r}")
+    return FAMILIES[name]

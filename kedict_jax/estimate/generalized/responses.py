@@ -1,0 +1,93 @@
+"""Responses: which rows lie in a family's support."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kedict_jax.estimate.generalized.columns import as_numbers, is_missing, missing
+
+# With more labels than this share outside 0 and 1, they are a third class and not stray codes.
+_MOST_STRAY_LABELS = 0.1
+
+
+class Response(NamedTuple):
+    """`trials` is infinite where the values have no upper end."""
+
+    values: np.ndarray
+    trials: np.ndarray
+    is_supported: np.ndarray
+    classes: tuple[Any, Any] | None = None
+
+    def supported(self) -> "Response":
+        rows = self.is_supported
+        return Response(self.values[rows], self.trials[rows], rows[rows], self.classes)
+
+
+def _vector(array: np.ndarray, name: str, count: int) -> np.ndarray:
+    if array.shape not in ((count,), (count, 1)):
+        raise ValueError(
+            f"{name} must have shape ({count},), as x has {count} rows, got {array.shape}"
+        )
+    return array.reshape(count)
+
+
+def _is_whole(values: np.ndarray) -> np.ndarray:
+    """To rounding, so that a proportion times its trials is a count."""
+    return abs(values - values.round()) <= 1e-6 * np.maximum(abs(values), 1)
+
+
+def _checked(response: Response, support: str) -> Response:
+    inside = response.values[response.is_supported]
+    if 2 * len(inside) <= len(response.values):
+        outside = response.values[~response.is_supported]
+        raise ValueError(
+            f"y must be mostly {support} in this family, but {len(outside)} of "
+            f"{len(response.values)} values are not, such as {outside[0]:g}"
+        )
+    shares = inside / np.nan_to_num(response.trials[response.is_supported], posinf=1)
+    if shares.min() == shares.max():
+        raise ValueError(f"y is constant at {inside[0]:g}, so there is nothing to explain")
+    return response
+
+
+def read_reals(y: Any, trials: None, count: int) -> Response:
+    values = _vector(as_numbers(y, "y"), "y", count)
+    return _checked(Response(values, np.full(count, np.inf), np.full(count, True)), "real")
+
+
+def read_positives(y: Any, trials: None, count: int) -> Response:
+    values = _vector(as_numbers(y, "y"), "y", count)
+    return _checked(Response(values, np.full(count, np.inf), values > 0), "positive")
+
+
+def read_counts(y: Any, trials: Any, count: int) -> Response:
+    values, most = _vector(as_numbers(y, "y"), "y", count), np.full(count, np.inf)
+    if trials is not None:
+        most = as_numbers(trials, "trials")
+        most = _vector(most, "trials", count) if most.ndim else np.full(count, most)
+        if len(wrong := most[~_is_whole(most) | (most < 0.5)]):
+            raise ValueError(f"trials must be whole numbers of at least 1, got {wrong[0]:g}")
+    values, most = np.where(_is_whole(values), values.round(), values), most.round()
+    is_count = (values % 1 == 0) & (values >= 0) & (values <= most)
+    support = "whole numbers from 0" + (" up" if trials is None else " to trials")
+    return _checked(Response(values, most, is_count), support)
+
+
+def read_labels(y: Any, trials: None, count: int) -> Response:
+    """Any two labels, of which the later in sorted order counts as 1."""
+    labels = _vector(np.asarray(y), "y", count)
+    if labels.dtype.kind in "fiub":
+        as_numbers(y, "y")
+    elif (absent := np.array([is_missing(label) for label in labels])).any():
+        raise missing("y", absent)
+    classes = sorted(set(labels.tolist()), key=lambda label: (isinstance(label, str), label))
+    if len(classes) > 2 and {0, 1} < set(classes):
+        is_stray = (labels != 0) & (labels != 1)
+        classes = [0, 1] if is_stray.mean() <= _MOST_STRAY_LABELS else classes
+    if len(classes) != 2:
+        raise ValueError(
+            f"y must hold two classes in the logistic family, got {len(classes)}: "
+            f"{str(classes[:5])[1:-1]}{', ...' * (len(classes) > 5)}"
+        )
+    is_first, is_second = (labels == label for label in classes)
+    return Response(1.0 * is_second, np.ones(count), is_first | is_second, (classes[0], classes[1]))

@@ -1,0 +1,145 @@
+"""What `glm` returns."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from kedict_jax.core.summary import Summary, interval_headings
+from kedict_jax.estimate.generalized.columns import match_covariates
+from kedict_jax.estimate.generalized.families import FAMILIES, INVERSE_LINKS
+
+
+class Details(NamedTuple):
+    """`level` is the link at the covariates' `centre`, where it suffers no cancellation."""
+
+    centre: np.ndarray
+    level: float
+    log_dispersion_error: float
+    count: int
+    unsupported: int
+    dof: float
+
+
+@dataclass(frozen=True, eq=False)
+class GLMFit:
+    """A fitted generalised linear model, in the user's units and in float64.
+
+    Attributes:
+        family: The family's name.
+        coefficients: By name: "intercept", then the columns' names, or "x0", "x1", ...
+        stderr: Their sandwich standard errors, under the same names.
+        covariance: Their covariance matrix, in the same order.
+        dispersion: The gaussian family's "std" or the gamma family's "shape"; otherwise empty.
+        inlier_share: The share of the rows that the model explains, or None after
+            `contaminated=False`.
+        converged: Whether the optimum is established.
+        classes: In the logistic family, the labels that count as 0 and 1; otherwise None.
+
+    Examples:
+        >>> result = estimate.glm({"dose": [1, 2, 3, 4, 5, 6]}, [2.1, 3.9, 6.0, 8.1, 9.9, 99])
+        >>> print(list(result.coefficients), list(result.dispersion))
+        ['intercept', 'dose'] ['std']
+    """
+
+    family: str
+    coefficients: dict[str, float]
+    stderr: dict[str, float]
+    covariance: np.ndarray = field(repr=False)
+    dispersion: dict[str, float]
+    inlier_share: float | None
+    converged: bool
+    classes: tuple[Any, Any] | None = field(repr=False)
+    _details: Details = field(repr=False)
+
+    def predict(self, x: Any) -> np.ndarray:
+        """The mean response of an inlier; for logistic and binomial, the probability of a success.
+
+        Args:
+            x: New covariates. Named columns are matched by name, and others among them are
+                ignored. An array's are matched by position.
+
+        Returns:
+            A float64 array of shape (n,).
+
+        Raises:
+            ValueError: If a column is absent, or a value is missing.
+
+        Examples:
+            >>> result = estimate.glm([1, 2, 3, 4, 5, 6], [2.1, 3.9, 6.0, 8.1, 9.9, 99])
+            >>> print(result.predict([6, 7]).round())
+            [12. 14.]
+        """
+        (_, *names), (_, *slopes) = self.coefficients, self.coefficients.values()
+        link = self._details.level + (match_covariates(x, names) - self._details.centre) @ slopes
+        return INVERSE_LINKS[FAMILIES[self.family].link](link)
+
+    def interval(self, level: float = 0.95) -> tuple[dict[str, float], dict[str, float]]:
+        """The confidence interval of each coefficient, from Student's t.
+
+        Args:
+            level: The confidence level.
+
+        Returns:
+            The lower and upper ends, each by name.
+
+        Raises:
+            ValueError: Unless 0 < level < 1.
+
+        Examples:
+            >>> result = estimate.glm([1, 2, 3, 4, 5, 6], [2.1, 3.9, 6.0, 8.1, 9.9, 99])
+            >>> lower, upper = result.interval()
+            >>> print(lower["x0"] < 2 < upper["x0"])
+            True
+        """
+        t, pairs = self._quantile(level), self.coefficients.items()
+        return (
+            {name: value - t * self.stderr[name] for name, value in pairs},
+            {name: value + t * self.stderr[name] for name, value in pairs},
+        )
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """A table of the estimates, their standard errors and their intervals.
+
+        Args:
+            level: The confidence level.
+
+        Returns:
+            A table that prints in a terminal and in a notebook.
+
+        Raises:
+            ValueError: Unless 0 < level < 1.
+
+        Examples:
+            >>> result = estimate.glm([1, 2, 3, 4, 5, 6], [2.1, 3.9, 6.0, 8.1, 9.9, 99])
+            >>> [row[0] for row in result.summary().rows]
+            ['intercept', 'x0', 'std']
+        """
+        columns = self.coefficients, self.stderr, *self.interval(level)
+        rows = [[name, *(column[name] for column in columns)] for name in self.coefficients]
+        for name, value in self.dispersion.items():
+            error = self._details.log_dispersion_error
+            with np.errstate(over="ignore"):
+                factor = np.exp(self._quantile(level) * error)
+            rows.append([name, value, value * error, value / factor, value * factor])
+        title = f"Robust {self.family} regression, {FAMILIES[self.family].link} link"
+        headings = ["name", "estimate", "stderr", *interval_headings(level)]
+        return Summary(title, headings, rows, self._notes())
+
+    def _quantile(self, level: float) -> float:
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
+        return float(stdtrit(self._details.dof, (1 + level) / 2))
+
+    def _notes(self) -> list[str]:
+        notes = [f"n = {self._details.count}"]
+        if self.inlier_share is not None:
+            notes[0] += f", of which the model explains {self.inlier_share:.0%}"
+        if self._details.unsupported:
+            notes.append(f"Rows outside the family's support: {self._details.unsupported}")
+        if self.classes is not None:
+            notes.append(f"The odds are of {self.classes[1]!r} against {self.classes[0]!r}")
+        if not self.converged:
+            notes.append("The fit did not converge: do not rely on these numbers")
+        return notes
