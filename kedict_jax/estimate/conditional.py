@@ -21,7 +21,9 @@ from kedict_jax.core.staging import (
     detached,
     fori_loop,
     namespace,
+    row_of,
     select,
+    stacked,
     staged,
     to_device,
     to_host,
@@ -34,8 +36,9 @@ from kedict_jax.estimate.lengthscale import check_spread, column_ranges, lengths
 from kedict_jax.estimate.problem import Criterion, Options, Problem
 from kedict_jax.estimate.result import Estimate
 from kedict_jax.estimate.rows import Rows
-from kedict_jax.estimate.sensitivity import field_slopes, remoteness, stacked_slopes
+from kedict_jax.estimate.sensitivity import field_slopes, stacked_slopes
 from kedict_jax.estimate.starts import first_of_the_best, narrowed
+from kedict_jax.estimate.trimming import trimmings
 from kedict_jax.kernels.base import Kernel, check_is_kernel, check_kernel
 from kedict_jax.kernels.lengths import shortest_length, stretched
 from kedict_jax.kernels.radial import ExpQuad
@@ -58,8 +61,6 @@ from kedict_jax.special.order_statistics import median, median_size
 _PROBES, _ROWS_FOR_SLOPES = 1023, 511
 _BAND = 0.2  # the central share of residuals; one median residual would give an erratic slope
 _NARROWING = 3  # from one stage's kernel to the next, at least
-# In `remoteness`: where a row's weight starts to fall, and beyond which it could decide a fit.
-_CENTRAL, _LEVERAGE = 1.5, 4.0
 _LARGEST_OFFSET = 30  # in spreads: further from zero, float32 loses a gradient to cancellation
 
 
@@ -235,35 +236,37 @@ def _typical_gap(problem: Problem, model: Any) -> Any:
 
 @staged
 def _search_past_leverage(problem: Problem, is_adaptive: bool) -> tuple[Outcome, Any]:
-    """The better of a search from the start, and one from a fit to the central covariates.
+    """The best of a search from the start, and of those from fits that set suspect rows aside.
 
-    A wide kernel acts like least squares, which a few remote covariates can tilt for good.
+    A wide kernel acts like least squares, which a cluster of outliers can tilt for good.
     """
     rows, start = problem.rows, problem.parameters.values
-    typical = rows.subsample(problem.key, _PROBES)[0].reshape(_PROBES, -1)
-    if not typical.size:
-        return _search_narrowing(problem, is_adaptive)
-    distances = remoteness(rows.covariates.reshape(len(rows.covariates), -1), typical)
-    xp = namespace(distances, rows.sample.weights)
-    weights = rows.sample.weights
-    weights = xp.full_like(distances, 1 / len(distances)) if weights is None else weights
-    central = weights / xp.maximum(distances / _CENTRAL, 1) ** 4
-
-    def search(values: Any, weights: Any) -> tuple[Outcome, Any]:
-        weighted = rebuilt(rows, sample=rebuilt(rows.sample, weights=weights))
-        return _search_narrowing(rebuilt(problem.at(values), rows=weighted), is_adaptive)
-
-    def from_the_centre() -> tuple[Outcome, Any]:
-        def refine(i: Any, last: tuple[Outcome, Any]) -> tuple[Outcome, Any]:
-            return search(last[0].values, select(i == 0, central / central.sum(), weights))
-
-        other = fori_loop(2, refine, (first[0]._replace(values=start), first[1]))
-        kernel = stretched(problem.kernel, (first[1] * other[1]) ** 0.5)
-        losses = [problem.at(found.values, kernel).loss() for found, _ in (first, other)]
-        return select(first_of_the_best(xp.stack(losses)) == 0, first, other)
-
     first = _search_narrowing(problem, is_adaptive)
-    return cond((distances > _LEVERAGE).any(), from_the_centre, lambda: first)
+    if not rows.covariates.size:
+        return first
+    factors, is_needed = trimmings(rows, problem.key)
+    xp, weights = namespace(factors, rows.sample.weights), rows.sample.weights
+    weights = xp.full_like(factors[0], 1 / factors.shape[1]) if weights is None else weights
+
+    def challenge(index: Any, best: tuple[Outcome, Any]) -> tuple[Outcome, Any]:
+        trimmed = weights * row_of(factors, index)
+
+        def search(turn: Any, last: tuple[Outcome, Any]) -> tuple[Outcome, Any]:
+            sample = rebuilt(
+                rows.sample, weights=select(turn == 0, trimmed / trimmed.sum(), weights)
+            )
+            begun = rebuilt(problem.at(last[0].values), rows=rebuilt(rows, sample=sample))
+            return _search_narrowing(begun, is_adaptive)
+
+        other = fori_loop(2, search, (best[0]._replace(values=start), best[1]))
+        kernel = stretched(problem.kernel, namespace(best[1], other[1]).minimum(best[1], other[1]))
+        losses = stacked([problem.at(found.values, kernel).loss() for found, _ in (best, other)])
+        return select(first_of_the_best(losses) == 0, best, other)
+
+    def step(index: Any, best: tuple[Outcome, Any]) -> tuple[Outcome, Any]:
+        return cond(row_of(is_needed, index), lambda: challenge(index, best), lambda: best)
+
+    return fori_loop(len(is_needed), step, first)
 
 
 def _search_narrowing(problem: Problem, is_adaptive: bool) -> tuple[Outcome, Any]:

@@ -47,6 +47,11 @@ def test_remote_covariates_do_not_tilt_a_line(share):
     assert fit.inlier_share == pytest.approx(1 - share, abs=0.06)
 
 
+def test_a_cluster_among_ordinary_covariates_does_not_tilt_a_line():
+    fit = estimate.regression(line, START, T, T / 12 + 0.3 * NOISE - 12 * (T > 84))
+    assert fit.model["b"] == pytest.approx(1 / 12, abs=0.005)
+
+
 def test_a_fitted_share_matches_scipy_and_its_intervals_cover():
     samples = np.random.default_rng(1).normal(size=(100, 120)) + 30 * (T < 24)
 
