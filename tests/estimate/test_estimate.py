@@ -69,6 +69,7 @@ def test_a_function_of_parameters_with_weights_from_afar():
     assert_allclose(found, gaussian_optimum(np.repeat(DATA, counts), 2.0), rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
 def test_a_model_that_cannot_reach_the_data_reports_failure():
     fit = estimate.minimum_mmd(
         M.Gaussian(1e3, std=1.0), DATA, bounds={"std": (0.5, 2)}, fixed="mean"
@@ -99,6 +100,7 @@ def test_full_covariance_with_columns_in_different_units():
     assert (fit.stderr.cov / np.outer(units, units) < 0.1).all()
 
 
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
 def test_an_undetermined_parameter_has_an_infinite_error():
     fit = estimate.minimum_mmd(
         [1.0, 1.0, 2.0], DATA, build=lambda p: M.Gaussian(p[0] + p[1], std=p[2])
