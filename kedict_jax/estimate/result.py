@@ -106,9 +106,9 @@ class Estimate(FitResult[M]):
         if self.stderr is not None:
             columns += ["std. error", *interval_headings(level)]
             trees += [self.stderr, *self.interval(level)]
-        pairs, structure = jax.tree.flatten_with_path(self.model)
+        paths = [path for path, _ in jax.tree.leaves_with_path(self.model)]
         constraints, rows, fixed = _constraints(self.model), [], []
-        for (path, _), *leaves in zip(pairs, *map(structure.flatten_up_to, trees), strict=True):
+        for path, *leaves in zip(paths, *map(jax.tree.leaves, trees), strict=True):
             name = dotted(path) or "model"
             if not is_float_array(leaves[0]) and not isinstance(leaves[0], float):
                 continue
@@ -157,7 +157,7 @@ def _ends(model: Any, stderr: Any, quantile: Any, bounds: Limits) -> tuple[Any, 
     halves: dict[KeyPath, Any] = {}
     siblings: dict[KeyPath, dict[str, Any]] = {}
     constraints, limits = _constraints(model), {name: ends for name, *ends in bounds}
-    for (path, value), error in zip(pairs, structure.flatten_up_to(stderr), strict=True):
+    for (path, value), error in zip(pairs, jax.tree.leaves(stderr), strict=True):
         if is_float_array(value):
             halves[path] = half = _half_width(value, error, quantile)
             if path in constraints:
@@ -172,7 +172,7 @@ def _ends(model: Any, stderr: Any, quantile: Any, bounds: Limits) -> tuple[Any, 
         return lower.clip(low, high), upper.clip(low, high)
 
     ends = [of_leaf(*pair) for pair in pairs]
-    lower, upper = (structure.unflatten([end[side] for end in ends]) for side in (0, 1))
+    lower, upper = (jax.tree.unflatten(structure, [end[side] for end in ends]) for side in (0, 1))
     return lower, upper
 
 

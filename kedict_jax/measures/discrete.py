@@ -231,11 +231,11 @@ class WindowedLaw(Discrete):
     def from_cube(self, u: Array) -> tuple[Array, Array]:
         if self.fixed_terms:
             return super().from_cube(u)
-        point = jax.lax.stop_gradient(self)._quantile(jax.lax.stop_gradient(u[0]))[None]
+        point = jax.lax.stop_gradient(self)._count_at_level(jax.lax.stop_gradient(u[0]))[None]
         log_prob = self.log_prob_at(point)
         return point, jnp.exp(log_prob - jax.lax.stop_gradient(log_prob))
 
-    def _quantile(self, u: Array) -> Array:
+    def _count_at_level(self, u: Array) -> Array:
         """Counts inwards from the nearer end of the window, which keeps both tails accurate."""
         grid, mean = self.grid(), self.mean_and_std()[0]
         ends, inwards = jnp.stack([grid.first, grid.last]), np.array([[1], [-1]], mean.dtype)
@@ -420,7 +420,7 @@ class Geometric(WindowedLaw):
     def _resolves(self, grid: Grid) -> bool:
         return True  # a sum that visits every integer has too many blocks long before 2^24
 
-    def _quantile(self, u: Array) -> Array:
+    def _count_at_level(self, u: Array) -> Array:
         return jnp.maximum(jnp.ceil(jnp.log1p(-u) / jnp.log1p(-self.p)), 1)
 
     def relocated(self, shift: Array, scale: Array) -> Self:

@@ -55,8 +55,8 @@ def _series_jvp(term: Term, size: int, primals: Any, tangents: Any) -> tuple[Arr
         start, unravel = ravel_pytree({place: leaves[place] for place in places})
 
         def varied(vector: Array) -> tuple[Array, Array]:
-            moved = unravel(vector)
-            value = term(i, fixed, structure.unflatten(map(moved.get, range(len(leaves)), leaves)))
+            moved = map(unravel(vector).get, range(len(leaves)), leaves)
+            value = term(i, fixed, jax.tree.unflatten(structure, moved))
             return value, value
 
         slopes, value = jacobian(varied, has_aux=True)(start)

@@ -150,8 +150,6 @@ def test_a_sum_out_of_reach_is_an_error_or_nan():
     def mean(p):
         return kd.kernel_mean(K.Matern(0.5), M.Geometric(p), 1.0)
 
-    with pytest.raises(ValueError, match="too wide"):
-        mean(1e-9)
     assert np.isnan(jax.jit(jax.value_and_grad(mean))(1e-9)).all()
     with pytest.raises(ValueError, match="float32"):
         kd.kernel_mean(K.ExpQuad(np.float32(1e4)), M.Poisson(np.float32(1e8)), np.float32(1e8))

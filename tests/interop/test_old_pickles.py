@@ -23,13 +23,18 @@ def test_kernels_and_measures(stored):
     assert stored["stack with settings"].components[32].params == 2
 
 
+def plain_ends(fit):
+    """The stored reading is std ± z stderr, and `interval` takes that on the log scale."""
+    return [fit.model.std * (1 + np.log(end.std / fit.model.std)) for end in fit.interval()]
+
+
 def test_results(stored):
     readings = {
         "posterior": [*stored["posterior"].interval(), stored["posterior"].predict(0.3)],
         "wsabi": [*stored["wsabi"].interval(), stored["wsabi"].predict(0.3)],
         "kernel fit": [stored["kernel fit"].model(0.0, 1.0)],
         "fit": [stored["fit"].model],
-        "estimate": [end.std for end in stored["estimate"].interval()],
+        "estimate": plain_ends(stored["estimate"]),
         "test": [stored["test"].p_value],
         "embedding": stored["embedding"].mean([[0.0]]),
     }
