@@ -89,7 +89,10 @@ class Grid(NamedTuple):
 
     @property
     def blocks(self) -> Array:
-        return jnp.ceil((self.last - self.first + 1) / (self.step * _block_size(self.step)))
+        return jnp.ceil(self.blocks_before(self.last + 1))
+
+    def blocks_before(self, x: Array) -> Array:
+        return (x - self.first) / (self.step * _block_size(self.step))
 
 
 def _block_size(like: Array) -> int:
@@ -178,8 +181,8 @@ class WindowedLaw(Discrete):
         k, shares = self._nodes(grid, i)
         return k, shares * self._weights(k)
 
-    def can_sum(self, grid: Grid) -> Array:
-        return (grid.blocks <= _MOST_BLOCKS) & self._resolves(grid)
+    def can_sum(self, grid: Grid, blocks: Array | None = None) -> Array:
+        return ((grid.blocks if blocks is None else blocks) <= _MOST_BLOCKS) & self._resolves(grid)
 
     def checked(self, holds: Array | bool, value: Array) -> Array:
         """`value`, if the sum behind it could be taken."""
@@ -418,7 +421,7 @@ class Geometric(WindowedLaw):
         return grid.first + i * size * grid.step + nodes, shares
 
     def _resolves(self, grid: Grid) -> bool:
-        return True  # a sum that visits every integer has too many blocks long before 2^24
+        return True  # rounding a node k moves the sum by about ε k p(k), which is under ε
 
     def _count_at_level(self, u: Array) -> Array:
         return jnp.maximum(jnp.ceil(jnp.log1p(-u) / jnp.log1p(-self.p)), 1)

@@ -155,6 +155,13 @@ def test_a_sum_out_of_reach_is_an_error_or_nan():
         kd.kernel_mean(K.ExpQuad(np.float32(1e4)), M.Poisson(np.float32(1e8)), np.float32(1e8))
 
 
+def test_a_law_far_wider_than_the_kernel():
+    slope = jax.jit(jax.value_and_grad(lambda p: kd.kernel_mean(K.ExpQuad(9.0), M.Geometric(p), 1)))
+    k = np.arange(200)
+    terms = np.exp(k * np.log1p(-1e-9) - k**2 / 162)
+    assert_allclose(slope(1e-9), [1e-9 * terms.sum(), terms @ (1 - k / (1e9 - 1))], rtol=1e-12)
+
+
 def test_explicit_terms():
     k, p = atoms(stats.poisson(2e3))
     found = kd.kernel_mean(K.ExpQuad(20.0), M.Poisson(2e3, terms=1024), 2010.0)

@@ -1,13 +1,14 @@
 """Any kernel under a law on the integers: sums over the law's window."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.jit import Packed
+from kedict_jax.core.staging import select
 from kedict_jax.embeddings.registry import (
     lookup_double_mean,
     lookup_mean,
@@ -28,6 +29,20 @@ from kedict_jax.sums.series import Term, series_sum
 
 _MAX_TOEPLITZ_ATOMS = 2048  # their dense Gram matrix takes 32 MiB in float64
 _MOST_BLOCK_PAIRS = 2**20  # some seconds of work
+_REACH = 12  # in lengthscales; beyond it ExpQuad is below 1e-31
+
+
+class _Route(NamedTuple):
+    """`count` blocks: the first `extra` from `coarse`, then those of `fine` from `skipped` on.
+
+    Where a sum leaves out the blocks that the kernel does not reach, `coarse` gives the total mass.
+    """
+
+    fine: Grid
+    coarse: Grid
+    extra: Array
+    skipped: Array
+    count: Array
 
 
 @register_batch_mean(Kernel, Discrete)
@@ -35,9 +50,22 @@ def discrete_mean(k: Kernel, P: Discrete, points: Array) -> Array:
     """K_P(x) = Σ p(j) K(x, j)."""
     if not isinstance(P, WindowedLaw) or P.fixed_terms:
         return lookup_mean(k, P.finite_support(), points)
-    grid = P.grid(_smoothness(k))
-    holds = P.can_sum(grid)
-    return map_points(lambda x: _mean(_at_point, holds, grid.blocks, grid, k, P, x), points)
+    route = _route(*jax.lax.stop_gradient((k, P, points)))
+    holds = P.can_sum(route.fine, route.count)
+    return map_points(lambda x: _mean(_at_point, holds, route.count, route, k, P, x), points)
+
+
+def _route(k: Kernel, P: WindowedLaw, points: Array) -> _Route:
+    """A search tries laws far wider than its data, and these must not cost more than others."""
+    fine, coarse = P.grid(_smoothness(k)), P.grid(math.inf)
+    reach = _REACH * _length(k) if type(k) is ExpQuad else math.inf
+    low, high = points.min(initial=math.inf) - reach, points.max(initial=-math.inf) + reach
+    start = jnp.clip(jnp.floor(fine.blocks_before(low)), 0, fine.blocks)
+    stop = jnp.clip(jnp.floor(fine.blocks_before(high)) + 1, start, fine.blocks)
+    count = coarse.blocks + (stop - start)
+    saves = count < fine.blocks
+    extra, skipped = jnp.where(saves, coarse.blocks, 0), jnp.where(saves, start, 0)
+    return _Route(fine, coarse, extra, skipped, jnp.where(saves, count, fine.blocks))
 
 
 @register_double_mean(Kernel, Discrete, Measure)
@@ -117,10 +145,14 @@ def _gram(k: Kernel, rows: Array, columns: Array) -> Array:
     return k.gram_block(jax.vmap(k.features)(rows), jax.vmap(k.features)(columns))
 
 
-def _at_point(i: Array, grid: Grid, operands: Packed[Any]) -> Array:
+def _at_point(i: Array, route: _Route, operands: Packed[Any]) -> Array:
     k, P, x = operands.unpack()
-    nodes, weights = P.block(grid, i)
-    return _weighted(weights, _gram(k, x[None], nodes[:, None])[0])
+    is_extra = i < route.extra
+    grid, index = select(is_extra, (route.coarse, i), (route.fine, i - route.extra + route.skipped))
+    nodes, weights = P.block(grid, index)
+    sums = _weighted(grid.step * weights, _gram(k, x[None], nodes[:, None])[0])
+    has_mass = is_extra | (route.extra == 0)
+    return jnp.append(jnp.where(is_extra, 0, sums[:-1]), jnp.where(has_mass, sums[-1], 0))
 
 
 def _against_measure(i: Array, grid: Grid, operands: Packed[Any]) -> Array:
