@@ -17,13 +17,20 @@ T = TypeVar("T")
 SMALL_PROGRAM = 10**7
 _ASSUMED_TRIPS = 4  # of a loop whose length depends on the numbers
 
-_QUICK_OPTIONS = {
+# These releases fuse some reductions on the CPU into wrong numbers: jax-ml/jax#39103.
+_SAFE_OPTIONS = (
+    {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+    if (0, 10, 2) <= jax.__version_info__ < (0, 12, 1)
+    else {}
+)
+_QUICK_OPTIONS = _SAFE_OPTIONS | {
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_cpu_use_fusion_emitters": False,
 }
-_TUNED_OPTIONS = {"xla_cpu_prefer_vector_width": 512}  # XLA leaves AVX-512 unused unless asked
+# XLA leaves AVX-512 unused unless asked.
+_TUNED_OPTIONS = _SAFE_OPTIONS | {"xla_cpu_prefer_vector_width": 512}
 
 _NUMBERS = (np.ndarray, float, np.generic, Array)
 

@@ -14,6 +14,7 @@ import kedict_jax as kd
 from kedict_jax import bq, estimate, gof, select
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
+from kedict_jax.core.jit import jit
 from kedict_jax.embeddings import registry
 from kedict_jax.special.cube_points import _sobol_directions
 
@@ -137,3 +138,14 @@ def test_heavy_modules_are_imported_on_use():
         "assert not {'optax', 'tqdm', 'scipy.stats', 'scipy.special'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+def test_a_large_hessian_survives_the_fusion_of_its_sums():
+    rng = np.random.default_rng(0)
+    x, e, w = (rng.normal(size=(2048, m)) for m in (6, 64, 64))
+    hessian = jax.hessian(lambda u: (jax.nn.softmax(e * (x @ u)[:, None]) * w).sum())
+    shares = np.exp(e * x.sum(axis=1, keepdims=True))
+    shares /= shares.sum(axis=1, keepdims=True)
+    de, dw = (v - np.sum(shares * v, axis=1, keepdims=True) for v in (e, w))
+    expected = x.T @ (np.sum(shares * de**2 * dw, axis=1, keepdims=True) * x)
+    np.testing.assert_allclose(jit(hessian)(np.ones(6)), expected, rtol=1e-9)
