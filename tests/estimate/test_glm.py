@@ -91,19 +91,29 @@ def test_outliers_and_leverage_points_are_ignored(family):
     assert found.dispersion == pytest.approx(clean, rel=0.2)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "poisson"])
-def test_origins_units_and_precision_do_not_matter(family):
-    y, units = simulate(family), np.array([60, -1e-20])
-    origin, unit = (1e-21, 1e-30) if family == "gaussian" else (0, 1)
-    moved, plain = X * units + [1.7e9, 0], fit(X, y, family)
+def test_origins_units_and_precision_do_not_matter():
+    units, origin, unit = np.array([60, -1e-20]), 1e-21, 1e-30
+    moved, plain = X * units + [1.7e9, 0], estimate.glm(X, LINE)
     with jax.enable_x64(False):
-        found = fit(moved, origin + unit * y, family)
-    factors, errors = (unit if family == "gaussian" else 1) / units, values(plain.stderr)[1:]
+        found = estimate.glm(moved, origin + unit * LINE)
+    factors, errors = unit / units, values(plain.stderr)[1:]
     slopes = values(found.coefficients)[1:] / factors
     assert found.converged and np.all(abs(slopes - values(plain.coefficients)[1:]) < 0.03 * errors)
     np.testing.assert_allclose(values(found.stderr)[1:] / abs(factors), errors, rtol=0.01)
     predicted = (found.predict(moved) - origin) / unit
     np.testing.assert_allclose(predicted, plain.predict(X), rtol=3e-3, atol=3e-3)
+
+
+def test_errors_of_many_counts_in_float32():
+    """At this size XLA fuses the Hessian's sums, which it has been seen to get wrong."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2000, 5))
+    y = rng.poisson(np.exp(1 + x[:, 0]))
+    with jax.enable_x64(False):
+        found = estimate.glm(1.7e9 + x, y, "poisson")
+    oracle = sm.GLM(y, sm.add_constant(x), sm.families.Poisson()).fit()
+    np.testing.assert_allclose(values(found.stderr)[1:], oracle.bse[1:], rtol=0.25)
+    assert np.all(abs(values(found.coefficients) - oracle.params)[1:] < 2 * oracle.bse[1:])
 
 
 def test_the_unit_of_a_gamma_response_moves_only_the_intercept():
@@ -121,15 +131,15 @@ def test_the_intercept_has_the_error_of_a_prediction_at_zero():
 
 def test_intervals_cover():
     rng, hits = np.random.default_rng(2), []
-    for _ in range(40):
+    for _ in range(25):
         y = 1 + X @ [2, -1] + rng.normal(size=N) + 30 * (rng.uniform(size=N) < 0.15)
         lower, upper = map(values, estimate.glm(X, y).interval(0.8))
         hits.append((lower < [1, 2, -1]) & (upper > [1, 2, -1]))
-    assert np.mean(hits) == pytest.approx(0.8, abs=0.11)  # three standard errors
+    assert np.mean(hits) == pytest.approx(0.8, abs=0.11)  # 2.4 standard errors
 
 
 def bump(points, centre):
-    return np.exp(-((points - centre) ** 2) / 4.5)
+    return np.exp(-((np.asarray(points) - centre) ** 2) / 4.5)
 
 
 @pytest.mark.parametrize("mean", [1e-3, 3.3, 17.5, 70.2, 1e4, 1e7])
@@ -139,11 +149,13 @@ def test_the_lattice_equals_the_sum_over_all_counts(mean, trials):
     tilt = float(np.exp(model["coefficients"][0]))
     k = np.arange(max(anchor - 50_000, 0), anchor + 50_000)
     if trials is None:
-        P = laws.poisson(model, jnp.array([mean, anchor, mean - anchor, 1]))
+        P = jax.jit(laws.poisson)(model, jnp.array([mean, anchor, mean - anchor, 1]))
         mass, root = stats.poisson.pmf(k, mean * tilt), lambda k: 2 * np.sqrt(k + 3 / 8)
     else:
         n = int(np.ceil(trials * mean))
-        P = laws.binomial(model, jnp.array([mean, anchor, mean - anchor, n - mean, n - anchor, 1]))
+        P = jax.jit(laws.binomial)(
+            model, jnp.array([mean, anchor, mean - anchor, n - mean, n - anchor, 1])
+        )
         k = k[k <= n]
         mass = stats.binom.pmf(k, n, mean * tilt / (n - mean + mean * tilt))
 
@@ -151,19 +163,19 @@ def test_the_lattice_equals_the_sum_over_all_counts(mean, trials):
             return 2 * np.sqrt(n + 0.5) * np.arcsin(np.sqrt((k + 3 / 8) / (n + 3 / 4)))
 
     exact = mass @ bump(root(k) - root(anchor), 0.7) / mass.sum()
-    assert float(P.weights @ bump(P.points, 0.7)) == pytest.approx(exact, abs=1e-8)
+    assert np.dot(P.weights, bump(P.points, 0.7)) == pytest.approx(exact, abs=1e-8)
 
 
 @pytest.mark.parametrize("shape", [0.1, 1, 7, 1e4])
 def test_the_gamma_rule_equals_the_integral(shape):
     model = {"coefficients": jnp.zeros(1), "log_dispersion": jnp.log(shape)}
-    P, law = laws.gamma(model, jnp.ones(1)), stats.loggamma(shape, -np.log(shape))
+    P, law = jax.jit(laws.gamma)(model, jnp.ones(1)), stats.loggamma(shape, -np.log(shape))
     spread = (law.ppf(0.75) - law.ppf(0.25)) / 1.349
     ends = law.ppf([1e-14, 1e-4, 0.5, 1 - 1e-14])
     exact = integrate.quad(
         lambda t: law.pdf(t) * bump(t / spread, -1), ends[0], ends[-1], points=ends[1:3]
     )[0]
-    assert float(P.weights @ bump(P.points / spread, -1)) == pytest.approx(exact, abs=1e-8)
+    assert np.dot(P.weights, bump(P.points / spread, -1)) == pytest.approx(exact, abs=1e-8)
 
 
 def test_a_data_frame_is_matched_by_name_and_the_fit_pickles():

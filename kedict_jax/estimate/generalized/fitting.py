@@ -1,11 +1,16 @@
 """Robust generalised linear models, with no start and no model to write."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
+from kedict_jax.core.fields import static
+from kedict_jax.core.padding import LINEAR, padded
+from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.estimate.conditional import regression
 from kedict_jax.estimate.generalized.columns import check_same_index, read_covariates
@@ -16,11 +21,25 @@ from kedict_jax.estimate.generalized.pilots import Pilot
 from kedict_jax.estimate.generalized.responses import Response
 from kedict_jax.estimate.generalized.result import Details, GLMFit
 from kedict_jax.kernels.radial import ExpQuad
+from kedict_jax.measures.base import Measure
 
 # Both are in spreads of the residuals. The first gives 92% efficiency under Gaussian noise.
 _LENGTHSCALE = 1.5
 _OUT_OF_REACH = 40
 _LEAST_WEIGHT = 1e-3  # of a row in the whitening, so that no direction is left without a unit
+
+
+class NumberedRows(Pytree):
+    """A conditional whose covariate is the number of a row of `table`.
+
+    `regression` would take a law's constants for leverage points, and repeat its search.
+    """
+
+    table: Array
+    law: Callable[[Any, Array], Measure] = static()
+
+    def __call__(self, model: Any, number: Array) -> Measure:
+        return self.law(model, self.table[number.astype(np.int32)])
 
 
 class Solution(NamedTuple):
@@ -115,9 +134,10 @@ def _refine(
     start, rows, responses = jax.tree.map(
         lambda leaf: leaf.astype(dtype), (start, rows, pilot.responses[near])
     )
+    law, numbers = NumberedRows(padded(rows, LINEAR), kind.law), np.arange(len(rows), dtype=dtype)
     kernel = ExpQuad(_LENGTHSCALE * pilot.spread)
     fits_share = contaminated and kind.has_far_responses
-    found = regression(kind.law, start, rows, responses, kernel, contaminated=fits_share, **options)
+    found = regression(law, start, numbers, responses, kernel, contaminated=fits_share, **options)
 
     model, errors = jax.tree.map(lambda leaf: np.asarray(leaf, float), (found.model, found.stderr))
     covariance = basis @ np.asarray(found.covariance, float)[: len(basis), : len(basis)] @ basis.T
