@@ -31,6 +31,7 @@ bench: $(VENV)/bench.stamp
 	$(BIN)/python benchmarks/embeddings.py
 	$(BIN)/python benchmarks/quadrature.py
 	$(BIN)/python benchmarks/estimation.py
+	$(BIN)/python benchmarks/two_sample.py
 
 clean:
 	rm -rf $(VENV) build

@@ -25,6 +25,7 @@ nav:
   - Constructions: constructions.md
   - Quadrature: quadrature.md
   - Estimation: estimation.md
+  - Testing: testing.md
   - Compiling: compiling.md
   - Devices: devices.md
   - Performance: performance.md

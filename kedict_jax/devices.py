@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from kedict_jax.core.arrays import as_count, batch_shape, to_numpy
+from kedict_jax.core.columns import matched
 from kedict_jax.core.progress import counting_bar
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import kernel_mean
@@ -73,7 +74,7 @@ def stream_kernel_mean(
         >>> stream_kernel_mean(k, P, np.arange(3.0), chunk_size=2).round(3).tolist()
         [0.707, 0.551, 0.26]
     """
-    P, x = as_measure(P), to_numpy(x, "x")
+    P, x = as_measure(P), to_numpy(matched(P, x, "P and x"), "x")
     if len(batch_shape(x.shape, P.event_shape, "x")) != 1:
         raise ValueError(f"x must hold one point in each row, got shape {x.shape}")
     size = min(as_count(chunk_size, "chunk_size"), max(len(x), 1))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled, require
 from kedict_jax.core.padding import QUADRATIC
 from kedict_jax.core.types import ArrayLike
@@ -158,6 +159,7 @@ def ksd2(
         >>> print(f"{ksd2(kernels.IMQ(1.0), measures.Gaussian(0, std=1), [-1.0, 0.0, 1.0]):.4f}")
         0.1131
     """
+    target = matched(sample, target, "sample and target", strict=False)
     points, target = as_empirical(sample, "sample"), as_target(target)
     check_target(target, points.points)
     target, points = at_shared_sizes(QUADRATIC, base, target, points)

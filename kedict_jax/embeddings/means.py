@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from kedict_jax.core.arrays import as_float, batch_shape
+from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import LINEAR, QUADRATIC, unpadded
@@ -39,7 +40,7 @@ def kernel_mean(k: Kernel, P: Measure | ArrayLike, x: ArrayLike) -> Array:
         >>> print(f"{kernel_mean(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), 0.0):.4f}")
         0.7071
     """
-    P, x = as_measure(P), as_float(x, "x")
+    P, x = as_measure(P), as_float(matched(P, x, "P and x"), "x")
     if not is_direct_call() or not (batch := batch_shape(x.shape, P.event_shape, "x")):
         return _kernel_mean(k, P, x)
     limit = QUADRATIC if isinstance(P, Empirical) else LINEAR
@@ -89,6 +90,7 @@ def double_mean(k: Kernel, P: Measure | ArrayLike, Q: Measure | ArrayLike | None
 
 def as_pair(k: Kernel, P: Any, Q: Any) -> tuple[Any, Any]:
     """Two measures of one dimension, at shared sizes. Q may be None."""
+    Q = matched(P, Q, "the two samples")
     P, Q = as_measure(P), None if Q is None else as_measure(Q)
     if Q is not None and is_direct_call():  # before padding, which would show in the message
         _check_dimensions(P, Q)

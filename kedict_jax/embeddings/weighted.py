@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.arrays import as_float, batch_shape
+from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.padding import CUBIC, QUADRATIC, unpadded
 from kedict_jax.core.types import ArrayLike
@@ -54,6 +55,8 @@ def product_mean(
         >>> print(f"{product_mean(k, P, 0.0, 0.0):.4f}")
         0.5774
     """
+    X = matched(P, X, "P and X")
+    Y = matched(P, matched(X, Y, "X and Y"), "P and Y")
     X = as_float(X, "X")
     P, Y = as_measure(P), X if Y is None else as_float(Y, "Y")
     batches = batch_shape(X.shape, P.event_shape, "X"), batch_shape(Y.shape, P.event_shape, "Y")
@@ -93,7 +96,7 @@ def moment_mean(k: Kernel, P: Measure | ArrayLike, x: ArrayLike) -> Array:
         >>> print(f"{moment_mean(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), 1.0):.4f}")
         0.2753
     """
-    P, x = as_measure(P), as_float(x, "x")
+    P, x = as_measure(P), as_float(matched(P, x, "P and x"), "x")
     if not batch_shape(x.shape, P.event_shape, "x"):
         return _moment_mean(k, P, x)
     return unpadded(_moment_mean(k, *at_shared_sizes(QUADRATIC, k, P, x)), len(x))

@@ -4,6 +4,7 @@ import jax
 from jax import Array
 
 from kedict_jax.core.arrays import as_float, as_point_set, point_size
+from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.padding import CUBIC, padded, unpadded
 from kedict_jax.core.types import ArrayLike
@@ -29,6 +30,7 @@ def gram(k: Kernel, X: ArrayLike, Y: ArrayLike | None = None) -> Array:
         >>> gram(kernels.Linear(), [1.0, 2.0]).tolist()
         [[1.0, 2.0], [2.0, 4.0]]
     """
+    Y = matched(X, Y, "X and Y")
     sets = [as_float(X, "X")] + ([] if Y is None else [as_float(Y, "Y")])
     if point_size(sets[0], "X") != point_size(sets[-1], "Y"):
         shapes = [points.shape for points in sets]

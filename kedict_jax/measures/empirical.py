@@ -1,6 +1,6 @@
 """Weighted point sets."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_point_set, weakly_typed
+from kedict_jax.core.columns import Names, column_names
 from kedict_jax.core.compiled import nan_unless, require
 from kedict_jax.core.constraints import NonNegative
 from kedict_jax.core.fields import real
@@ -40,6 +41,22 @@ class Empirical(Measure):
 
     has_full_support = False
     cube_size = 1
+
+    def __post_init__(self) -> None:
+        # The names are no field, since new ones would then compile anew.
+        if (names := column_names(self.points)) is not None:
+            vars(self)["_names"] = names
+        super().__post_init__()
+
+    @property
+    def column_names(self) -> Names | None:
+        """Those of the data frame that gave the points. JAX's transforms do not keep them."""
+        return vars(self).get("_names")
+
+    def select(self, names: list[Any]) -> Self:
+        """The measure of these columns of its data frame, in this order."""
+        places = np.array([(self.column_names or ()).index(name) for name in names])
+        return rebuilt(self, points=self.points[:, places], _names=tuple(names))
 
     def validate(self) -> None:
         if self.points.ndim not in (1, 2) or self.points.size == 0:

@@ -9,6 +9,7 @@ from jax import Array
 
 from kedict_jax.bq.observations import check_points_of
 from kedict_jax.core.arrays import as_count, as_point_set, default_key
+from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled, working_type
 from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import LINEAR, shared_size, unpadded
@@ -65,7 +66,7 @@ def herd(
         (3,) 2.0
     """
     check_is_kernel(k, scalar_for="herd")
-    P = as_measure(P)
+    P, starts = as_measure(P), matched(P, starts, "P and starts")
     if starts is not None:
         check_points_of(P, starts := as_empirical(starts, "starts").points)
     return _herd(_herd_of(k, P, default_key(key), starts), as_count(m, "m"))

@@ -9,6 +9,7 @@ from jax import Array
 
 from kedict_jax.bq.observations import check_points_of
 from kedict_jax.core.arrays import as_count, as_point_set
+from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled, map_floats
 from kedict_jax.core.padding import LINEAR, pad_rows, padded
 from kedict_jax.core.staging import to_host
@@ -93,7 +94,7 @@ def greedy(
         [2, 3, 1]
     """
     check_is_kernel(k, scalar_for="greedy")
-    P = as_measure(P)
+    P, candidates = as_measure(P), matched(P, candidates, "P and candidates")
     check_points_of(P, points := as_empirical(candidates, "candidates").points)
     m, count = _check_count(m, points, unique), np.int32(len(points))
     means = kernel_mean(k, P, as_point_set(to_host(points), "candidates"))
@@ -142,6 +143,7 @@ def stein_thin(
         >>> sorted(select.stein_thin(x, -x, 3, unique=True).tolist())
         [2, 3, 4]
     """
+    scores = matched(points, scores, "points and scores", strict=False)
     points = as_empirical(points, "points").points
     m, count = _check_count(m, points, unique), np.int32(len(points))
     check_target(target := as_target(scores), points)

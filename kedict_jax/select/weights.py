@@ -5,18 +5,29 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.bq.conditioning import condition
-from kedict_jax.bq.observations import observe
+from kedict_jax.bq.observations import check_points_of, observe
+from kedict_jax.core.arrays import as_point_set
+from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import float_type
 from kedict_jax.core.constraints import as_finite
+from kedict_jax.core.staging import is_traced, to_host
 from kedict_jax.core.types import ArrayLike
+from kedict_jax.embeddings.means import double_mean, kernel_mean
 from kedict_jax.kernels.base import Kernel, check_is_kernel
+from kedict_jax.kernels.matrices import gram
 from kedict_jax.kernels.stein import Langevin
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import as_measure
+from kedict_jax.select.nonnegative import nonnegative_weights
 
 
 def optimal_weights(
-    k: Kernel, P: Measure | ArrayLike, x: ArrayLike, *, sum_to_one: bool = False
+    k: Kernel,
+    P: Measure | ArrayLike,
+    x: ArrayLike,
+    *,
+    sum_to_one: bool = False,
+    nonnegative: bool = False,
 ) -> Array:
     """The weights w = K⁻¹ K_P(x) on the points x, which minimise the MMD to P.
 
@@ -26,9 +37,11 @@ def optimal_weights(
         x: The points, of shape (n,) or (n, d).
         sum_to_one: Whether to minimise among the weights that sum to P's mass. A Stein kernel needs
             this, since its free weights are all 0.
+        nonnegative: Whether to minimise among the weights that are not negative. Many are then
+            exactly 0. With `sum_to_one` they lie on the simplex.
 
     Returns:
-        A weight for each point. They may be negative.
+        A weight for each point. They may be negative, unless `nonnegative`.
 
     Raises:
         ValueError: If the points do not have P's dimension or number more than 8,192, or a Stein
@@ -39,10 +52,19 @@ def optimal_weights(
         >>> k, P = kernels.ExpQuad(1.0), measures.Gaussian(0, std=1)
         >>> print(select.optimal_weights(k, P, [-1, 1]).round(3))
         [0.485 0.485]
+        >>> print(select.optimal_weights(k, P, [1, 2], sum_to_one=True, nonnegative=True))
+        [1. 0.]
     """
     check_is_kernel(k, scalar_for="optimal_weights")
     if isinstance(k, Langevin) and not sum_to_one:
         raise ValueError("the free weights of a Stein kernel are all zero: give sum_to_one=True")
-    P, x = as_measure(P), as_finite(x, "x")
+    P, x = as_measure(P), as_finite(matched(P, x, "P and x"), "x")
     data = observe(k, x, np.zeros(x.shape[:1], float_type((k, P, x))))
-    return condition(k, P, data, 0.0, jnp.inf if sum_to_one else None).weights
+    if not nonnegative:
+        return condition(k, P, data, 0.0, jnp.inf if sum_to_one else None).weights
+    check_points_of(P, x)
+    if sum_to_one and not is_traced(mass := P.mass) and not to_host(mass) > 0:
+        raise ValueError(f"weights that are not negative cannot sum to P's mass, which is {mass}")
+    means = kernel_mean(k, P, as_point_set(to_host(x), "x"))
+    constraint = (P.mass, double_mean(k, P)) if sum_to_one else None
+    return nonnegative_weights(gram(k, x), means, constraint)

@@ -178,6 +178,7 @@ APPLICATIONS = {
         kd.estimate.regression(lambda p, t: M.Gaussian(p * t, std=1), 1.0, *x.T).stderr
     ),
     "tests": lambda x: (kd.gof.mmd_test(BELL, FLAT, x, KEY), kd.gof.ksd_test(BELL, FLAT, x, KEY)),
+    "two_sample_test": lambda x: kd.gof.two_sample_test(x, x + 1),
     "select": lambda x: (kd.select.stein_thin(x, -x, 3), kd.select.herd(BELL, FLAT, 3, starts=x)),
 }
 
