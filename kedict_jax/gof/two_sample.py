@@ -1,5 +1,6 @@
 """The permutation test of whether two samples have one law."""
 
+import functools
 from typing import Any
 
 import jax
@@ -39,6 +40,8 @@ from kedict_jax.measures.empirical import Empirical, as_empirical
 from kedict_jax.special.elementary import clamp_at_zero
 
 _NEGLIGIBLE_EXPONENT = 50  # stops short of subnormal products, which are slow
+# Most of the work is in matrix products, which XLA's optimiser does not speed up.
+_QUICK_PROGRAM = 10**9
 
 
 def two_sample_test(
@@ -108,7 +111,7 @@ def _joined(x: Any, y: Any) -> Any:
     return namespace(x, y).concatenate([as_point_set(x, "x"), as_point_set(y, "y")])
 
 
-@compiled
+@functools.partial(compiled, small=_QUICK_PROGRAM)
 def _fused_test(pool: Pool, is_finite: Any, key: Array, replicates: int) -> Result:
     rates = 0.5 / squared_bandwidths(pool)[:, None, None]
 
@@ -123,7 +126,7 @@ def _fused_test(pool: Pool, is_finite: Any, key: Array, replicates: int) -> Resu
     return nan_unless(is_finite, bootstrap_result(method, scores[0], scores[1:], rounding))
 
 
-@compiled
+@functools.partial(compiled, small=_QUICK_PROGRAM)
 def _kernel_test(k: Kernel, pool: Pool, key: Array, replicates: int) -> Result:
     check_kernel(k, pool.points.shape[1])
     features = jax.vmap(k.features)(pool.points)

@@ -52,8 +52,8 @@ def optimal_weights(
         >>> k, P = kernels.ExpQuad(1.0), measures.Gaussian(0, std=1)
         >>> print(select.optimal_weights(k, P, [-1, 1]).round(3))
         [0.485 0.485]
-        >>> print(select.optimal_weights(k, P, [1, 2], sum_to_one=True, nonnegative=True))
-        [1. 0.]
+        >>> print(select.optimal_weights(k, P, [1, 2], nonnegative=True).round(3))
+        [0.551 0.   ]
     """
     check_is_kernel(k, scalar_for="optimal_weights")
     if isinstance(k, Langevin) and not sum_to_one:
