@@ -32,6 +32,7 @@ bench: $(VENV)/bench.stamp
 	$(BIN)/python benchmarks/quadrature.py
 	$(BIN)/python benchmarks/estimation.py
 	$(BIN)/python benchmarks/glm.py
+	$(BIN)/python benchmarks/two_sample.py
 
 clean:
 	rm -rf $(VENV) build

@@ -26,6 +26,7 @@ nav:
   - Quadrature: quadrature.md
   - Estimation: estimation.md
   - Linear models: glm.md
+  - Testing: testing.md
   - Compiling: compiling.md
   - Devices: devices.md
   - Performance: performance.md
