@@ -15,6 +15,7 @@ from kedict_jax.bq.models import Model, default_model, given_model, standard_mod
 from kedict_jax.bq.observations import Observations, check_points_of, observe
 from kedict_jax.bq.views import LOW_DIMENSION, measure_spread, standard_normal_views
 from kedict_jax.core.arrays import as_point_set, point_size
+from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled, float_type, hosted
 from kedict_jax.core.constraints import Constraint, as_finite
 from kedict_jax.core.padding import CUBIC, pad_rows, padded, unpadded
@@ -186,7 +187,7 @@ def from_data(
         >>> print(f"{bq.from_data(measures.Uniform(0, 1), x, jnp.exp(x)).mean:.4f}")
         1.7183
     """
-    P, data = as_measure(P), observe(kernel, x, y, outputs)
+    P, data = as_measure(P), observe(kernel, matched(P, x, "P and x"), y, outputs)
     if (
         kernel is None
         and isinstance(P, Unnormalized)
@@ -225,6 +226,7 @@ def expectation(
         >>> print(f"{bq.expectation(-x, x, x**2).mean:.1f}")  # N(0, 1) has the score -x
         1.0
     """
+    target = matched(x, target, "x and target", strict=False)
     target, x = as_target(target), as_finite(x, "x")
     check_target(target, x)
     points = padded(x, CUBIC)

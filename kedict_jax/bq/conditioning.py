@@ -14,6 +14,7 @@ from kedict_jax.bq.calibration import Moments, functionals, quadrature_rule
 from kedict_jax.bq.likelihood import factored
 from kedict_jax.bq.observations import Observations, as_noise, check_points_of, observe
 from kedict_jax.core.arrays import as_float, as_point_set, batch_shape, point_size
+from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled, nan_unless
 from kedict_jax.core.fields import static
 from kedict_jax.core.padding import CUBIC, LINEAR, padded, unpadded
@@ -279,7 +280,7 @@ def posterior(
         >>> print(f"{bq.posterior(k, P, [0, 0.5, 1], [0, 0.25, 1]).mean:.2f}")
         0.34
     """
-    data = observe(k, x, y, outputs)
+    data = observe(k, matched(P, x, "P and x"), y, outputs)
     return condition(k, as_measure(P), data, as_noise(noise, data))
 
 
