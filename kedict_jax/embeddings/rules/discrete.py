@@ -33,7 +33,7 @@ _REACH = 12  # in lengthscales; beyond it ExpQuad is below 1e-31
 
 
 class _Route(NamedTuple):
-    """`count` blocks: the first `extra` from `coarse`, then those of `fine` from `skipped` on.
+    """So many `blocks`: the first `extra` from `coarse`, then those of `fine` from `skipped` on.
 
     Where a sum leaves out the blocks that the kernel does not reach, `coarse` gives the total mass.
     """
@@ -42,7 +42,7 @@ class _Route(NamedTuple):
     coarse: Grid
     extra: Array
     skipped: Array
-    count: Array
+    blocks: Array
 
 
 @register_batch_mean(Kernel, Discrete)
@@ -51,8 +51,8 @@ def discrete_mean(k: Kernel, P: Discrete, points: Array) -> Array:
     if not isinstance(P, WindowedLaw) or P.fixed_terms:
         return lookup_mean(k, P.finite_support(), points)
     route = _route(*jax.lax.stop_gradient((k, P, points)))
-    holds = P.can_sum(route.fine, route.count)
-    return map_points(lambda x: _mean(_at_point, holds, route.count, route, k, P, x), points)
+    holds = P.can_sum(route.fine, route.blocks)
+    return map_points(lambda x: _mean(_at_point, holds, route.blocks, route, k, P, x), points)
 
 
 def _route(k: Kernel, P: WindowedLaw, points: Array) -> _Route:
