@@ -3,6 +3,7 @@
 Each set is split into five folds. It is fitted as it is, and again with a tenth of the training
 responses spoiled. The held-out rows are never spoiled. The error is the mean of the smallest 90% of
 the absolute errors, and is shown as a ratio to that of maximum likelihood on the unspoiled rows.
+It is NaN if a method raised an error or predicted NaN in any fold.
 """
 
 import time
@@ -90,7 +91,9 @@ def huber(x, y, family, new):
 
 
 def mm(x, y, family, new):
-    return with_ones(new) @ RLMDetSMM(y, with_ones(x)).fit().params
+    """Its starts need columns with a positive median absolute deviation."""
+    varied = 1 + np.flatnonzero(np.median(abs(x - np.median(x, axis=0)), axis=0))
+    return with_ones(new) @ RLMDetSMM(y, with_ones(x), col_indices=varied).fit().params
 
 
 def peer(x, y, family, new):
@@ -99,6 +102,8 @@ def peer(x, y, family, new):
     origin, unit = (np.median(y), np.median(abs(y - np.median(y))))
     origin, unit = {"gaussian": (origin, unit), "gamma": (0, origin)}.get(family, (0, 1))
     model = MMDRegressor(PEER_MODELS[family], bandwidth_X=0, solver=PEER_SOLVER, random_state=0)
+    if family == "logistic":  # the median gap between labels may be 0
+        model.bandwidth_y = 1.0
     # It adds the intercept itself unless every response is whole.
     x, y, new = (x - centre) / spread, (y - origin) / unit, (new - centre) / spread
     if (y.astype(int) - y).sum() == 0:
@@ -120,8 +125,13 @@ def held_out_error(method, x, y, family, is_spoiled):
         out = folds == fold
         seen = spoil(y[~out], family, rng) if is_spoiled else y[~out]
         start = time.perf_counter()
-        errors[out] = abs(method(x[~out], seen, family, x[out]) - y[out])
+        try:
+            errors[out] = abs(method(x[~out], seen, family, x[out]) - y[out])
+        except (ArithmeticError, ValueError, RuntimeError):
+            return np.nan, np.nan
         times.append(time.perf_counter() - start)
+    if np.isnan(errors).any():
+        return np.nan, np.nan
     return np.sort(errors)[: int(KEPT * len(y))].mean(), np.median(times)
 
 

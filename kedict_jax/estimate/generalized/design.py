@@ -35,7 +35,7 @@ def standardise(x: np.ndarray, names: list[str]) -> Design:
     spread = np.array([np.median(gap[gap > 0]) for gap in gaps.T])
     scaled = np.column_stack([np.ones(len(x)), (x - centre) / spread])
     sizes = abs(scaled).max(axis=1)
-    triangle = np.linalg.qr(scaled / sizes[:, None], mode="r")
+    triangle = np.asarray(np.linalg.qr(scaled / sizes[:, None], mode="r"))
     _check_rank(triangle, ["intercept", *names])
     rotation = scipy.linalg.solve_triangular(triangle, np.eye(len(triangle))) * len(x) ** 0.5
     # The rare value of an indicator is not remote.

@@ -6,8 +6,6 @@ constants and then the covariates. The model's coefficients are a move from the 
 origin of a response is near the pilot's prediction, which keeps float32 accurate.
 """
 
-import functools
-import operator
 from typing import Any
 
 import jax
@@ -27,13 +25,11 @@ _LARGEST_MOVE = 20  # on the link scale; it keeps a trial step from overflowing
 
 
 def _move(model: Any, covariates: Array) -> Array:
-    """Term by term: jaxlib 0.10.2 miscompiles a Hessian that fuses a reduction here with a sum over
-    a law's terms."""
-    return functools.reduce(operator.add, model["coefficients"] * covariates)
+    return jnp.sum(model["coefficients"] * covariates)
 
 
 def gaussian(model: Any, row: Array) -> Gaussian:
-    return Gaussian(jnp.sum(model["coefficients"] * row), std=jnp.exp(model["log_dispersion"]))
+    return Gaussian(_move(model, row), std=jnp.exp(model["log_dispersion"]))
 
 
 def _log_gamma(location: Array, shape: Array) -> Empirical:

@@ -17,7 +17,7 @@ class Details(NamedTuple):
     centre: np.ndarray
     level: float
     log_dispersion_error: float
-    count: int
+    rows: int
     unsupported: int
     dof: float
 
@@ -133,7 +133,7 @@ class GLMFit:
         return float(stdtrit(self._details.dof, (1 + level) / 2))
 
     def _notes(self) -> list[str]:
-        notes = [f"n = {self._details.count}"]
+        notes = [f"n = {self._details.rows}"]
         if self.inlier_share is not None:
             notes[0] += f", of which the model explains {self.inlier_share:.0%}"
         if self._details.unsupported:
