@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kedict_jax.core.arrays import is_float_array
+from kedict_jax.core.constraints import Between
 from kedict_jax.core.staging import detached, is_traced, namespace, to_device
 from kedict_jax.estimate.problem import LEAST_SHARE, Problem
 from kedict_jax.estimate.result import Estimate
@@ -41,7 +42,12 @@ def conclude(
     record = search_record(outcome._replace(converged=converged))
     fields = fitted.split(outcome.values), *record, kernel, stderr, covariance, share, dof
     free, *rest = to_device(fields)
-    return Estimate(fitted.with_leaves(free).model, *rest)
+    bounds = tuple(
+        (slot.name, slot.constraint.low, slot.constraint.high)
+        for slot in given.slots
+        if problem.options.bounds and isinstance(slot.constraint, Between)
+    )
+    return Estimate(fitted.with_leaves(free).model, *rest, bounds=bounds or None)
 
 
 def _likely_cause(problem: Problem, outcome: Outcome, share: Any, errors: Any) -> str:

@@ -408,7 +408,7 @@ class Geometric(WindowedLaw):
 
     def _step_for(self, smoothness: Array | float) -> Array:
         # A block's Gauss rule reaches rounding with three nodes to the summand's std.
-        return self._step_above(jnp.minimum(smoothness / 3, 1 / self.p) / 2)
+        return self._step_above(jnp.minimum(smoothness, 3 / self.p) / 6)
 
     def _step_above(self, least: Array) -> Array:
         steps = jnp.asarray(2.0 ** np.arange(LEVELS), least.dtype)

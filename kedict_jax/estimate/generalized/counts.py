@@ -1,8 +1,7 @@
 """Host-side fits of counts, under a log link, or a logit link where the trials are finite."""
 
 import numpy as np
-import scipy.optimize
-from scipy.special import expit
+import scipy
 
 from kedict_jax.estimate.generalized.design import Design
 from kedict_jax.estimate.generalized.resistant import least_squares, resistant_fit
@@ -21,7 +20,9 @@ def moments(link: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, np.ndarra
     held = np.clip(link, -LINK_RANGE, LINK_RANGE)
     if np.isinf(trials[0]):
         return np.exp(held), np.exp(held) * (held == link)
-    return trials * expit(held), trials * expit(held) * expit(-held) * (held == link)
+    return trials * scipy.special.expit(held), trials * scipy.special.expit(
+        held
+    ) * scipy.special.expit(-held) * (held == link)
 
 
 def _pearson(link: np.ndarray, y: Response) -> np.ndarray:

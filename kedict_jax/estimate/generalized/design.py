@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 # A column within this share of the span of the others is collinear; float32 rounding is below it.
 _COLLINEAR = 1e-6

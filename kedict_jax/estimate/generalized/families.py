@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import expit
 
 from kedict_jax.estimate.generalized import laws, pilots
 from kedict_jax.estimate.generalized.design import Design
@@ -39,7 +39,7 @@ class ResponseFamily(NamedTuple):
 INVERSE_LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "identity": np.asarray,
     "log": np.exp,
-    "logit": expit,
+    "logit": lambda eta: scipy.special.expit(eta),
 }
 FAMILIES = {
     "gaussian": ResponseFamily(read_reals, pilots.gaussian, laws.gaussian, "identity", "std", 0.5),

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaincinv
+import scipy
 
 from kedict_jax.estimate.generalized.counts import LINK_RANGE, NORMAL_MEDIAN, count_fit, moments
 from kedict_jax.estimate.generalized.design import Design
@@ -53,7 +53,7 @@ def gaussian(design: Design, y: Response) -> Pilot:
 
 def _log_quartiles(shape: np.ndarray | float) -> np.ndarray:
     """Those of log Y, for a gamma Y of mean 1."""
-    return np.log([gammaincinv(shape, q) / shape for q in (0.25, 0.5, 0.75)])
+    return np.log([scipy.special.gammaincinv(shape, q) / shape for q in (0.25, 0.5, 0.75)])
 
 
 def _log_linear(design: Design, y: Response, shape: float | None) -> Pilot:

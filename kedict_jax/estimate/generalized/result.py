@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy
 
 from kedict_jax.core.summary import Summary, interval_headings
 from kedict_jax.estimate.generalized.columns import match_covariates
@@ -130,7 +130,7 @@ class GLMFit:
     def _quantile(self, level: float) -> float:
         if not 0 < level < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
-        return float(stdtrit(self._details.dof, (1 + level) / 2))
+        return float(scipy.special.stdtrit(self._details.dof, (1 + level) / 2))
 
     def _notes(self) -> list[str]:
         notes = [f"n = {self._details.rows}"]
