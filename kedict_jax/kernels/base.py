@@ -18,10 +18,10 @@ class Kernel(Pytree):
     """A symmetric, positive semi-definite function of two points.
 
     A subclass declares its parameters as fields and overrides `evaluate`. Where the defaults do not
-    hold, it overrides `check_points`, `output_shape`, `is_differentiable` and `per_coordinate`. For
-    speed alone it may override `features`, which runs once for each point and not once for each
-    pair, `gram_block` and `stein_value`. All of these see a point as a vector of shape (d,), also
-    on the line.
+    hold, it overrides `check_points`, `output_shape`, `is_differentiable`, `is_stationary`,
+    `corners` and `per_coordinate`. For speed alone it may override `features`, which runs once for
+    each point and not once for each pair, `gram_block` and `stein_value`. All of these see a point
+    as a vector of shape (d,), also on the line.
 
     Kernels add and multiply, with one another and with numbers that are not negative.
 
@@ -46,6 +46,15 @@ class Kernel(Pytree):
     def is_differentiable(self) -> bool:
         """Whether ∇x∇y K exists at x = y, as the base of a Stein kernel needs."""
         return True
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether K is known to depend on x − y alone, so that both may be shifted."""
+        return False
+
+    def corners(self, x: Array) -> Array:
+        """On the line, a vector of every y at which K(x, y) may not be smooth: by default, x."""
+        return x
 
     def features(self, x: Array) -> Any:
         """What `evaluate` needs to know of the point x, of shape (d,): by default, x."""
@@ -152,6 +161,9 @@ class Wrapper(Kernel):
     def check_points(self, shape: Shape) -> None:
         self.kernel.check_points(shape)
 
+    def corners(self, x: Array) -> Array:
+        return self.kernel.corners(x)
+
     def features(self, x: Array) -> Any:
         return self.kernel.features(x)
 
@@ -183,6 +195,8 @@ class Constant(Kernel):
 
     value: Parameter = nonnegative()
 
+    is_stationary = True
+
     def validate(self) -> None:
         check_scalar(self, "value")
 
@@ -212,6 +226,10 @@ class Scaled(Wrapper):
         super().validate()
         check_scalar(self, "amplitude")
 
+    @property
+    def is_stationary(self) -> bool:
+        return self.kernel.is_stationary
+
     def evaluate(self, x: Any, y: Any) -> Array:
         return self.amplitude * self.kernel.evaluate(x, y)
 
@@ -236,6 +254,13 @@ class Combination(Kernel):
     @property
     def is_differentiable(self) -> bool:
         return all(k.is_differentiable for k in self._operands)
+
+    @property
+    def is_stationary(self) -> bool:
+        return all(k.is_stationary for k in self._operands)
+
+    def corners(self, x: Array) -> Array:
+        return jnp.concatenate([k.corners(x) for k in self._operands])
 
     def check_points(self, shape: Shape) -> None:
         for k in self._operands:

@@ -31,6 +31,9 @@ class BrownianFamily(OnLine):
             raise ValueError(f"anchor must be a concrete finite number, got {self.anchor!r}")
         return {"anchor": float(self.anchor)}
 
+    def corners(self, x: Array) -> Array:
+        return jnp.append(x, self.anchor)
+
 
 class Brownian(BrownianFamily):
     """Brownian motion: min(x, y) for x, y ≥ 0, mirrored below 0, and 0 for opposite signs.

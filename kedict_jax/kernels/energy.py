@@ -23,6 +23,9 @@ class Energy(Kernel):
 
     is_differentiable = False
 
+    def corners(self, x: Array) -> Array:
+        return jnp.append(x, 0)
+
     def features(self, x: Array) -> tuple[Array, Array]:
         return x, norm(x)
 

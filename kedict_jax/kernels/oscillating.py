@@ -37,6 +37,8 @@ class SpectralMixture(Kernel):
     lengthscales: Parameter = positive()
     frequencies: Parameter = real()
 
+    is_stationary = True
+
     def validate(self) -> None:
         shapes = self.weights.shape, self.lengthscales.shape, self.frequencies.shape
         fits = shapes[1] == shapes[2] and shapes[1][:1] == shapes[0] and len(shapes[1]) <= 2
@@ -82,6 +84,7 @@ class ExpSineSquared(OnLine):
     period: OptionalParameter = positive(default=None)
 
     per_coordinate = ("lengthscale", "period")
+    is_stationary = True
 
     @property
     def full_period(self) -> Any:

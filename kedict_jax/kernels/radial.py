@@ -32,6 +32,8 @@ class Radial(Kernel):
     `squared_radius`, for another metric, and `with_derivatives`, for speed.
     """
 
+    is_stationary = True
+
     def of_squared_radius(self, q: Array) -> Array:
         """f(q), elementwise."""
         raise NotImplementedError
@@ -261,6 +263,9 @@ class Wendland(ProfileKernel):
                 f"{shape}: use Separable(Wendland(...))"
             )
         super().check_points(shape)
+
+    def corners(self, x: Array) -> Array:
+        return jnp.concatenate([x - self.lengthscale, x, x + self.lengthscale])
 
     @property
     def profile(self) -> Profile:

@@ -60,6 +60,9 @@ class Discrepancy(Kernel):
         if self.kind not in FORMS:
             raise ValueError(f"Discrepancy: kind must be one of {list(FORMS)}, got {self.kind!r}")
 
+    def corners(self, x: Array) -> Array:
+        return jnp.append(x, 0.5)
+
     def _unary_term(self, x: Array) -> Array:
         form = FORMS[self.kind]
         return form.level + form.fold * right_abs(x - 0.5) + form.slope * x
