@@ -45,6 +45,12 @@ def has_own_formula(P: type[Measure]) -> bool:
     return any(key[0] is not Kernel and P in key for key in (*MEANS, *DOUBLE_MEANS))
 
 
+def has_own_mean(k: Kernel, P: Measure) -> bool:
+    """Whether K_P is registered for this pair, and not only for any kernel or any measure."""
+    keys = itertools.product(type(k).__mro__, type(P).__mro__)
+    return any(key in MEANS and Kernel not in key and Measure not in key for key in keys)
+
+
 def load_package(name: str, path: Iterable[str]) -> list[str]:
     """Import every module of a package, so that a new file of formulas needs no other edit."""
     modules = [module.name for module in pkgutil.iter_modules(path)]

@@ -2,6 +2,7 @@
 
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Lebesgue, Uniform
+from kedict_jax.measures.charts import Landmarks
 from kedict_jax.measures.discrete import Bernoulli, Binomial, Geometric, Poisson
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.gaussian import Gaussian, LogNormal
@@ -24,6 +25,7 @@ __all__ = [
     "Gamma",
     "Gaussian",
     "Geometric",
+    "Landmarks",
     "Laplace",
     "Lebesgue",
     "LogNormal",

@@ -1,8 +1,8 @@
 """What every measure provides."""
 
 import math
-from collections.abc import Sequence
-from typing import Self, SupportsIndex
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Self, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,16 @@ from kedict_jax.core.arrays import Shape, as_count, as_float, batch_shape
 from kedict_jax.core.compiled import compiled, working_type
 from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import LINEAR, padded, unpadded
-from kedict_jax.core.pytree import Pytree
+from kedict_jax.core.pytree import Pytree, rebuilt
 from kedict_jax.core.types import ArrayLike
+from kedict_jax.measures import charts
 from kedict_jax.special.cube_points import random_cube
 from kedict_jax.special.gauss_rules import legendre_rule, tensor_rule
+
+
+def elementwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """From a function of one point on the line to one of an array of numbers."""
+    return lambda x: jax.vmap(function)(x.reshape(-1, 1)).reshape(x.shape).astype(x.dtype)
 
 
 class Measure(Pytree):
@@ -25,7 +31,8 @@ class Measure(Pytree):
     A subclass declares its parameters as fields and overrides what it can of `log_prob_at`,
     `cdf_at` and `quantile_at`. The last is enough for `sample` and `discretize`; a measure without
     it overrides `from_cube` and `cube_size`, or only `draw`. Where the defaults do not hold, it
-    overrides `event_shape`, `mass` and `has_full_support`. `gauss_rule` and `relocated` are
+    overrides `event_shape`, `mass` and `has_full_support`. On the line, `landmarks` or
+    `quantile_at` gives it an embedding with every kernel. `gauss_rule` and `relocated` are
     optional. All of these see a point as a vector of shape (d,), a scalar point too.
 
     Examples:
@@ -36,6 +43,9 @@ class Measure(Pytree):
         >>> Triangle().sample(jax.random.key(0), 3).shape
         (3,)
     """
+
+    # The fields that a shift of the law moves, with a finite one first.
+    location_fields: ClassVar[tuple[str, ...]] = ()
 
     @property
     def has_full_support(self) -> bool:
@@ -92,6 +102,34 @@ class Measure(Pytree):
         `shift` and `scale` have shape (d,). By default the measure stays as it is.
         """
         return self
+
+    @property
+    def landmarks(self) -> charts.Landmarks | None:
+        """On the line, where the density has its mass, its ends and its corners."""
+        return None
+
+    def chart(self) -> charts.Chart | None:
+        """On the line, the law in a coordinate that suits quadrature; None if it has no density.
+
+        By default this comes from `landmarks`, else from `quantile_at`, and else from a density
+        that is positive everywhere.
+        """
+        cls, landmarks, dtype = type(self), self.landmarks, working_type()
+        if landmarks is None and cls.quantile_at is not Measure.quantile_at:
+            return charts.from_quantiles(elementwise(self.quantile_at), dtype)
+        if landmarks is None and self.has_full_support:
+            landmarks = charts.Landmarks(0.0, 1.0)
+        if landmarks is None or cls.log_prob_at is Measure.log_prob_at:
+            return None
+        return charts.from_density(elementwise(self.log_prob_at), landmarks, dtype)
+
+    def centred(self) -> tuple[Array | float, Self]:
+        """On the line, a number c and the law of X − c, which is near 0. By default c is 0."""
+        if not self.location_fields:
+            return 0.0, self
+        fields = {name: vars(self)[name] for name in self.location_fields}
+        origin = fields[self.location_fields[0]].reshape(())
+        return origin, rebuilt(self, **{name: value - origin for name, value in fields.items()})
 
     def gauss_rule(self, n: int) -> tuple[Array, Array]:
         """(m, d) points and m weights for the normalised measure, with n nodes a coordinate.

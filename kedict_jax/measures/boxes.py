@@ -10,6 +10,7 @@ from kedict_jax.core.arrays import Shape, common_shape
 from kedict_jax.core.constraints import LowerEnd, UpperEnd
 from kedict_jax.core.fields import parameter
 from kedict_jax.core.types import Parameter
+from kedict_jax.measures import charts
 from kedict_jax.measures.base import Measure
 
 
@@ -20,6 +21,7 @@ class Box(Measure):
     upper: Parameter = parameter(UpperEnd("lower"))
 
     per_coordinate = ("lower", "upper")
+    location_fields = ("lower", "upper")
     has_full_support = False
 
     def validate(self) -> dict[str, Any]:
@@ -43,6 +45,11 @@ class Box(Measure):
 
     def quantile_at(self, u: Array) -> Array:
         return self.lower + u * (self.upper - self.lower)
+
+    def chart(self) -> charts.Chart:
+        lower, upper = self.lower.reshape(()), self.upper.reshape(())
+        fields = {"centre": 0.5, "width": 0.5, "corners": [lower, upper]}
+        return charts.linear(lower, upper - lower, jnp.zeros_like, (0.0, 1.0), **fields)
 
     def relocated(self, shift: Array, scale: Array) -> Self:
         lower, upper = ((shift + scale * v).reshape(v.shape) for v in (self.lower, self.upper))

@@ -14,6 +14,7 @@ from kedict_jax.core.constraints import Location
 from kedict_jax.core.fields import parameter, positive, positive_definite
 from kedict_jax.core.types import OptionalParameter, Parameter
 from kedict_jax.linalg.dense import log_diagonal_sum, matmul, whitener
+from kedict_jax.measures import charts
 from kedict_jax.measures.base import Measure
 from kedict_jax.special.gauss_rules import tensor_rule
 
@@ -70,6 +71,11 @@ class NormalFamily(Measure):
     def quantile_at(self, u: Array) -> Array:
         return self.from_normal_scores(jax.scipy.special.ndtri(u))
 
+    def chart(self) -> charts.Chart:
+        mean, reach = self.mean.reshape(()), math.sqrt(2 * charts.depth(self.mean.dtype))
+        std = (self.std if self.cov is None else jnp.sqrt(self.cov)).reshape(())
+        return charts.linear(mean, std, lambda z: -z * z / 2, (-reach, reach))
+
     def gauss_rule(self, n: int) -> tuple[Array, Array]:
         nodes, weights = scipy.special.roots_hermitenorm(n)
         nodes, weights = np.array([nodes, weights / weights.sum()], self.mean.dtype)
@@ -108,6 +114,8 @@ class Gaussian(NormalFamily):
         -1.7371
     """
 
+    location_fields = ("mean",)
+
     def relocated(self, shift: Array, scale: Array) -> Self:
         mean = (shift + scale * self.mean).reshape(self.mean.shape)
         if self.cov is not None:
@@ -132,6 +140,12 @@ class LogNormal(NormalFamily):
     """
 
     has_full_support = False
+
+    def chart(self) -> charts.Chart:
+        median, reach = jnp.exp(self.mean.reshape(())), math.sqrt(2 * charts.depth(self.mean.dtype))
+        std = (self.std if self.cov is None else jnp.sqrt(self.cov)).reshape(())
+        ends, width = (-reach * std, reach * std), jnp.minimum(std, 1)
+        return charts.logarithmic(0.0, median, lambda z: -((z / std) ** 2) / 2, ends, width=width)
 
     def from_normal_scores(self, z: Array) -> Array:
         return jnp.exp(super().from_normal_scores(z))

@@ -13,7 +13,9 @@ from kedict_jax.core.constraints import Location
 from kedict_jax.core.fields import parameter, positive
 from kedict_jax.core.types import Parameter
 from kedict_jax.integrals.gamma import laguerre_rule
+from kedict_jax.measures import charts
 from kedict_jax.measures.base import Measure
+from kedict_jax.special.elementary import expm1_less_linear
 from kedict_jax.special.roots import invert_cdf
 
 
@@ -52,6 +54,7 @@ class LocationScale(Coordinatewise):
     scale: Parameter = positive(default=1.0)
 
     has_full_support = True
+    location_fields = ("loc",)
 
     def relocated(self, shift: Array, scale: Array) -> Self:
         shift, scale = (v.reshape(self.event_shape) for v in (shift, scale))
@@ -75,6 +78,11 @@ class Laplace(LocationScale):
 
     def log_prob_at(self, x: Array) -> Array:
         return jnp.sum(stats.laplace.logpdf(x, self.loc, self.scale))
+
+    def chart(self) -> charts.Chart:
+        law, depth = self.as_scalar_law(), charts.depth(self.loc.dtype)
+        ends = -depth, depth
+        return charts.linear(law.loc, law.scale, lambda z: -abs(z), ends, corners=[law.loc])
 
     def cdf_at(self, x: Array) -> Array:
         z = (x - self.loc) / self.scale
@@ -103,6 +111,10 @@ class Cauchy(LocationScale):
 
     def log_prob_at(self, x: Array) -> Array:
         return jnp.sum(stats.cauchy.logpdf(x, self.loc, self.scale))
+
+    def chart(self) -> charts.Chart:
+        law, reach = self.as_scalar_law(), charts.depth(self.loc.dtype)
+        return charts.hyperbolic(law.loc, law.scale, lambda z: -jnp.logaddexp(z, -z), reach)
 
     def cdf_at(self, x: Array) -> Array:
         return jnp.arctan2(self.scale, self.loc - x) / math.pi
@@ -150,6 +162,11 @@ class Exponential(GammaLaw):
 
     rate: Parameter = positive(default=1.0)
 
+    def chart(self) -> charts.Chart:
+        mean = 1 / self.rate.reshape(())
+        ends = 0.0, charts.depth(mean.dtype)
+        return charts.linear(0 * mean, mean, jnp.negative, ends, centre=0.5, corners=[0 * mean])
+
     def cdf_at(self, x: Array) -> Array:
         return -jnp.expm1(-self.rate * jnp.maximum(x, 0))
 
@@ -174,6 +191,18 @@ class Gamma(GammaLaw):
 
     shape: Parameter = positive()
     rate: Parameter = positive(default=1.0)
+
+    def chart(self) -> charts.Chart:
+        """In z = log(rate y / m), for m = max(shape, 1), the log weight is shape z − m (eᶻ − 1)."""
+        shape, rate = self.shape.reshape(()), self.rate.reshape(())
+        middle, depth = jnp.where(shape < 1, 1, shape), charts.depth(shape.dtype)
+
+        def log_weight(z: Array) -> Array:
+            return (shape - middle) * z - middle * expm1_less_linear(z)
+
+        spread = jnp.sqrt(2 * depth / middle)
+        ends = -depth / shape - spread, jnp.log1p(depth / middle + spread)
+        return charts.logarithmic(0.0, middle / rate, log_weight, ends, width=middle**-0.5)
 
     def cdf_at(self, x: Array) -> Array:
         return special.gammainc(self.shape, self.rate * jnp.maximum(x, 0))

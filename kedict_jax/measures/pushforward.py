@@ -9,7 +9,8 @@ from jax import Array
 from kedict_jax.core.arrays import Shape
 from kedict_jax.core.compiled import float_type
 from kedict_jax.core.functions import as_callable
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures import charts
+from kedict_jax.measures.base import Measure, elementwise
 from kedict_jax.transforms import Affine, inverses, is_function
 
 
@@ -71,6 +72,13 @@ class Pushforward(Measure):
         z = self._pull(x)
         log_density = self.base.log_prob_at(z) + jnp.linalg.slogdet(jax.jacfwd(self._pull)(x))[1]
         return jnp.where(jnp.all(jnp.isfinite(z)) | jnp.any(jnp.isnan(x)), log_density, -jnp.inf)
+
+    def chart(self) -> charts.Chart | None:
+        """A transform with a known inverse is monotone, and carries the base's chart along."""
+        if self.base.event_size > 1 or not inverses(self.transform):
+            return None
+        chart = self.base.chart()
+        return chart and chart.mapped(elementwise(self.push), elementwise(self._pull))
 
     def cdf_at(self, x: Array) -> Array:
         return self.base.cdf_at(self._pull(x))

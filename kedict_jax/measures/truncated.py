@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,12 @@ from jax import Array
 
 from kedict_jax.core.constraints import Constraint, Location, MoveContext, Siblings
 from kedict_jax.core.fields import parameter, positive
+from kedict_jax.core.pytree import rebuilt
 from kedict_jax.core.staging import is_traced
 from kedict_jax.core.types import Parameter
 from kedict_jax.integrals.one_sided import clamp, relative_gaussian_mean
 from kedict_jax.integrals.profiles import GAUSSIAN_REACH
+from kedict_jax.measures import charts
 from kedict_jax.measures.laws import Coordinatewise
 from kedict_jax.special.roots import invert_cdf
 
@@ -70,6 +72,8 @@ class TruncatedGaussian(Coordinatewise):
     lower: Parameter = parameter(_End(False), default=-math.inf)
     upper: Parameter = parameter(_End(True), default=math.inf)
 
+    location_fields = ("mean", "lower", "upper")
+
     @property
     def mode(self) -> Array:
         """The point of the interval that is nearest to `mean`."""
@@ -98,6 +102,23 @@ class TruncatedGaussian(Coordinatewise):
     def mean_height(self) -> Array:
         """The average of exp(`log_height`) between the `finite_ends`."""
         return relative_gaussian_mean(self.mean, self.std, *self.finite_ends)
+
+    def centred(self) -> tuple[Array, Self]:
+        mode = jax.lax.stop_gradient(self.mode).reshape(())  # the mean may be far from the mass
+        return mode, rebuilt(self, **{n: vars(self)[n] - mode for n in self.location_fields})
+
+    def chart(self) -> charts.Chart:
+        """z runs from one of the `finite_ends` to the other, and is 0 near the mode."""
+        law = self.as_scalar_law()
+        (a, b), mode = law.finite_ends, law.mode
+        before, width = jax.lax.stop_gradient(((mode - a) / (b - a), law.decay_length / (b - a)))
+        origin = a + (b - a) * before
+
+        def log_weight(z: Array) -> Array:
+            return law.log_height(origin + (b - a) * z)
+
+        fields = {"width": jnp.minimum(width, 0.5), "corners": [a, b]}
+        return charts.linear(origin, b - a, log_weight, (-before, 1 - before), **fields)
 
     def log_prob_at(self, x: Array) -> Array:
         a, b = self.finite_ends

@@ -55,5 +55,8 @@ class Unnormalized(Measure):
             )
         return jnp.reshape(value, ()).astype(x.dtype)
 
+    def chart(self) -> None:
+        """Without the normalising constant, no rule could tell that it had missed a mode."""
+
     def quantile_at(self, u: Array) -> Array:
         raise NotImplementedError("Unnormalized cannot be sampled: run a sampler such as MCMC")

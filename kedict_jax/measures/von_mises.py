@@ -8,6 +8,7 @@ from jax import Array
 
 from kedict_jax.core.fields import nonnegative, real
 from kedict_jax.core.types import Parameter
+from kedict_jax.measures import charts
 from kedict_jax.measures.laws import Coordinatewise
 from kedict_jax.special.bessel import scaled_i0
 from kedict_jax.special.gauss_rules import legendre_rule
@@ -35,6 +36,17 @@ class VonMises(Coordinatewise):
 
     loc: Parameter = real()
     concentration: Parameter = nonnegative()
+
+    location_fields = ("loc",)
+
+    def chart(self) -> charts.Chart:
+        loc, kappa = self.loc.reshape(()), self.concentration.reshape(())
+
+        def log_weight(z: Array) -> Array:
+            return -2 * kappa * jnp.sin(z / 2) ** 2
+
+        fields = {"width": (1 + kappa) ** -0.5, "corners": [loc - math.pi, loc + math.pi]}
+        return charts.linear(loc, jnp.ones_like(loc), log_weight, (-math.pi, math.pi), **fields)
 
     def log_density_at_offset(self, offset: Array) -> Array:
         """Each coordinate's log density at loc + offset.

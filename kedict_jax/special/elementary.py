@@ -1,6 +1,7 @@
 """Elementary functions whose JAX versions are slow or have wrong derivatives at ties."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.staging import namespace
+from kedict_jax.special.polynomials import horner
 
 # Up to this many coordinates, a sum written out term by term beats a reduction on the CPU.
 UNROLL_LIMIT = 16
@@ -76,3 +78,16 @@ def multiply_over_coordinates(term: Callable[..., Array], *vectors: Array) -> Ar
 def squared_distance(x: Array, y: Array, scale: Array) -> Array:
     """‖(x − y) / scale‖². Subtracting first keeps the digits far from the origin."""
     return sum_over_coordinates(lambda a, b, c: ((a - b) * c) ** 2, x, y, 1 / scale)
+
+
+def clip_to(x: Array, low: Array | float, high: Array | float) -> Array:
+    """x between two limits. At a limit the derivative is the limit's."""
+    return jnp.where(x <= low, low, jnp.where(x >= high, high, x))
+
+
+def expm1_less_linear(z: Array) -> Array:
+    """exp(z) − 1 − z, from its series where that difference cancels."""
+    is_small = abs(z) < 0.25
+    small = jnp.where(is_small, z, 0)
+    series = small * small * horner((1 / math.factorial(n) for n in range(2, 14)), small)
+    return jnp.where(is_small, series, jnp.expm1(z) - z)

@@ -1,0 +1,157 @@
+"""Any kernel on the line under any law with a chart, by an adaptive Gauss rule.
+
+These are the last rules that the registry tries. The kernel gives its corners and its lengthscale,
+and the law its chart; neither knows of the other.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.core.compiled import require, working_type
+from kedict_jax.core.errors import NoClosedForm
+from kedict_jax.core.jit import Packed
+from kedict_jax.embeddings.registry import (
+    has_own_mean,
+    lookup_mean,
+    refusal,
+    register_batch_mean,
+    register_double_mean,
+)
+from kedict_jax.integrals.adaptive import Mean, adaptive_mean, tolerance
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.lengths import shortest_length
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.charts import Chart
+from kedict_jax.sums.batches import map_in_chunks
+
+# In lengthscales from a peak: they suit a Gaussian's decay, an exponential's and a power's.
+_OFFSETS = np.array([1.93, 7.71, 37.3, 187.0, 937.0, 4691.0])
+_UNKNOWN_LENGTH = 1e-4  # of the law's spread, for a kernel that has no `lengthscale`
+_CHUNK = 64  # points; each has over a thousand nodes
+_SLACK = 300  # an estimated error may exceed its goal by this factor, as the estimate is cautious
+
+_DIVERGES = (
+    "The integral does not exist, or converges too slowly for the dtype: the law's tails are too "
+    "heavy for this kernel."
+)
+_UNRESOLVED = (
+    "The rule on the line cannot reach rounding: the integrand oscillates, or has corners that "
+    "`corners` of the kernel or `landmarks` of the law leave out."
+)
+_LOST_MASS = "The density was not found to integrate to 1: give the law its `landmarks`."
+
+
+def _has_chart(P: Measure) -> bool:
+    return P.event_size == 1 and P.chart() is not None
+
+
+def _chart(P: Measure) -> Chart:
+    chart = P.chart()
+    assert chart is not None
+    return chart
+
+
+def _values(k: Kernel, x: Array, y: Array) -> Array:
+    """K between one number and a vector of them."""
+    return k.gram_block(jax.vmap(k.features)(x.reshape(1, 1)), jax.vmap(k.features)(y[:, None]))[0]
+
+
+def _graded(place: Array, length: Array) -> Array:
+    offsets = jax.lax.stop_gradient(length) * _OFFSETS.astype(place.dtype)
+    return jnp.concatenate([place - offsets, place + offsets])
+
+
+def _length(k: Kernel, chart: Chart, dtype: Any) -> Array:
+    length = shortest_length(k)
+    return _UNKNOWN_LENGTH * chart.outline(dtype)[1] if length is None else length.reshape(())
+
+
+def _centred(k: Kernel, P: Measure) -> tuple[Array | float, Measure]:
+    """Nodes far from 0 would be rounded, so a law moves there if the kernel cannot tell."""
+    return P.centred() if k.is_stationary else (0.0, P)
+
+
+def _mean(
+    function: Callable[[Any, Array, Array], Array],
+    operands: Any,
+    P: Measure,
+    rows: Array,
+    corners: Array,
+    marks: Array,
+) -> Mean:
+    """E function(operands, row, Y) for each row, given its `corners` and other `marks` in y."""
+
+    def integrand(arguments: Any, z: Array) -> tuple[Array, Array, Array]:
+        (operands, law), row = arguments[0].unpack(), arguments[1]
+        y = _chart(law).point(z)
+        return function(operands, row, y), _chart(law).log_weight(z), y
+
+    def each_row(shared: Array) -> Array:
+        return jnp.broadcast_to(shared[None], (len(rows), len(shared)))
+
+    chart, dtype = _chart(P), rows.dtype
+    corners = jnp.hstack([corners, each_row(jnp.array(chart.corners, dtype))])
+    places = chart.located(jnp.hstack([corners, marks]).ravel()).reshape(len(rows), -1)
+    breaks = jnp.hstack([places, each_row(chart.breaks(dtype))])
+    bulk = jax.lax.stop_gradient(jnp.array(chart.bulk, dtype))
+    return adaptive_mean(
+        integrand, Packed((operands, P)), rows, breaks, places[:, : corners.shape[1]], bulk
+    )
+
+
+def _checked(mean: Mean, height: Array, k: Kernel, *measures: Measure) -> Array:
+    """The mean under the last measure, if it is right to rounding beside itself or `height`."""
+    dtype, P = mean.value.dtype, measures[-1]
+    rounding = 100 * float(jnp.finfo(dtype).eps) * abs(jax.lax.stop_gradient(height))
+    allowed = _SLACK * tolerance(dtype) * mean.size + rounding
+    checks = {_DIVERGES: mean.beyond <= allowed, _UNRESOLVED: mean.error <= allowed}
+    if _chart(P).is_normalised:
+        checks[_LOST_MASS] = abs(mean.mass / P.mass - 1) <= _SLACK * tolerance(dtype)
+    causes = [cause for cause in checks if cause != _DIVERGES or not k.is_stationary]
+    message = refusal(k, *measures, reason=" Or: ".join(reversed(causes)))
+    holds = jnp.all(jnp.stack(list(checks.values())), axis=0)
+    return require(holds, P.mass * mean.value, NoClosedForm, message)
+
+
+@register_batch_mean(Kernel, Measure)
+def mean_by_rule(k: Kernel, P: Measure, points: Array) -> Array:
+    """K_P(x) = ∫K(x, y) dP(y), on panels that are graded from x and end at each corner."""
+    if k.output_shape or not _has_chart(P):
+        return NotImplemented
+    origin, law = _centred(k, P)
+    length = _length(k, _chart(law), points.dtype)
+
+    def embed(x: Array) -> Array:
+        corners, marks = jax.vmap(lambda v: (k.corners(v[None]), _graded(v, length)))(x)
+        heights = jax.vmap(lambda v: _values(k, v, v[None])[0])(x)
+        return _checked(_mean(_values, k, law, x, corners, marks), heights, k, law)
+
+    return map_in_chunks(embed, points[:, 0] - origin, _CHUNK)
+
+
+def _embedding(operands: tuple[Kernel, Measure], shift: Array, y: Array) -> Array:
+    return lookup_mean(*operands, (shift + y)[:, None])
+
+
+@register_double_mean(Kernel, Measure, Measure)
+def pair_by_rule(k: Kernel, P: Measure, Q: Measure) -> Array:
+    """K_PQ = ∫K_P dQ, on panels that are graded from the centre and the corners of P."""
+    if k.output_shape or not (_has_chart(P) and _has_chart(Q)):
+        return NotImplemented
+    if has_own_mean(k, Q) and not has_own_mean(k, P):
+        P, Q = Q, P
+    (origin, inner), (outer_origin, outer) = _centred(k, P), _centred(k, Q)
+    chart, dtype = _chart(inner), working_type()
+    shift = jnp.zeros((), dtype) + (0.0 if P is Q else outer_origin - origin)
+    length, (centre, spread) = _length(k, chart, dtype), chart.outline(dtype)
+    edges = [jnp.asarray(corner, dtype) for corner in chart.corners]
+    corners = jnp.concatenate([k.corners(place[None]) for place in (centre, *edges)])
+    marks = [_graded(centre, length + spread), *(_graded(edge, length) for edge in edges)]
+    places = ((part - shift)[None] for part in (corners, jnp.concatenate(marks)))
+    mean = _mean(_embedding, (k, inner), outer, shift[None], *places)
+    return _checked(mean, _values(k, centre, centre[None]), k, inner, outer)[0]

@@ -1,0 +1,229 @@
+"""Weighted means on the line, by Gauss panels that split until they are exact to rounding.
+
+The panels are found without derivatives. Each is a fixed share of the gap between two breaks, so it
+moves with them, and the final sum has true derivatives even where a corner of the integrand moves.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.special.gauss_rules import legendre_rule
+
+_NODES = 24  # exact to rounding between the distances 1 and 5 from a singularity
+_SPLITS = 4  # panels that split in one round
+_ROUNDS = 20
+_SPARE_PANELS = 16  # the final sum has this many more than there are gaps between breaks
+_TOWARDS_CORNER = 1 / 6  # where to cut a panel that starts at a corner
+_THIN = 1e-9  # a panel that is thinner may still widen under a derivative
+
+# (operands, z) -> the function's values, the log weights, and the points at which it was evaluated
+Integrand = Callable[[Any, Array], tuple[Array, Array, Array]]
+
+
+class Mean(NamedTuple):
+    """For each row: Σ w f / Σ w, and what is needed to trust it.
+
+    Attributes:
+        value: The mean, with derivatives.
+        mass: Σ w.
+        size: The mean of |f|.
+        error: An estimate of the error in `value`.
+        beyond: The part of `size` that lies outside the `bulk`.
+    """
+
+    value: Array
+    mass: Array
+    size: Array
+    error: Array
+    beyond: Array
+
+
+class _Panels(NamedTuple):
+    """Each covers the shares from `start` to `stop` of the gap after the break number `gap`."""
+
+    gap: Array
+    start: Array
+    stop: Array
+
+    def take(self, index: Array) -> "_Panels":
+        return _Panels(*(field[index] for field in self))
+
+    def nodes(self, breaks: Array) -> tuple[Array, Array]:
+        """A row of nodes for each panel, and its width."""
+        first, length = breaks[self.gap], breaks[self.gap + 1] - breaks[self.gap]
+        low, width = first + length * self.start, length * (self.stop - self.start)
+        return low[:, None] + width[:, None] * legendre_rule(_NODES, breaks.dtype)[0][None], width
+
+
+class _Survey(NamedTuple):
+    """For each panel, and for w and |f| w: the mean height, the integral and its error."""
+
+    height: Array
+    integral: Array
+    error: Array
+
+    def share(self, part: Array) -> Array:
+        """Of w's total or that of |f| w, whichever share is larger."""
+        totals = self.integral.sum(axis=0, keepdims=True)
+        return jnp.max(part / (totals + jnp.finfo(totals.dtype).tiny ** 0.8), axis=1)
+
+
+def tolerance(dtype: Any) -> float:
+    """The estimated relative error at which splitting stops. The true one is smaller."""
+    return 1e-12 if dtype == jnp.float64 else 1e-6
+
+
+def adaptive_mean(
+    integrand: Integrand, shared: Any, rows: Array, breaks: Array, corners: Array, bulk: Array
+) -> Mean:
+    """∫ f w dz / ∫ w dz for each of n `rows`, where `integrand((shared, row), z)` gives f and w.
+
+    The (n, m) `breaks` are in any order, and hold both ends and all the (n, c) `corners`. Dividing
+    by the same rule's ∫ w spares a normalising constant, and cancels most of the rule's error.
+    """
+    block = 2 * _SPLITS
+    spare = -(breaks.shape[1] - 1) % block
+    breaks = jnp.sort(jnp.pad(breaks, ((0, 0), (0, spare)), "edge"), axis=1)
+    *fixed, fixed_breaks, corners = jax.lax.stop_gradient((shared, rows, breaks, corners))
+    is_corner = jnp.any(fixed_breaks[:, :, None] == corners[:, None], axis=2)
+    found = _refined(integrand, *fixed, fixed_breaks, is_corner)
+    return jax.vmap(functools.partial(_total, integrand, shared, bulk))(rows, breaks, *found)
+
+
+def _refined(
+    integrand: Integrand, shared: Any, rows: Array, breaks: Array, is_corner: Array
+) -> tuple[_Panels, _Survey]:
+    """Each round surveys a block of slots: first the gaps, then the parts of the worst panels."""
+    block, gaps, dtype = 2 * _SPLITS, breaks.shape[1] - 1, breaks.dtype
+    shape = len(rows), gaps + block * _ROUNDS
+    gap = jnp.broadcast_to(
+        jnp.minimum(jnp.arange(shape[1], dtype=jnp.int32), gaps - 1)[None], shape
+    )
+    panels = _Panels(gap, jnp.zeros(shape, dtype), jnp.ones(shape, dtype))
+    survey = _Survey(*[jnp.zeros((*shape, 2), dtype)] * 3)
+
+    def put(whole: Any, part: Any, slot: Array) -> Any:
+        write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=slot, axis=1)
+        return jax.tree.map(write, whole, part)
+
+    def is_unfinished(state: tuple[Array, _Panels, _Survey]) -> Array:
+        slot, _, survey = state
+        errors = jax.vmap(_Survey.share)(survey, survey.error).sum(axis=1)
+        return (slot < gaps) | ((slot < shape[1]) & jnp.any(errors > tolerance(dtype)))
+
+    def advance(state: tuple[Array, _Panels, _Survey]) -> tuple[Array, _Panels, _Survey]:
+        slot, panels, survey = state
+
+        def next_gaps() -> tuple[_Panels, _Survey]:
+            read = functools.partial(jax.lax.dynamic_slice_in_dim, slice_size=block, axis=1)
+            return _Panels(*(read(field, slot) for field in panels)), survey
+
+        def halves() -> tuple[_Panels, _Survey]:
+            return jax.vmap(_split)(panels, survey, is_corner)
+
+        new, survey = jax.lax.cond(slot < gaps, next_gaps, halves)
+        seen = jax.vmap(functools.partial(_surveyed, integrand, shared))(rows, breaks, new)
+        return slot + block, put(panels, new, slot), put(survey, seen, slot)
+
+    return jax.lax.while_loop(is_unfinished, advance, (np.int32(0), panels, survey))[1:]
+
+
+def _split(panels: _Panels, survey: _Survey, is_corner: Array) -> tuple[_Panels, _Survey]:
+    """The two parts of each of the worst panels, and the survey without those panels.
+
+    A row that is finished gets empty panels in their place.
+    """
+    errors, worst = jax.lax.top_k(survey.share(survey.error), _SPLITS)
+    is_split = errors > tolerance(errors.dtype) / (4 * _SPLITS)
+    gap, start, stop = panels.take(worst)
+    from_corner, to_corner = (start == 0) & is_corner[gap], (stop == 1) & is_corner[gap + 1]
+    lean = (from_corner.astype(start.dtype) - to_corner.astype(start.dtype)) * (
+        0.5 - _TOWARDS_CORNER
+    )
+    cut = start + (stop - start) * (0.5 - lean)
+    start, cut, stop = (jnp.where(is_split, share, 0) for share in (start, cut, stop))
+    parts = _Panels(jnp.tile(gap, 2), jnp.append(start, cut), jnp.append(cut, stop))
+    kept = jnp.ones(len(survey.error), bool).at[worst].set(~is_split)
+    return parts, _Survey(*(jnp.where(kept[:, None], field, 0) for field in survey))
+
+
+@functools.cache
+def _legendre_probes(dtype: np.dtype) -> np.ndarray:
+    """Rows that give the last two Legendre coefficients, and the two that are four orders lower."""
+    nodes, weights = legendre_rule(_NODES, np.dtype(float))
+    orders = _NODES - np.array([1, 2, 5, 6])
+    polynomials = np.polynomial.legendre.legvander(2 * nodes - 1, _NODES)[:, orders].T
+    return (polynomials * weights * np.sqrt(2 * orders + 1)[:, None]).astype(dtype)
+
+
+def _evaluated(integrand: Integrand, operands: Any, z: Array) -> tuple[Array, Array, Array]:
+    values, log_weights, points = (part.reshape(z.shape) for part in integrand(operands, z.ravel()))
+    return values, jnp.exp(log_weights), points
+
+
+def _surveyed(
+    integrand: Integrand, shared: Any, row: Array, breaks: Array, panels: _Panels
+) -> _Survey:
+    """The error continues the decay of the Legendre coefficients for eight more orders."""
+    z, width = panels.nodes(breaks)
+    values, weights, points = jax.lax.stop_gradient(_evaluated(integrand, (shared, row), z))
+    terms = jnp.stack([weights, values * weights], axis=1)
+    height = jnp.sum(abs(terms) * legendre_rule(_NODES, z.dtype)[1][None, None], axis=2)
+    coefficients = abs(jnp.sum(terms[:, :, None] * _legendre_probes(z.dtype)[None, None], axis=3))
+    last, earlier = coefficients[..., :2].sum(axis=2), coefficients[..., 2:].sum(axis=2)
+    decay = last / jnp.maximum(jnp.maximum(last, earlier), jnp.finfo(z.dtype).tiny)
+    is_noise = last <= _noise(z, points, values)[:, None] * height
+    error = jnp.where(is_noise, 0, last * decay**2)
+    height = jnp.where((panels.start < panels.stop)[:, None], height, 0)
+    return _Survey(height, height * width[:, None], error * width[:, None])
+
+
+def _noise(z: Array, points: Array, values: Array) -> Array:
+    """The relative size of what rounding the nodes does to a panel. No splitting can lessen it."""
+    limits = jnp.finfo(z.dtype)
+
+    def over_range(size: Array, of: Array) -> Array:
+        return size / jnp.maximum(jnp.ptp(of, axis=1), limits.eps * size + limits.tiny)
+
+    variation = jnp.ptp(values, axis=1) / (abs(values).max(axis=1) + limits.tiny)
+    in_z = over_range(1 + abs(z).max(axis=1), z)
+    in_points = variation * over_range(abs(points).max(axis=1), points)
+    return 20 * tolerance(z.dtype) + 8 * float(limits.eps) * (in_z + in_points)
+
+
+def _total(
+    integrand: Integrand,
+    shared: Any,
+    bulk: Array,
+    row: Array,
+    breaks: Array,
+    panels: _Panels,
+    survey: _Survey,
+) -> Mean:
+    """The sum over the panels that matter most."""
+    z, width = panels.nodes(jax.lax.stop_gradient(breaks))
+    middle = z[:, _NODES // 2]
+    is_inside = (middle > breaks[0]) & (middle < breaks[-1])
+    worth = survey.share(
+        survey.height * jnp.maximum(width, jnp.where(is_inside, _THIN, 0))[:, None]
+    )
+    worth, chosen = jax.lax.top_k(worth, len(breaks) - 1 + _SPARE_PANELS)
+    nodes, widths = panels.take(chosen).nodes(breaks)
+    # An unused slot is evaluated where the integrand is largest, and so is finite.
+    is_used = worth > 0
+    nodes, widths = jnp.where(is_used[:, None], nodes, nodes[:1]), jnp.where(is_used, widths, 0)
+    values, weights, _ = _evaluated(integrand, (shared, row), nodes)
+    weights = weights * widths[:, None] * legendre_rule(_NODES, z.dtype)[1][None]
+    value = jnp.sum(values * weights) / jnp.sum(weights)
+
+    left_out = survey.integral.at[chosen].set(0)
+    (mass, size), errors = survey.integral.sum(axis=0), (survey.error + left_out).sum(axis=0)
+    beyond = jnp.sum(jnp.where((middle < bulk[0]) | (middle > bulk[1]), survey.integral[:, 1], 0))
+    error = (errors[1] + size / mass * errors[0]) / mass
+    return Mean(value, mass, size / mass, error, beyond / mass)

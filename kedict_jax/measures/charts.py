@@ -1,0 +1,231 @@
+"""Laws on the line, in a coordinate that makes their densities smooth and their tails short."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.core.types import ArrayLike
+from kedict_jax.special.elementary import clip_to
+
+Map = Callable[[Array], Array]
+
+# In widths from the centre. They are not round, so that a round x makes no tie with them.
+_GRADES = np.array([-241.0, -61.3, -19.1, -7.31, -3.11, 0.137, 3.17, 7.37, 19.3, 61.7, 243.0])
+
+
+class Landmarks(NamedTuple):
+    """Where a density on the line has its mass, its ends and its corners.
+
+    A measure that returns these from `landmarks` has an embedding with every kernel.
+
+    Attributes:
+        centre: A typical point, such as the mode or the median.
+        scale: The distance from it over which the density changes, to within a factor of ten.
+        lower: The lower end of the support, or None if there is none.
+        upper: The upper end, likewise.
+        corners: The points inside the support at which the density is not smooth.
+
+    Examples:
+        >>> class Rayleigh(measures.Measure):
+        ...     has_full_support = False
+        ...     landmarks = measures.Landmarks(centre=1.0, scale=1.0, lower=0.0)
+        ...     def log_prob_at(self, x):
+        ...         return jnp.log(x[0]) - x[0] ** 2 / 2
+        >>> print(f"{kernel_mean(kernels.ExpQuad(1.0), Rayleigh(), 0.0):.4f}")
+        0.5000
+    """
+
+    centre: ArrayLike
+    scale: ArrayLike
+    lower: ArrayLike | None = None
+    upper: ArrayLike | None = None
+    corners: Sequence[ArrayLike] = ()
+
+
+class Chart(NamedTuple):
+    """The law of point(Z), where Z has a density proportional to exp(log_weight).
+
+    Attributes:
+        point: A monotone map from z to the line, elementwise.
+        coordinate: Its inverse, which is finite with finite derivatives at any point.
+        log_weight: Its greatest value is not far from 0.
+        centre: A z near the mode.
+        width: The distance in z over which the weight changes there.
+        ends: The least and the greatest z. Beyond them the weight is zero or underflows.
+        corners: The points, not the z, at which the law's density ends or is not smooth.
+        bulk: An integral that has a part outside these z does not converge in the dtype's range.
+        is_normalised: Whether the weights must sum to 1, as a check that all mass was found.
+    """
+
+    point: Map
+    coordinate: Map
+    log_weight: Map
+    centre: Any
+    width: Any
+    ends: tuple[Any, Any]
+    corners: Sequence[Any] = ()
+    bulk: tuple[Any, Any] = (-math.inf, math.inf)
+    is_normalised: bool = False
+
+    def breaks(self, dtype: Any) -> Array:
+        """The z between which the weight needs no more than a few Gauss panels."""
+        ends = jnp.array(self.ends, dtype)
+        graded = jnp.asarray(self.centre, dtype) + self.width * _GRADES.astype(dtype)
+        breaks = jnp.concatenate([ends, jnp.array(self.bulk, dtype), graded])
+        return jax.lax.stop_gradient(jnp.clip(breaks, ends[0], ends[1]))
+
+    def located(self, points: Array) -> Array:
+        """The z of each point, or the nearer end."""
+        ends = jax.lax.stop_gradient(jnp.array(self.ends, points.dtype))
+        return clip_to(self.coordinate(points), ends[0], ends[1])
+
+    def outline(self, dtype: Any) -> tuple[Array, Array]:
+        """The point at the centre, and how far from it the law spreads."""
+        z = jnp.asarray(self.centre, dtype) + self.width * np.array([-0.5, 0, 0.5], dtype)
+        left, middle, right = jax.lax.stop_gradient(self.point(z))
+        return middle, abs(right - left)
+
+    def mapped(self, forward: Map, backward: Map) -> "Chart":
+        """The chart of forward(Y), for a monotone map and its inverse."""
+
+        def coordinate(x: Array) -> Array:
+            # The inverse may be undefined outside the image.
+            reach = jnp.sort(jax.lax.stop_gradient(point(jnp.array(self.ends, x.dtype))))
+            is_inside = (x > reach[0]) & (x < reach[1])
+            inside = jnp.where(is_inside, x, point(jnp.full(1, self.centre, x.dtype))[0])
+            is_inside &= jnp.isfinite(backward(jax.lax.stop_gradient(inside)))
+            z = self.coordinate(backward(jnp.where(is_inside, x, inside)))
+            return jnp.where(is_inside, z, jnp.asarray(self.ends[0], x.dtype))
+
+        def point(z: Array) -> Array:
+            return forward(self.point(z))
+
+        corners = [forward(jnp.reshape(corner, 1))[0] for corner in self.corners]
+        return self._replace(point=point, coordinate=coordinate, corners=corners)
+
+
+def depth(dtype: Any) -> float:
+    """A weight of exp(−depth) is about to underflow."""
+    return -0.95 * math.log(jnp.finfo(dtype).tiny)
+
+
+def farthest(dtype: Any) -> float:
+    """The logarithm of the largest point of a heavy tail. Its square must not overflow."""
+    return 0.3 * math.log(jnp.finfo(dtype).max)
+
+
+def linear(origin: Array, unit: Array, log_weight: Map, ends: Any, **fields: Any) -> Chart:
+    """y = origin + unit z, for a bounded density with light tails."""
+    fields = {"centre": 0.0, "width": 1.0} | fields
+    return Chart(
+        lambda z: origin + unit * z, lambda y: (y - origin) / unit, log_weight, ends=ends, **fields
+    )
+
+
+def logarithmic(origin: Any, unit: Array, log_weight: Map, ends: Any, **fields: Any) -> Chart:
+    """y = origin + unit exp(z), for a half-line on which the density may behave like a power."""
+    far = farthest(unit.dtype)
+    near, far_point = math.exp(-1.5 * far), math.exp(far)
+    return Chart(
+        lambda z: origin + unit * jnp.exp(jnp.minimum(z, far)),
+        lambda y: jnp.log(clip_to((y - origin) / unit, near, far_point)),
+        log_weight,
+        ends=ends,
+        **{"centre": 0.0, "corners": [origin + 0 * unit], "bulk": (-math.inf, far)} | fields,
+    )
+
+
+def hyperbolic(origin: Array, unit: Array, log_weight: Map, reach: Any, **fields: Any) -> Chart:
+    """y = origin + unit sinh(z), for tails that fall like a power, out to |z| = `reach`."""
+    far = farthest(unit.dtype)
+    return Chart(
+        lambda z: origin + unit * jnp.sinh(jnp.clip(z, -far, far)),
+        lambda y: jnp.arcsinh(clip_to((y - origin) / unit, -math.sinh(far), math.sinh(far))),
+        log_weight,
+        ends=(-reach, reach),
+        **{"centre": 0.0, "width": 1.0, "bulk": (-far, far)} | fields,
+    )
+
+
+def logistic(lower: Array, upper: Array, log_weight: Map, ends: Any, **fields: Any) -> Chart:
+    """y = lower + (upper − lower) / (1 + exp(−z)), where the density may be a power at each end."""
+    near = math.exp(-1.5 * farthest(lower.dtype))
+
+    def coordinate(y: Array) -> Array:
+        left, right = (clip_to(gap / (upper - lower), near, 2) for gap in (y - lower, upper - y))
+        return jnp.log(left) - jnp.log(right)
+
+    return Chart(
+        lambda z: lower + (upper - lower) * jax.nn.sigmoid(z),
+        coordinate,
+        log_weight,
+        ends=ends,
+        **{"corners": [lower, upper]} | fields,
+    )
+
+
+def from_density(log_density: Map, landmarks: Landmarks, dtype: Any) -> Chart:
+    """The chart that suits the ends of the support."""
+    centre, scale, lower, upper = (
+        None if value is None else jnp.asarray(value, dtype).reshape(()) for value in landmarks[:4]
+    )
+    assert centre is not None and scale is not None
+    far = farthest(dtype)
+
+    def log_weight(z: Array) -> Array:
+        # A node that rounds onto an end of the support has no weight, and must give no NaN.
+        y, slope = jax.jvp(chart.point, (z,), (jnp.ones_like(z),))
+        fixed = jax.lax.stop_gradient(y)
+        is_inside = jnp.isfinite(jax.lax.stop_gradient(log_density(fixed))) & (slope != 0)
+        log_slope = jnp.log(abs(jnp.where(is_inside, slope, 1)))
+        return jnp.where(
+            is_inside, log_density(jnp.where(is_inside, y, centre)) + log_slope, -jnp.inf
+        )
+
+    if lower is not None and upper is not None:
+        chart = logistic(lower, upper, log_weight, (-far, far), centre=0.0, width=1.0)
+        inside = jnp.clip(centre, lower + scale / 4, upper - scale / 4)
+        width = jnp.minimum(scale / (inside - lower) + scale / (upper - inside), 1)
+        chart = chart._replace(centre=chart.coordinate(inside), width=abs(width))
+    elif (end := upper if lower is None else lower) is not None:
+        length = jax.lax.stop_gradient(jnp.maximum(abs(centre - end), scale))
+        unit, bulk = -length if lower is None else length, (-math.inf, 0.9 * far)
+        chart = logarithmic(end, unit, log_weight, (-far, far), width=scale / length, bulk=bulk)
+    else:
+        origin, unit = jax.lax.stop_gradient((centre, scale))
+        chart = hyperbolic(origin, unit, log_weight, far, bulk=(-0.9 * far, 0.9 * far))
+    corners = [*chart.corners, *(jnp.asarray(c, dtype).reshape(()) for c in landmarks.corners)]
+    return chart._replace(corners=corners, is_normalised=True)
+
+
+def from_quantiles(quantile: Map, dtype: Any) -> Chart:
+    """y = quantile(u) for the logit z of u, which asks nothing else of the law."""
+    reach = -math.log(2 * jnp.finfo(dtype).eps)
+
+    def point(z: Array) -> Array:
+        return quantile(jax.nn.sigmoid(z))
+
+    def coordinate(y: Array) -> Array:
+        def bisect(i: Array, z: Array) -> Array:
+            step = reach * 0.5 ** (i + 1).astype(dtype)
+            return z + jnp.where(jax.lax.stop_gradient(point(z) < y), step, -step)
+
+        steps = np.int32(jnp.finfo(dtype).nmant + 4)
+        z = root = jax.lax.fori_loop(np.int32(0), steps, bisect, jnp.zeros_like(y))
+        slope = jax.lax.stop_gradient(jax.jvp(point, (root,), (jnp.ones_like(y),))[1])
+        is_inside = (abs(root) < 0.9 * reach) & (slope > 0)
+        for _ in range(2):  # each Newton step, of value 0, carries one more order of derivatives
+            gap = y - point(z)
+            z += (gap - jax.lax.stop_gradient(gap)) / jnp.where(is_inside, slope, jnp.inf)
+        return z
+
+    def log_weight(z: Array) -> Array:
+        return jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
+
+    bulk = -reach + 1, reach - 1
+    return Chart(point, coordinate, log_weight, 0.0, 1.0, (-reach, reach), bulk=bulk)
