@@ -84,8 +84,8 @@ def adaptive_mean(
 ) -> Mean:
     """∫ f w dz / ∫ w dz for each of n `rows`, where `integrand((shared, row), z)` gives f and w.
 
-    The (n, m) `breaks` are in any order, and hold both ends and all the (n, c) `corners`. Dividing
-    by the same rule's ∫ w spares a normalising constant, and cancels most of the rule's error.
+    The (n, m) `breaks`, in any order, hold both ends and all the (n, c) `corners`. `bulk` has
+    two z for each row. Dividing by the same rule's ∫ w spares a normalising constant.
     """
     block = 2 * _SPLITS
     spare = -(breaks.shape[1] - 1) % block
@@ -93,7 +93,7 @@ def adaptive_mean(
     *fixed, fixed_breaks, corners = jax.lax.stop_gradient((shared, rows, breaks, corners))
     is_corner = jnp.any(fixed_breaks[:, :, None] == corners[:, None], axis=2)
     found = _refined(integrand, *fixed, fixed_breaks, is_corner)
-    return jax.vmap(functools.partial(_total, integrand, shared, bulk))(rows, breaks, *found)
+    return jax.vmap(functools.partial(_total, integrand, shared))(bulk, rows, breaks, *found)
 
 
 def _refined(

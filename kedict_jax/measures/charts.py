@@ -90,6 +90,42 @@ class Chart(NamedTuple):
         left, middle, right = jax.lax.stop_gradient(self.point(z))
         return middle, abs(right - left)
 
+    def seen_from(self, x: Array) -> "Chart":
+        """The chart of Y − x, with z = 0 at x. Short distances keep all their digits.
+
+        Over a step of z below `near`, the midpoint rule loses fewer digits than a difference.
+        """
+        eps = float(jnp.finfo(x.dtype).eps)
+        near, start = (24 * eps) ** (1 / 3), jax.lax.stop_gradient(self.located(x[None]))
+
+        def slope(z: Array) -> Array:
+            return jax.jvp(self.point, (z,), (jnp.ones_like(z),))[1]
+
+        gap, speed = self.point(start) - x, slope(start)
+        is_rounding = abs(gap) <= 4 * eps * (abs(x) + abs(speed * start))
+        gap -= jax.lax.stop_gradient(jnp.where(is_rounding, gap, 0))
+
+        def point(z: Array) -> Array:
+            short = gap + z * slope(start + z / 2)
+            return jnp.where(abs(z) < near, short, self.point(start + z) - x)
+
+        def coordinate(offset: Array) -> Array:
+            far = self.located(x + offset) - start
+            is_near = (abs(offset - gap) < near * abs(speed)) & (abs(far) < 2 * near)
+            step = jnp.where(is_near, offset - gap, 0)
+            half = step / jnp.where(is_near, speed, 1) / 2
+            return jnp.where(is_near, step / jnp.where(is_near, slope(start + half), 1), far)
+
+        return self._replace(
+            point=point,
+            coordinate=coordinate,
+            log_weight=lambda z: self.log_weight(start + z),
+            centre=self.centre - start[0],
+            ends=(self.ends[0] - start[0], self.ends[1] - start[0]),
+            corners=[corner - x for corner in self.corners],
+            bulk=(self.bulk[0] - start[0], self.bulk[1] - start[0]),
+        )
+
     def mapped(self, forward: Map, backward: Map) -> "Chart":
         """The chart of forward(Y), for a monotone map and its inverse."""
 

@@ -4,6 +4,7 @@ These are the last rules that the registry tries. The kernel gives its corners a
 and the law its chart; neither knows of the other.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -26,7 +27,7 @@ from kedict_jax.integrals.adaptive import Mean, adaptive_mean, tolerance
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.lengths import shortest_length
 from kedict_jax.measures.base import Measure
-from kedict_jax.measures.charts import Chart
+from kedict_jax.measures.charts import Chart, Map
 from kedict_jax.sums.batches import map_in_chunks
 
 # In lengthscales from a peak: they suit a Gaussian's decay, an exponential's and a power's.
@@ -76,32 +77,26 @@ def _centred(k: Kernel, P: Measure) -> tuple[Array | float, Measure]:
     return P.centred() if k.is_stationary else (0.0, P)
 
 
-def _mean(
-    function: Callable[[Any, Array, Array], Array],
-    operands: Any,
-    P: Measure,
-    rows: Array,
-    corners: Array,
-    marks: Array,
-) -> Mean:
-    """E function(operands, row, Y) for each row, given its `corners` and other `marks` in y."""
+# (operands, law, row) -> the law's chart, the function of y, its corners, and other breaks in y
+Problem = Callable[[Any, Measure, Array], tuple[Chart, Map, Array, Array]]
+
+
+def _mean(problem: Problem, operands: Any, P: Measure, rows: Array) -> Mean:
+    """The mean under P of each row's function."""
 
     def integrand(arguments: Any, z: Array) -> tuple[Array, Array, Array]:
-        (operands, law), row = arguments[0].unpack(), arguments[1]
-        y = _chart(law).point(z)
-        return function(operands, row, y), _chart(law).log_weight(z), y
+        chart, function, _, _ = problem(*arguments[0].unpack(), arguments[1])
+        y = chart.point(z)
+        return function(y), chart.log_weight(z), y
 
-    def each_row(shared: Array) -> Array:
-        return jnp.broadcast_to(shared[None], (len(rows), len(shared)))
+    def plan(row: Array) -> tuple[Array, Array, Array]:
+        chart, _, corners, marks = problem(operands, P, row)
+        corners = jnp.append(corners, jnp.array(chart.corners, row.dtype))
+        places = chart.located(jnp.append(corners, marks))
+        breaks = jnp.append(places, chart.breaks(row.dtype))
+        return breaks, places[: len(corners)], jnp.array(chart.bulk, row.dtype)
 
-    chart, dtype = _chart(P), rows.dtype
-    corners = jnp.hstack([corners, each_row(jnp.array(chart.corners, dtype))])
-    places = chart.located(jnp.hstack([corners, marks]).ravel()).reshape(len(rows), -1)
-    breaks = jnp.hstack([places, each_row(chart.breaks(dtype))])
-    bulk = jax.lax.stop_gradient(jnp.array(chart.bulk, dtype))
-    return adaptive_mean(
-        integrand, Packed((operands, P)), rows, breaks, places[:, : corners.shape[1]], bulk
-    )
+    return adaptive_mean(integrand, Packed((operands, P)), rows, *jax.vmap(plan)(rows))
 
 
 def _checked(mean: Mean, height: Array, k: Kernel, *measures: Measure) -> Array:
@@ -118,24 +113,40 @@ def _checked(mean: Mean, height: Array, k: Kernel, *measures: Measure) -> Array:
     return require(holds, P.mass * mean.value, NoClosedForm, message)
 
 
+def _kernel_at(k: Kernel, P: Measure, x: Array) -> tuple[Chart, Map, Array, Array]:
+    chart = _chart(P)
+    length = _length(k, chart, x.dtype)
+    if k.is_stationary:
+        chart, x = chart.seen_from(x), jnp.zeros_like(x)
+    return chart, functools.partial(_values, k, x), k.corners(x[None]), _graded(x, length)
+
+
 @register_batch_mean(Kernel, Measure)
 def mean_by_rule(k: Kernel, P: Measure, points: Array) -> Array:
     """K_P(x) = ∫K(x, y) dP(y), on panels that are graded from x and end at each corner."""
     if k.output_shape or not _has_chart(P):
         return NotImplemented
     origin, law = _centred(k, P)
-    length = _length(k, _chart(law), points.dtype)
 
     def embed(x: Array) -> Array:
-        corners, marks = jax.vmap(lambda v: (k.corners(v[None]), _graded(v, length)))(x)
         heights = jax.vmap(lambda v: _values(k, v, v[None])[0])(x)
-        return _checked(_mean(_values, k, law, x, corners, marks), heights, k, law)
+        return _checked(_mean(_kernel_at, k, law, x), heights, k, law)
 
     return map_in_chunks(embed, points[:, 0] - origin, _CHUNK)
 
 
-def _embedding(operands: tuple[Kernel, Measure], shift: Array, y: Array) -> Array:
-    return lookup_mean(*operands, (shift + y)[:, None])
+def _embedding(
+    pair: tuple[Kernel, Measure], Q: Measure, shift: Array
+) -> tuple[Chart, Map, Array, Array]:
+    """The function is K_P(shift + y)."""
+    (k, P), dtype = pair, shift.dtype
+    chart = _chart(P)
+    length, (centre, spread) = _length(k, chart, dtype), chart.outline(dtype)
+    edges = [jnp.asarray(corner, dtype) for corner in chart.corners]
+    corners = jnp.concatenate([k.corners(place[None]) for place in (centre, *edges)])
+    marks = [_graded(centre, length + spread), *(_graded(edge, length) for edge in edges)]
+    places = corners - shift, jnp.concatenate(marks) - shift
+    return _chart(Q), lambda y: lookup_mean(k, P, (shift + y)[:, None]), *places
 
 
 @register_double_mean(Kernel, Measure, Measure)
@@ -146,12 +157,7 @@ def pair_by_rule(k: Kernel, P: Measure, Q: Measure) -> Array:
     if has_own_mean(k, Q) and not has_own_mean(k, P):
         P, Q = Q, P
     (origin, inner), (outer_origin, outer) = _centred(k, P), _centred(k, Q)
-    chart, dtype = _chart(inner), working_type()
-    shift = jnp.zeros((), dtype) + (0.0 if P is Q else outer_origin - origin)
-    length, (centre, spread) = _length(k, chart, dtype), chart.outline(dtype)
-    edges = [jnp.asarray(corner, dtype) for corner in chart.corners]
-    corners = jnp.concatenate([k.corners(place[None]) for place in (centre, *edges)])
-    marks = [_graded(centre, length + spread), *(_graded(edge, length) for edge in edges)]
-    places = ((part - shift)[None] for part in (corners, jnp.concatenate(marks)))
-    mean = _mean(_embedding, (k, inner), outer, shift[None], *places)
+    shift = jnp.zeros(1, working_type()) + (0.0 if P is Q else outer_origin - origin)
+    centre = _chart(inner).outline(shift.dtype)[0]
+    mean = _mean(_embedding, (k, inner), outer, shift)
     return _checked(mean, _values(k, centre, centre[None]), k, inner, outer)[0]
