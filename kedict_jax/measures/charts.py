@@ -84,11 +84,10 @@ class Chart(NamedTuple):
         ends = jax.lax.stop_gradient(jnp.array(self.ends, points.dtype))
         return clip_to(self.coordinate(points), ends[0], ends[1])
 
-    def outline(self, dtype: Any) -> tuple[Array, Array]:
-        """The point at the centre, and how far from it the law spreads."""
+    def typical_points(self, dtype: Any) -> Array:
+        """Three points: that at the centre, between those half a width to each side."""
         z = jnp.asarray(self.centre, dtype) + self.width * np.array([-0.5, 0, 0.5], dtype)
-        left, middle, right = jax.lax.stop_gradient(self.point(z))
-        return middle, abs(right - left)
+        return jax.lax.stop_gradient(self.point(z))
 
     def seen_from(self, x: Array) -> "Chart":
         """The chart of Y − x, with z = 0 at x. Short distances keep all their digits.

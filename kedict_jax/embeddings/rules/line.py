@@ -23,11 +23,11 @@ from kedict_jax.embeddings.registry import (
     register_batch_mean,
     register_double_mean,
 )
-from kedict_jax.integrals.adaptive import Mean, adaptive_mean, tolerance
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.lengths import shortest_length
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.charts import Chart, Map
+from kedict_jax.sums.adaptive import Mean, adaptive_mean, tolerance
 from kedict_jax.sums.batches import map_in_chunks
 
 # In lengthscales from a peak: they suit a Gaussian's decay, an exponential's and a power's.
@@ -69,7 +69,11 @@ def _graded(place: Array, length: Array) -> Array:
 
 def _length(k: Kernel, chart: Chart, dtype: Any) -> Array:
     length = shortest_length(k)
-    return _UNKNOWN_LENGTH * chart.outline(dtype)[1] if length is None else length.reshape(())
+    return (
+        _UNKNOWN_LENGTH * jnp.ptp(chart.typical_points(dtype))
+        if length is None
+        else length.reshape(())
+    )
 
 
 def _centred(k: Kernel, P: Measure) -> tuple[Array | float, Measure]:
@@ -99,10 +103,12 @@ def _mean(problem: Problem, operands: Any, P: Measure, rows: Array) -> Mean:
     return adaptive_mean(integrand, Packed((operands, P)), rows, *jax.vmap(plan)(rows))
 
 
-def _checked(mean: Mean, height: Array, k: Kernel, *measures: Measure) -> Array:
-    """The mean under the last measure, if it is right to rounding beside itself or `height`."""
+def _checked(mean: Mean, k: Kernel, *measures: Measure) -> Array:
+    """The mean under the last measure, if it is right to rounding beside itself or the kernel."""
     dtype, P = mean.value.dtype, measures[-1]
-    rounding = 100 * float(jnp.finfo(dtype).eps) * abs(jax.lax.stop_gradient(height))
+    typical = _chart(P).typical_points(dtype)
+    heights = jax.vmap(lambda x: _values(k, x, x[None]))(typical)
+    rounding = 100 * float(jnp.finfo(dtype).eps) * jax.lax.stop_gradient(heights).max()
     allowed = _SLACK * tolerance(dtype) * mean.size + rounding
     checks = {_DIVERGES: mean.beyond <= allowed, _UNRESOLVED: mean.error <= allowed}
     if _chart(P).is_normalised:
@@ -129,8 +135,7 @@ def mean_by_rule(k: Kernel, P: Measure, points: Array) -> Array:
     origin, law = _centred(k, P)
 
     def embed(x: Array) -> Array:
-        heights = jax.vmap(lambda v: _values(k, v, v[None])[0])(x)
-        return _checked(_mean(_kernel_at, k, law, x), heights, k, law)
+        return _checked(_mean(_kernel_at, k, law, x), k, law)
 
     return map_in_chunks(embed, points[:, 0] - origin, _CHUNK)
 
@@ -141,7 +146,8 @@ def _embedding(
     """The function is K_P(shift + y)."""
     (k, P), dtype = pair, shift.dtype
     chart = _chart(P)
-    length, (centre, spread) = _length(k, chart, dtype), chart.outline(dtype)
+    length, typical = _length(k, chart, dtype), chart.typical_points(dtype)
+    centre, spread = typical[1], jnp.ptp(typical)
     edges = [jnp.asarray(corner, dtype) for corner in chart.corners]
     corners = jnp.concatenate([k.corners(place[None]) for place in (centre, *edges)])
     marks = [_graded(centre, length + spread), *(_graded(edge, length) for edge in edges)]
@@ -158,6 +164,4 @@ def pair_by_rule(k: Kernel, P: Measure, Q: Measure) -> Array:
         P, Q = Q, P
     (origin, inner), (outer_origin, outer) = _centred(k, P), _centred(k, Q)
     shift = jnp.zeros(1, working_type()) + (0.0 if P is Q else outer_origin - origin)
-    centre = _chart(inner).outline(shift.dtype)[0]
-    mean = _mean(_embedding, (k, inner), outer, shift)
-    return _checked(mean, _values(k, centre, centre[None]), k, inner, outer)[0]
+    return _checked(_mean(_embedding, (k, inner), outer, shift), k, inner, outer)[0]

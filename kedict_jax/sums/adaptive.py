@@ -1,7 +1,7 @@
 """Weighted means on the line, by Gauss panels that split until they are exact to rounding.
 
-The panels are found without derivatives. Each is a fixed share of the gap between two breaks, so it
-moves with them, and the final sum has true derivatives even where a corner of the integrand moves.
+The search for the panels gives the value. Each panel is a fixed share of the gap between two
+breaks, so a second sum over them has true derivatives, even where a corner of the integrand moves.
 """
 
 import functools
@@ -13,12 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kedict_jax.core.derivatives import batched_like, partial_jvp
 from kedict_jax.special.gauss_rules import legendre_rule
+from kedict_jax.sums.series import series_sum
 
 _NODES = 24  # exact to rounding between the distances 1 and 5 from a singularity
 _SPLITS = 4  # panels that split in one round
-_ROUNDS = 20
-_SPARE_PANELS = 16  # the final sum has this many more than there are gaps between breaks
+_BLOCK = 2 * _SPLITS  # panels that are evaluated together
+_ROUNDS = 24
 _TOWARDS_CORNER = 1 / 6  # where to cut a panel that starts at a corner
 _THIN = 1e-9  # a panel that is thinner may still widen under a derivative
 
@@ -62,11 +64,12 @@ class _Panels(NamedTuple):
 
 
 class _Survey(NamedTuple):
-    """For each panel, and for w and |f| w: the mean height, the integral and its error."""
+    """For each panel: the mean height, the integral and its error, of w and of |f| w; and ∫ f w."""
 
     height: Array
     integral: Array
     error: Array
+    signed: Array
 
     def share(self, part: Array) -> Array:
         """Of w's total or that of |f| w, whichever share is larger."""
@@ -87,12 +90,10 @@ def adaptive_mean(
     The (n, m) `breaks`, in any order, hold both ends and all the (n, c) `corners`. `bulk` has
     two z for each row. Dividing by the same rule's ∫ w spares a normalising constant.
     """
-    block = 2 * _SPLITS
-    spare = -(breaks.shape[1] - 1) % block
-    breaks = jnp.sort(jnp.pad(breaks, ((0, 0), (0, spare)), "edge"), axis=1)
-    *fixed, fixed_breaks, corners = jax.lax.stop_gradient((shared, rows, breaks, corners))
-    is_corner = jnp.any(fixed_breaks[:, :, None] == corners[:, None], axis=2)
-    found = _refined(integrand, *fixed, fixed_breaks, is_corner)
+    breaks = jnp.sort(breaks, axis=1)
+    *fixed, ends, corners, bulk = jax.lax.stop_gradient((shared, rows, breaks, corners, bulk))
+    is_corner = jnp.any(ends[:, :, None] == corners[:, None], axis=2)
+    found = _refined(integrand, *fixed, ends, is_corner)
     return jax.vmap(functools.partial(_total, integrand, shared))(bulk, rows, breaks, *found)
 
 
@@ -100,13 +101,15 @@ def _refined(
     integrand: Integrand, shared: Any, rows: Array, breaks: Array, is_corner: Array
 ) -> tuple[_Panels, _Survey]:
     """Each round surveys a block of slots: first the gaps, then the parts of the worst panels."""
-    block, gaps, dtype = 2 * _SPLITS, breaks.shape[1] - 1, breaks.dtype
-    shape = len(rows), gaps + block * _ROUNDS
-    gap = jnp.broadcast_to(
-        jnp.minimum(jnp.arange(shape[1], dtype=jnp.int32), gaps - 1)[None], shape
-    )
-    panels = _Panels(gap, jnp.zeros(shape, dtype), jnp.ones(shape, dtype))
-    survey = _Survey(*[jnp.zeros((*shape, 2), dtype)] * 3)
+    dtype, slots = breaks.dtype, _BLOCK * (-(-breaks.shape[1] // _BLOCK) + _ROUNDS)
+    # Breaks that were clipped to an end leave empty gaps there.
+    first = jnp.sum(breaks == breaks[:, :1], axis=1, dtype=jnp.int32) - 1
+    stop = jnp.sum(breaks < breaks[:, -1:], axis=1, dtype=jnp.int32)
+    gap = first[:, None] + jnp.arange(slots, dtype=jnp.int32)[None]
+    is_real, gaps = gap < stop[:, None], jnp.max(stop - first, initial=0)
+    zeros = jnp.zeros(gap.shape, dtype)
+    panels = _Panels(jnp.where(is_real, gap, first[:, None]), zeros, is_real.astype(dtype))
+    survey = _Survey(*[jnp.zeros((*gap.shape, 2), dtype)] * 3, zeros[..., None])
 
     def put(whole: Any, part: Any, slot: Array) -> Any:
         write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=slot, axis=1)
@@ -115,21 +118,21 @@ def _refined(
     def is_unfinished(state: tuple[Array, _Panels, _Survey]) -> Array:
         slot, _, survey = state
         errors = jax.vmap(_Survey.share)(survey, survey.error).sum(axis=1)
-        return (slot < gaps) | ((slot < shape[1]) & jnp.any(errors > tolerance(dtype)))
+        return (slot < gaps) | ((slot < slots) & jnp.any(errors > tolerance(dtype)))
 
     def advance(state: tuple[Array, _Panels, _Survey]) -> tuple[Array, _Panels, _Survey]:
         slot, panels, survey = state
 
         def next_gaps() -> tuple[_Panels, _Survey]:
-            read = functools.partial(jax.lax.dynamic_slice_in_dim, slice_size=block, axis=1)
+            read = functools.partial(jax.lax.dynamic_slice_in_dim, slice_size=_BLOCK, axis=1)
             return _Panels(*(read(field, slot) for field in panels)), survey
 
-        def halves() -> tuple[_Panels, _Survey]:
+        def parts() -> tuple[_Panels, _Survey]:
             return jax.vmap(_split)(panels, survey, is_corner)
 
-        new, survey = jax.lax.cond(slot < gaps, next_gaps, halves)
+        new, survey = jax.lax.cond(slot < gaps, next_gaps, parts)
         seen = jax.vmap(functools.partial(_surveyed, integrand, shared))(rows, breaks, new)
-        return slot + block, put(panels, new, slot), put(survey, seen, slot)
+        return slot + _BLOCK, put(panels, new, slot), put(survey, seen, slot)
 
     return jax.lax.while_loop(is_unfinished, advance, (np.int32(0), panels, survey))[1:]
 
@@ -139,8 +142,9 @@ def _split(panels: _Panels, survey: _Survey, is_corner: Array) -> tuple[_Panels,
 
     A row that is finished gets empty panels in their place.
     """
-    errors, worst = jax.lax.top_k(survey.share(survey.error), _SPLITS)
-    is_split = errors > tolerance(errors.dtype) / (4 * _SPLITS)
+    shares = survey.share(survey.error)
+    errors, worst = jax.lax.top_k(shares.astype(jnp.float32), _SPLITS)  # float64 would be sorted
+    is_split = errors > tolerance(shares.dtype) / len(shares)
     gap, start, stop = panels.take(worst)
     from_corner, to_corner = (start == 0) & is_corner[gap], (stop == 1) & is_corner[gap + 1]
     lean = (from_corner.astype(start.dtype) - to_corner.astype(start.dtype)) * (
@@ -172,16 +176,17 @@ def _surveyed(
 ) -> _Survey:
     """The error continues the decay of the Legendre coefficients for eight more orders."""
     z, width = panels.nodes(breaks)
-    values, weights, points = jax.lax.stop_gradient(_evaluated(integrand, (shared, row), z))
+    values, weights, points = _evaluated(integrand, (shared, row), z)
     terms = jnp.stack([weights, values * weights], axis=1)
-    height = jnp.sum(abs(terms) * legendre_rule(_NODES, z.dtype)[1][None, None], axis=2)
+    weighted = terms * legendre_rule(_NODES, z.dtype)[1][None, None]
+    height, signed = abs(weighted).sum(axis=2), weighted[:, 1:].sum(axis=2)
     coefficients = abs(jnp.sum(terms[:, :, None] * _legendre_probes(z.dtype)[None, None], axis=3))
     last, earlier = coefficients[..., :2].sum(axis=2), coefficients[..., 2:].sum(axis=2)
     decay = last / jnp.maximum(jnp.maximum(last, earlier), jnp.finfo(z.dtype).tiny)
     is_noise = last <= _noise(z, points, values)[:, None] * height
     error = jnp.where(is_noise, 0, last * decay**2)
     height = jnp.where((panels.start < panels.stop)[:, None], height, 0)
-    return _Survey(height, height * width[:, None], error * width[:, None])
+    return _Survey(height, *(part * width[:, None] for part in (height, error, signed)))
 
 
 def _noise(z: Array, points: Array, values: Array) -> Array:
@@ -206,24 +211,53 @@ def _total(
     panels: _Panels,
     survey: _Survey,
 ) -> Mean:
-    """The sum over the panels that matter most."""
-    z, width = panels.nodes(jax.lax.stop_gradient(breaks))
-    middle = z[:, _NODES // 2]
-    is_inside = (middle > breaks[0]) & (middle < breaks[-1])
-    worth = survey.share(
-        survey.height * jnp.maximum(width, jnp.where(is_inside, _THIN, 0))[:, None]
-    )
-    worth, chosen = jax.lax.top_k(worth, len(breaks) - 1 + _SPARE_PANELS)
-    nodes, widths = panels.take(chosen).nodes(breaks)
-    # An unused slot is evaluated where the integrand is largest, and so is finite.
-    is_used = worth > 0
-    nodes, widths = jnp.where(is_used[:, None], nodes, nodes[:1]), jnp.where(is_used, widths, 0)
-    values, weights, _ = _evaluated(integrand, (shared, row), nodes)
-    weights = weights * widths[:, None] * legendre_rule(_NODES, z.dtype)[1][None]
-    value = jnp.sum(values * weights) / jnp.sum(weights)
-
-    left_out = survey.integral.at[chosen].set(0)
-    (mass, size), errors = survey.integral.sum(axis=0), (survey.error + left_out).sum(axis=0)
+    middle = panels.nodes(jax.lax.stop_gradient(breaks))[0][:, _NODES // 2]
+    (mass, size), errors = survey.integral.sum(axis=0), survey.error.sum(axis=0)
     beyond = jnp.sum(jnp.where((middle < bulk[0]) | (middle > bulk[1]), survey.integral[:, 1], 0))
     error = (errors[1] + size / mass * errors[0]) / mass
+    value = _with_slopes(
+        integrand, survey.signed.sum() / mass, panels, survey, (shared, row, breaks)
+    )
     return Mean(value, mass, size / mass, error, beyond / mass)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_slopes(
+    integrand: Integrand, value: Array, panels: _Panels, survey: _Survey, operands: Any
+) -> Array:
+    return batched_like(operands[2][0] > 0, value)
+
+
+@functools.partial(_with_slopes.defjvp, symbolic_zeros=True)
+def _slopes(integrand: Integrand, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Those of the sum over the panels that matter, or that would if they widened."""
+    panels, survey = jax.lax.stop_gradient(primals[1:3])
+    width = panels.nodes(jax.lax.stop_gradient(primals[3][2]))[1]
+    worth = survey.share(survey.height * jnp.maximum(width, _THIN)[:, None])
+    matters = worth > jnp.finfo(worth.dtype).eps / len(worth)
+    count = jnp.sum(matters, dtype=jnp.int32)
+    # The last block is filled with copies of the first panel, which get no weight.
+    chosen = panels.take(jnp.nonzero(matters, size=len(worth), fill_value=jnp.argmax(worth))[0])
+    is_chosen = jnp.arange(len(worth), dtype=jnp.int32) < count
+    blocks = jax.tree.map(lambda field: field.reshape(-1, _BLOCK), (chosen, is_chosen))
+    term, terms = (
+        functools.partial(_block_sums, integrand),
+        (-(-count // _BLOCK)).astype(width.dtype),
+    )
+
+    def mean(value: Array, operands: Any) -> Array:
+        total, mass = series_sum(term, 2, terms, blocks, operands)
+        # `value` has a tangent only if the integrand closes over something that is varied.
+        return value + total / mass
+
+    slope = partial_jvp(mean, (primals[0], primals[3]), (tangents[0], tangents[3]))
+    return _with_slopes(integrand, *primals), slope
+
+
+def _block_sums(integrand: Integrand, i: Array, blocks: Any, operands: Any) -> Array:
+    """Σ w f and Σ w over block i."""
+    panels, is_chosen = jax.tree.map(lambda field: field[i.astype(jnp.int32)], blocks)
+    z, width = panels.nodes(operands[2])
+    values, weights, _ = _evaluated(integrand, operands[:2], z)
+    weights *= jnp.where(is_chosen, width, 0)[:, None] * legendre_rule(_NODES, z.dtype)[1][None]
+    return jnp.stack([jnp.sum(values * weights), jnp.sum(weights)])
