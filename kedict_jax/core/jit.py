@@ -1,5 +1,6 @@
 """`jax.jit` for any pytree, with as much optimisation as the size of the program repays."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -17,6 +18,7 @@ T = TypeVar("T")
 SMALL_PROGRAM = 10**7
 _ASSUMED_TRIPS = 4  # of a loop whose length depends on the numbers
 
+_SLOW_SCOPE, _SLOW_DISCOUNT = "slow_to_optimise", 100
 # These releases fuse some reductions on the CPU into wrong numbers: jax-ml/jax#39103.
 _SAFE_OPTIONS = (
     {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
@@ -81,13 +83,20 @@ def _inner_programs(parameters: Any) -> Iterator[Any]:
             yield getattr(value, "jaxpr", value)
 
 
-def operation_count(program: Jaxpr) -> int:
-    """Roughly how many numbers the program computes."""
+def slow_to_optimise() -> contextlib.AbstractContextManager[Any]:
+    """Marks loops that take seconds to optimise, and then run only about four times as fast."""
+    return jax.named_scope(_SLOW_SCOPE)
+
+
+def operation_count(program: Jaxpr, discount: int = _SLOW_DISCOUNT) -> int:
+    """Roughly how many numbers the program computes, with a `discount` where `slow_to_optimise`."""
     total = 0
     for equation in program.eqns:
-        if inner := [operation_count(part) for part in _inner_programs(equation.params.values())]:
+        if parts := list(_inner_programs(equation.params.values())):
+            divisor = discount if _SLOW_SCOPE in str(equation.source_info.name_stack) else 1
+            inner = max(operation_count(part, discount // divisor) for part in parts)
             trips = _ASSUMED_TRIPS if equation.primitive.name == "while" else 1
-            total += equation.params.get("length", trips) * max(inner)
+            total += equation.params.get("length", trips) * inner // divisor
         else:
             size = sum(math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars)
             total += size * getattr(equation.primitive, "operations", 1)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.derivatives import batched_like, partial_jvp
+from kedict_jax.core.jit import slow_to_optimise
 from kedict_jax.special.gauss_rules import legendre_rule
 from kedict_jax.sums.series import series_sum
 
@@ -77,24 +78,36 @@ class _Survey(NamedTuple):
         return jnp.max(part / (totals + jnp.finfo(totals.dtype).tiny ** 0.8), axis=1)
 
 
+class _Plan(NamedTuple):
+    """One row's sorted breaks, their places before sorting (the corners first), and its panels."""
+
+    breaks: Array
+    order: Array
+    panels: _Panels
+    survey: _Survey
+
+
 def tolerance(dtype: Any) -> float:
     """The estimated relative error at which splitting stops. The true one is smaller."""
     return 1e-12 if dtype == jnp.float64 else 1e-6
 
 
 def adaptive_mean(
-    integrand: Integrand, shared: Any, rows: Array, breaks: Array, corners: Array, bulk: Array
+    integrand: Integrand, shared: Any, rows: Array, corners: Array, breaks: Array, bulk: Array
 ) -> Mean:
     """∫ f w dz / ∫ w dz for each of n `rows`, where `integrand((shared, row), z)` gives f and w.
 
-    The (n, m) `breaks`, in any order, hold both ends and all the (n, c) `corners`. `bulk` has
-    two z for each row. Dividing by the same rule's ∫ w spares a normalising constant.
+    The integrand is smooth between the (n, c) `corners`. The (n, m) `breaks`, in any order, hold
+    both ends and mark its peaks. `bulk` has two z for each row. Dividing by the same rule's ∫ w
+    spares a normalising constant.
     """
-    breaks = jnp.sort(breaks, axis=1)
-    *fixed, ends, corners, bulk = jax.lax.stop_gradient((shared, rows, breaks, corners, bulk))
-    is_corner = jnp.any(ends[:, :, None] == corners[:, None], axis=2)
-    found = _refined(integrand, *fixed, ends, is_corner)
-    return jax.vmap(functools.partial(_total, integrand, shared))(bulk, rows, breaks, *found)
+    *fixed, ends, bulk = jax.lax.stop_gradient((shared, rows, jnp.hstack([corners, breaks]), bulk))
+    order = jax.lax.broadcasted_iota(jnp.int32, ends.shape, 1)
+    ends, order = jax.lax.sort((ends, order), num_keys=1)
+    is_corner = jnp.any(ends[:, :, None] == jax.lax.stop_gradient(corners)[:, None], axis=2)
+    with slow_to_optimise():
+        plans = _Plan(ends, order, *_refined(integrand, *fixed, ends, is_corner))
+        return jax.vmap(functools.partial(_total, integrand, shared))(rows, corners, bulk, plans)
 
 
 def _refined(
@@ -203,61 +216,51 @@ def _noise(z: Array, points: Array, values: Array) -> Array:
 
 
 def _total(
-    integrand: Integrand,
-    shared: Any,
-    bulk: Array,
-    row: Array,
-    breaks: Array,
-    panels: _Panels,
-    survey: _Survey,
+    integrand: Integrand, shared: Any, row: Array, corners: Array, bulk: Array, plan: _Plan
 ) -> Mean:
-    middle = panels.nodes(jax.lax.stop_gradient(breaks))[0][:, _NODES // 2]
+    survey, middle = plan.survey, plan.panels.nodes(plan.breaks)[0][:, _NODES // 2]
     (mass, size), errors = survey.integral.sum(axis=0), survey.error.sum(axis=0)
     beyond = jnp.sum(jnp.where((middle < bulk[0]) | (middle > bulk[1]), survey.integral[:, 1], 0))
     error = (errors[1] + size / mass * errors[0]) / mass
-    value = _with_slopes(
-        integrand, survey.signed.sum() / mass, panels, survey, (shared, row, breaks)
-    )
+    value = _with_slopes(integrand, plan, survey.signed.sum() / mass, (shared, row, corners))
     return Mean(value, mass, size / mass, error, beyond / mass)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_slopes(
-    integrand: Integrand, value: Array, panels: _Panels, survey: _Survey, operands: Any
-) -> Array:
+def _with_slopes(integrand: Integrand, plan: _Plan, value: Array, operands: Any) -> Array:
     return batched_like(operands[2][0] > 0, value)
 
 
 @functools.partial(_with_slopes.defjvp, symbolic_zeros=True)
 def _slopes(integrand: Integrand, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Those of the sum over the panels that matter, or that would if they widened."""
-    panels, survey = jax.lax.stop_gradient(primals[1:3])
-    width = panels.nodes(jax.lax.stop_gradient(primals[3][2]))[1]
-    worth = survey.share(survey.height * jnp.maximum(width, _THIN)[:, None])
+    breaks, order, panels, survey = jax.lax.stop_gradient(primals[0])
+    worth = survey.share(survey.height * jnp.maximum(panels.nodes(breaks)[1], _THIN)[:, None])
     matters = worth > jnp.finfo(worth.dtype).eps / len(worth)
     count = jnp.sum(matters, dtype=jnp.int32)
-    # The last block is filled with copies of the first panel, which get no weight.
+    # The last block is filled with copies of one panel, which get no weight.
     chosen = panels.take(jnp.nonzero(matters, size=len(worth), fill_value=jnp.argmax(worth))[0])
     is_chosen = jnp.arange(len(worth), dtype=jnp.int32) < count
     blocks = jax.tree.map(lambda field: field.reshape(-1, _BLOCK), (chosen, is_chosen))
-    term, terms = (
-        functools.partial(_block_sums, integrand),
-        (-(-count // _BLOCK)).astype(width.dtype),
-    )
+    term, terms = functools.partial(_block_sums, integrand), -(-count // _BLOCK)
 
     def mean(value: Array, operands: Any) -> Array:
-        total, mass = series_sum(term, 2, terms, blocks, operands)
+        total, mass = series_sum(
+            term, 2, terms.astype(value.dtype), (breaks, order, blocks), operands
+        )
         # `value` has a tangent only if the integrand closes over something that is varied.
         return value + total / mass
 
-    slope = partial_jvp(mean, (primals[0], primals[3]), (tangents[0], tangents[3]))
-    return _with_slopes(integrand, *primals), slope
+    return _with_slopes(integrand, *primals), partial_jvp(mean, primals[1:], tangents[1:])
 
 
-def _block_sums(integrand: Integrand, i: Array, blocks: Any, operands: Any) -> Array:
-    """Σ w f and Σ w over block i."""
+def _block_sums(integrand: Integrand, i: Array, fixed: Any, operands: Any) -> Array:
+    """Σ w f and Σ w over block i. Of the breaks, only the corners move."""
+    (breaks, order, blocks), corners = fixed, operands[2]
     panels, is_chosen = jax.tree.map(lambda field: field[i.astype(jnp.int32)], blocks)
-    z, width = panels.nodes(operands[2])
+    is_corner = order[:, None] == jnp.arange(len(corners), dtype=jnp.int32)[None]
+    moves = jnp.where(is_corner, (corners - jax.lax.stop_gradient(corners))[None], 0)
+    z, width = panels.nodes(breaks + moves.sum(axis=1))
     values, weights, _ = _evaluated(integrand, operands[:2], z)
     weights *= jnp.where(is_chosen, width, 0)[:, None] * legendre_rule(_NODES, z.dtype)[1][None]
     return jnp.stack([jnp.sum(values * weights), jnp.sum(weights)])

@@ -96,9 +96,9 @@ def _mean(problem: Problem, operands: Any, P: Measure, rows: Array) -> Mean:
     def plan(row: Array) -> tuple[Array, Array, Array]:
         chart, _, corners, marks = problem(operands, P, row)
         corners = jnp.append(corners, jnp.array(chart.corners, row.dtype))
-        places = chart.located(jnp.append(corners, marks))
-        breaks = jnp.append(places, chart.breaks(row.dtype))
-        return breaks, places[: len(corners)], jnp.array(chart.bulk, row.dtype)
+        places = chart.located(jnp.append(corners, jax.lax.stop_gradient(marks)))
+        breaks = jnp.append(places[len(corners) :], chart.breaks(row.dtype))
+        return places[: len(corners)], breaks, jnp.array(chart.bulk, row.dtype)
 
     return adaptive_mean(integrand, Packed((operands, P)), rows, *jax.vmap(plan)(rows))
 
