@@ -166,3 +166,8 @@ def static(default: Any = MISSING, *, kw_only: bool = False) -> Any:
         Model(degree=3)
     """
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
+
+
+def static_unless_array(constraint: constraints.Constraint) -> Any:
+    """A parameter if it is given as a JAX array, and otherwise a setting for `validate` to check."""
+    return dataclasses.field(metadata={"static": True, "constraint": constraint})

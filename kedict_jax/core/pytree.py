@@ -21,6 +21,7 @@ from kedict_jax.core.fields import (
     real,
     simplex,
     static,
+    static_unless_array,
 )
 from kedict_jax.core.staging import is_traced
 
@@ -44,6 +45,7 @@ _MOST_SHOWN = 9  # entries in a repr: enough for a 3 x 3 matrix
         real,
         simplex,
         static,
+        static_unless_array,
     ),
 )
 class Pytree:
@@ -73,6 +75,7 @@ class Pytree:
     field_constraints: ClassVar[dict[str, Constraint]]
     dynamic_fields: ClassVar[tuple[str, ...]]
     _static: ClassVar[tuple[str, ...]]
+    _promoted: ClassVar[tuple[str, ...]] = ()  # an object's static fields that are leaves after all
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         # `jax.tree_util.register_dataclass` would rerun the checks, and can confuse classes with
@@ -95,8 +98,14 @@ class Pytree:
             return
         fields = vars(self)
         defaults = {f.name: f.default for f in dataclasses.fields(self)}  # type: ignore[arg-type]
+        if promoted := tuple(
+            n for n in self._static if n in self.field_constraints and isinstance(fields[n], Array)
+        ):
+            fields["_promoted"] = promoted
         given = [
-            n for n in self.field_constraints if fields[n] is not None or defaults[n] is not None
+            n
+            for n in self.field_constraints
+            if not self.is_setting(n) and (fields[n] is not None or defaults[n] is not None)
         ]
         for name in given:
             fields[name] = as_float(fields[name], name)
@@ -108,6 +117,21 @@ class Pytree:
             self.field_constraints[name].check(
                 f"{type(self).__name__}: {name}", fields[name], fields
             )
+
+    def is_setting(self, name: str) -> bool:
+        """Whether a field of this object is static.
+
+        Args:
+            name: The name of the field.
+
+        Returns:
+            True if it is no leaf, so that `fit` and `jax.grad` pass it by.
+
+        Examples:
+            >>> kernels.Matern(1.5).is_setting("nu")
+            True
+        """
+        return name in self._static and name not in self._promoted
 
     def validate(self) -> dict[str, Any] | None:
         """Check shapes and static fields, after conversion and before the constraints' checks.
@@ -134,7 +158,8 @@ class Pytree:
             >>> measures.Uniform(0, 1).replace(upper=2)
             Uniform(lower=0, upper=2)
         """
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+        kept = {n: as_float(vars(self)[n], n) for n in self._promoted}  # they may be on the host
+        return dataclasses.replace(self, **kept | changes)  # type: ignore[type-var]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A field that is newer than the pickle takes its default."""
@@ -143,20 +168,25 @@ class Pytree:
         vars(self).update(defaults | state)
 
     def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        """The names of promoted fields follow the settings, and their values the children."""
         fields = vars(self)
+        if promoted := self._promoted:
+            settings = [None if n in promoted else fields[n] for n in self._static]
+            return [fields[n] for n in self.dynamic_fields + promoted], (*settings, *promoted)
         return [fields[n] for n in self.dynamic_fields], tuple([fields[n] for n in self._static])
 
     def _flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         children, settings = self._flatten()
-        keys = map(jax.tree_util.GetAttrKey, self.dynamic_fields)
+        keys = map(jax.tree_util.GetAttrKey, self.dynamic_fields + self._promoted)
         return list(zip(keys, children, strict=True)), settings
 
     @classmethod
     def _unflatten(cls, settings: tuple[Any, ...], children: Iterable[Any]) -> Self:
-        node = object.__new__(cls)
-        vars(node).update(
-            zip(cls._static + cls.dynamic_fields, (*settings, *children), strict=True)
-        )
+        node, names = object.__new__(cls), cls._static + cls.dynamic_fields
+        if promoted := settings[len(cls._static) :]:
+            vars(node)["_promoted"] = promoted
+            names, settings = names + promoted, settings[: len(cls._static)]
+        vars(node).update(zip(names, (*settings, *children), strict=True))
         return node
 
     def __repr__(self) -> str:
@@ -233,8 +263,9 @@ def is_valid(tree: Any) -> Array | bool:
     """Whether every declared parameter in a tree meets its rule."""
     valid: Array | bool = True
     for node in nodes(tree):
-        fields = jax.lax.stop_gradient({name: vars(node)[name] for name in node.field_constraints})
-        for name, constraint in node.field_constraints.items():
+        names = [name for name in node.field_constraints if not node.is_setting(name)]
+        fields = jax.lax.stop_gradient({name: vars(node)[name] for name in names})
+        for name in names:
             if fields[name] is not None:
-                valid &= jnp.all(constraint.holds(fields[name], fields, jnp))
+                valid &= jnp.all(node.field_constraints[name].holds(fields[name], fields, jnp))
     return valid

@@ -79,25 +79,6 @@ def expquad_under_gamma_difference(shape: Array, rate: Array) -> Array:
     return jnp.sum(weights * z * exp_neg(exponent))
 
 
-def mean_norm(squares: Array, variances: Array, counts: int) -> Array:
-    """E ‖X‖ for a normal X, from √q = ∫(1 − exp(−tq)) t^(−3/2) dt / 2√π.
-
-    Entry i describes `counts` coordinates: the squared norm of their mean, and their variance.
-    """
-    v = np.arange(-7.5, 13.6, 0.25)
-    up, down = np.exp(v - 9), np.exp(-v - 3)
-    log_t = v + up - down  # a double-exponential map, for the slow tails on both sides
-    limit = 200 if squares.dtype == jnp.float64 else 36  # keeps t² finite
-    s = np.clip(log_t, -limit, limit)
-    weights = (1 + up + down) * np.exp(-log_t / 2) / (8 * math.sqrt(math.pi))
-    weights = weights * np.exp(np.minimum(log_t - s, 0))  # 1 − exp(−tq) is linear in a tiny t
-    total = jax.lax.stop_gradient(jnp.sum(squares + counts * variances))
-    t = np.exp(s).astype(total.dtype)[:, None]
-    inflation = 2 * t * (variances / total)[None]
-    exponent = t * (squares / total)[None] / (1 + inflation) + counts / 2 * jnp.log1p(inflation)
-    return -jnp.sqrt(total) * jnp.sum(weights.astype(t.dtype) * jnp.expm1(-jnp.sum(exponent, 1)))
-
-
 def laguerre_rule(shape: Array, n: int) -> tuple[Array, Array]:
     """The Gauss rule of Gamma(shape, 1), by the method of Golub and Welsch."""
     j = jnp.arange(n, dtype=shape.dtype)

@@ -9,19 +9,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_float, common_shape
-from kedict_jax.core.fields import positive, positive_definite, static
+from kedict_jax.core.compiled import nan_unless
+from kedict_jax.core.constraints import Positive
+from kedict_jax.core.fields import positive, positive_definite, static, static_unless_array
 from kedict_jax.core.staging import is_traced
 from kedict_jax.core.types import Converted, Count, OptionalParameter, Parameter
 from kedict_jax.integrals.matern import MaternProfile
 from kedict_jax.integrals.profiles import Profile, of_square
+from kedict_jax.integrals.scales import matern, scale_rule
 from kedict_jax.integrals.wendland import FACTORS, WendlandProfile
 from kedict_jax.kernels.base import Kernel, check_scalar
 from kedict_jax.kernels.checks import check_per_coordinate
 from kedict_jax.linalg.dense import matmul, whitener
 from kedict_jax.special.elementary import squared_distance, sum_over_coordinates
-from kedict_jax.special.exponential import exp2_neg, exp_neg, log
+from kedict_jax.special.exponential import exp2_neg, exp_neg, log1p
 
-MAX_NU = 15.5  # beyond it, the recurrence for means under a Gaussian loses digits
+MAX_NU = 15.5  # beyond it, a profile's recurrence for means under a Gaussian loses digits
 _HALF_WIDTH = math.sqrt(2 * math.log(2))  # the r at which ExpQuad is 1/2
 
 
@@ -138,7 +141,28 @@ class ExpQuad(Radial):
         return exp2_neg(squared_distance(x, y, _HALF_WIDTH * self.lengthscale))
 
 
-class IMQ(Radial):
+class GammaMixture(Radial):
+    """A mixture of ExpQuad kernels, whose lengthscale is a function of g ~ Gamma(shape, 1).
+
+    A subclass overrides `gamma_shape` and `expquad_scales`.
+    """
+
+    @property
+    def gamma_shape(self) -> Array:
+        """The scalar shape of the gamma law."""
+        raise NotImplementedError
+
+    def expquad_scales(self, log_ratios: Array) -> Array:
+        """The lengthscales at these values of log(g / shape), in units of the kernel's own."""
+        raise NotImplementedError
+
+    def expquad_terms(self) -> tuple[Array, Array]:
+        """Those lengthscales and their weights, in a sum that is exact to rounding."""
+        log_ratios, weights = scale_rule(self.gamma_shape)
+        return self.expquad_scales(log_ratios), weights
+
+
+class IMQ(GammaMixture):
     """The inverse multiquadric, or rational quadratic, kernel (1 + ‖(x − y) / ℓ‖²)^(−β).
 
     Args:
@@ -161,7 +185,14 @@ class IMQ(Radial):
         check_scalar(self, "beta")
 
     def of_squared_radius(self, q: Array) -> Array:
-        return exp_neg(self.beta * log(1 + q))
+        return exp_neg(self.beta * log1p(q))
+
+    @property
+    def gamma_shape(self) -> Array:
+        return self.beta
+
+    def expquad_scales(self, log_ratios: Array) -> Array:
+        return jnp.exp(-log_ratios / 2) / jnp.sqrt(2 * self.beta)
 
     def with_derivatives(self, q: Array) -> tuple[Array, Array, Array]:
         value, inverse = self.of_squared_radius(q), 1 / (1 + q)
@@ -174,6 +205,11 @@ class ProfileKernel(Radial):
 
     A subclass declares `lengthscale` and overrides `profile`.
     """
+
+    @property
+    def has_profile(self) -> bool:
+        """Whether `profile` exists for these parameters."""
+        return True
 
     @property
     def profile(self) -> Profile:
@@ -195,39 +231,75 @@ def _concrete_float(value: Any) -> float | None:
     return float(value) if isinstance(value, numbers.Real) else None
 
 
-class Matern(ProfileKernel):
+class Matern(ProfileKernel, GammaMixture):
     """The Matérn kernel 2^(1−ν) u^ν K_ν(u) / Γ(ν), in u = √(2ν) ‖(x − y) / ℓ‖.
 
     For half-integer ν this is exp(−u) times a polynomial: 1 for ν = 0.5, and 1 + u for ν = 1.5.
+    The settings 0.5, 1.5, ..., 15.5 use that form, which is much the quickest.
 
     Args:
-        nu: The static smoothness ν: one of 0.5, 1.5, ..., 15.5.
+        nu: The scalar smoothness ν. A Python or NumPy number is a static setting, which `fit`
+            leaves alone. A JAX array is a parameter like ℓ, with derivatives.
         lengthscale: ℓ: a scalar, or one value for each coordinate.
 
     Raises:
-        ValueError: If `nu` is traced or not in that list, or ℓ is not positive.
+        ValueError: If a parameter is not positive and finite, or `nu` is not a scalar.
 
     Examples:
         >>> print(f"{Matern(1.5, 2.0)(0.0, 1.0):.4f}")
         0.7849
+        >>> print(f"{jax.grad(lambda nu: Matern(nu, 2.0)(0.0, 1.0))(1.5):.4f}")
+        0.0713
     """
 
-    nu: Converted[float, SupportsFloat] = static()
+    nu: Converted[Any, SupportsFloat] = static_unless_array(Positive())
     lengthscale: Parameter = positive(default=1.0)
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, Any] | None:
         super().validate()
+        if not self.is_setting("nu"):
+            check_scalar(self, "nu")
+            return None
         nu = _concrete_float(self.nu)
-        if nu is None or nu % 1 != 0.5 or not 0 < nu <= MAX_NU:
+        if nu is None or not 0 < nu < math.inf:
             raise ValueError(
-                f"Matern: nu must be a concrete half-integer from 0.5 to {MAX_NU}, got "
-                f"{self.nu!r}; ExpQuad is the limit of large nu"
+                f"Matern: nu must be a positive and finite scalar, got {self.nu!r:.80}; ExpQuad is "
+                "the limit of large nu"
             )
         return {"nu": nu}
 
     @property
+    def has_profile(self) -> bool:
+        return self.is_setting("nu") and self.nu % 1 == 0.5 and self.nu <= MAX_NU
+
+    @property
     def profile(self) -> Profile:
+        if not self.has_profile:
+            raise ValueError(f"Matern has a profile for static half-integers up to {MAX_NU} only")
         return MaternProfile(int(self.nu))
+
+    @property
+    def is_differentiable(self) -> bool:
+        """Whether ν > 1. A traced ν passes, and `with_derivatives` is NaN if it should not have."""
+        return is_traced(self.nu) or float(self.nu) > 1
+
+    def of_squared_radius(self, q: Array) -> Array:
+        if self.has_profile:
+            return super().of_squared_radius(q)
+        return matern(jnp.asarray(self.nu, q.dtype), q)
+
+    def with_derivatives(self, q: Array) -> tuple[Array, Array, Array]:
+        if self.has_profile:
+            return super().with_derivatives(q)
+        nu = jnp.asarray(self.nu, q.dtype)
+        return nan_unless(nu > 1, (matern(nu, q), matern(nu, q, 1), matern(nu, q, 2)))
+
+    @property
+    def gamma_shape(self) -> Array:
+        return jnp.asarray(self.nu, self.lengthscale.dtype)
+
+    def expquad_scales(self, log_ratios: Array) -> Array:
+        return jnp.exp(log_ratios / 2)
 
 
 class Wendland(ProfileKernel):

@@ -20,6 +20,7 @@ class ScaleMixture(Wrapper):
     Both are gamma mixtures of `ExpQuad` kernels, and a trapezoid rule gives the s_j and w_j. The
     sum has a closed form wherever `ExpQuad` has one, in any dimension. With the default nodes it is
     within 1e-8 of the kernel for beta or nu ≥ 0.5, and within 1e-13 for beta or nu ≥ 1.5.
+    The kernels have those closed forms themselves; with few nodes this is a cheaper stand-in.
 
     Args:
         kernel: The kernel to replace.
@@ -44,15 +45,10 @@ class ScaleMixture(Wrapper):
 
     def expquad_terms(self) -> tuple[Array, Array]:
         """Each term's lengthscale in units of the kernel's, and its weight."""
-        k = self.kernel
-        dtype = k.lengthscale.dtype
-        shape = k.beta if isinstance(k, IMQ) else jnp.array(k.nu, dtype)
-        log_nodes, weights = gamma_rule(shape, self.nodes)
+        log_nodes, weights = gamma_rule(self.kernel.gamma_shape, self.nodes)
         # The floor keeps low powers of the extreme lengthscales within the dtype's range.
-        log_nodes = jnp.maximum(log_nodes, -70 if dtype == jnp.float64 else -28)
-        if isinstance(k, IMQ):
-            return jnp.exp(-log_nodes / 2) / jnp.sqrt(2 * k.beta), weights
-        return jnp.exp(log_nodes / 2), weights
+        log_nodes = jnp.maximum(log_nodes, -70 if weights.dtype == jnp.float64 else -28)
+        return self.kernel.expquad_scales(log_nodes), weights
 
     def evaluate(self, x: Array, y: Array) -> Array:
         scales, weights = self.expquad_terms()

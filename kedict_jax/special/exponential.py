@@ -65,10 +65,21 @@ def log(x: Array) -> Array:
 
     It is n log 2 + 2 artanh((m − 1)/(m + 1)), where x = 2^n m and √½ ≤ m < √2.
     """
+    return _log(x, x - 1)
+
+
+@tuned_for_cpu(jax.lax.log1p, lambda x, value: 1 / (1 + x))
+def log1p(x: Array) -> Array:
+    """log(1 + x) for a finite x > −1, with all its digits where x is small."""
+    return _log(1 + x, x)
+
+
+def _log(x: Array, excess: Array) -> Array:
+    """log x, given also x − 1."""
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     n = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (n << 52), jnp.float64)
-    s = (mantissa - 1) / (mantissa + 1)
+    s = jnp.where(n == 0, excess, mantissa - 1) / (mantissa + 1)
     exponent = jax.lax.bitcast_convert_type(n + _INTEGER_BIAS_BITS, jnp.float64)
     exponent = jnp.where(x < jnp.inf, exponent, x) - _INTEGER_BIAS
     return exponent * math.log(2) + s * horner((2 / (2 * j + 1) for j in range(10)), s * s)

@@ -6,6 +6,7 @@ import definitions
 import jax.numpy as jnp
 import numpy as np
 import oracle
+from pairs_radial import radial_pairs
 
 import kedict_jax as kd
 from kedict_jax import kernels as K
@@ -178,3 +179,4 @@ PAIRS = [
         "discrepancy", K.Discrepancy("mixture"), M.Uniform(0.2, 0.8), (M.Uniform(0.3, 0.9),), True
     ),
 ]
+PAIRS += radial_pairs(Pair)

@@ -155,12 +155,10 @@ def test_derivatives_where_the_points_coincide(k, curvature):
 
 
 def test_orders_and_dimensions_that_are_refused():
-    for nu in (2, 16.5, -0.5, "1.5", np.inf):
-        with pytest.raises(ValueError, match="half-integer"):
+    for nu in (0, -0.5, "1.5", np.inf, np.nan, [1.5, 2.5], jax.numpy.ones(2), -jax.numpy.ones(())):
+        with pytest.raises(ValueError, match="Matern: nu must be"):
             K.Matern(nu)
     with pytest.raises(ValueError, match="order"):
         K.Wendland(1)
     with pytest.raises(ValueError, match="Separable"):
         kd.gram(K.Wendland(2), np.zeros((3, 2)))
-    with pytest.raises(kd.NoClosedForm, match="Separable"):
-        kd.double_mean(K.Matern(1.5), M.Uniform([0, 0], [1, 1]))

@@ -1,15 +1,18 @@
 """The energy kernel, from the mean distances E‖x − Y‖ and E‖X − Y‖."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.embeddings.coordinates import independent_normals, interval, normal
-from kedict_jax.embeddings.registry import no_closed_form, register_means
-from kedict_jax.integrals.gamma import mean_norm
+from kedict_jax.embeddings.coordinates import box_ends, interval, normal
+from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean, register_means
+from kedict_jax.integrals.norms import correlated_mean_norms, mean_norm, norm_from_expquad
 from kedict_jax.integrals.powers import distance_power_mean, mean_distance
 from kedict_jax.integrals.smoothing import normal_tails
 from kedict_jax.kernels.energy import Energy, norm
+from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.measures.boxes import Uniform
 from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.special.elementary import hypot, right_abs, typed_where
@@ -24,16 +27,14 @@ def _folded_mean(t: Array, std: Array) -> Array:
     return right_abs(t) + 2 * normal_tails(right_abs(t), std, 0, 1)[1]
 
 
-def _mean_and_std(k: Energy, P: Gaussian) -> tuple[Array, Array]:
-    """The mean, and a std that stays a scalar where it is one."""
-    centre, std = independent_normals(k, P)
-    return centre, P.std if P.cov is None else std
-
-
-def _normal_distances(offsets: Array, std: Array) -> Array:
-    """E ‖offset + std Z‖ for each row of `offsets`."""
+def _normal_distances(offsets: Array, *normals: Gaussian) -> Array:
+    """E ‖offset + noise‖ for each row of `offsets`; the noise has the summed covariance."""
     if offsets.shape[1] == 1:
-        return _folded_mean(offsets[:, 0], std.reshape(()))
+        return _folded_mean(offsets[:, 0], functools.reduce(hypot, (normal(P)[1] for P in normals)))
+    if any(P.cov is not None for P in normals):
+        first, *rest = (P.covariance for P in normals)
+        return correlated_mean_norms(offsets, sum(rest, first))
+    std = functools.reduce(hypot, (P.std for P in normals))
 
     def at_offset(offset: Array) -> Array:
         if std.ndim:
@@ -43,14 +44,27 @@ def _normal_distances(offsets: Array, std: Array) -> Array:
     return map_points(at_offset, offsets)
 
 
+def _centre_and_spread(P: BoxOrGaussian) -> tuple[Array, Array]:
+    """The mean, and the mean squared distance from it."""
+    if isinstance(P, Gaussian):
+        return P.mean, jnp.trace(P.covariance)
+    a, b = box_ends(P)
+    return (a + b) / 2, jnp.sum((b - a) ** 2) / 12
+
+
 def _mean_distances(k: Energy, P: BoxOrGaussian, points: Array) -> Array:
     """E ‖x − Y‖ for Y ~ P, at each row x of `points`."""
     if isinstance(P, Gaussian):
-        centre, std = _mean_and_std(k, P)
-        return _normal_distances(points - centre[None], std)
-    if P.event_size > 1:
-        raise no_closed_form(k, P, reason="A box has one on the line only.")
-    return mean_distance(points[:, 0], *interval(P))
+        return _normal_distances(points - jnp.ravel(P.mean)[None], P)
+    if P.event_size == 1:
+        return mean_distance(points[:, 0], *interval(P))
+    centre, spread = _centre_and_spread(P)
+
+    def at_point(x: Array) -> Array:
+        square = spread + jnp.sum((x - centre) ** 2)
+        return norm_from_expquad(lambda s: lookup_mean(ExpQuad(s), P, x[None])[0], square)
+
+    return map_points(at_point, points)
 
 
 def _mean_norm_of(k: Energy, P: BoxOrGaussian) -> Array:
@@ -81,9 +95,12 @@ def energy_pair(k: Energy, P: BoxOrGaussian, Q: BoxOrGaussian) -> Array:
     """K_PQ = E‖X‖ + E‖Y‖ − E‖X − Y‖."""
     norms = _mean_norm_of(k, P) + _mean_norm_of(k, Q)
     if isinstance(P, Gaussian) and isinstance(Q, Gaussian):
-        (m, s), (n, t) = _mean_and_std(k, P), _mean_and_std(k, Q)
-        return norms - _normal_distances((m - n)[None], hypot(s, t))[0]
+        return norms - _normal_distances((P.mean - Q.mean).reshape(1, -1), P, Q)[0]
     assert isinstance(P, Uniform)
+    if P.event_size > 1:
+        (m, s), (n, t) = _centre_and_spread(P), _centre_and_spread(Q)
+        square = s + t + jnp.sum((m - n) ** 2)
+        return norms - norm_from_expquad(lambda s: lookup_double_mean(ExpQuad(s), P, Q), square)
     if isinstance(Q, Uniform):
         return norms - distance_power_mean(*interval(P), *interval(Q), 1)
     return norms - _interval_to_normal(*interval(P), *normal(Q))

@@ -1,4 +1,4 @@
-"""The IMQ kernel on the line, and scale mixtures of ExpQuad in any dimension."""
+"""The IMQ kernel on the line."""
 
 import functools
 import math
@@ -8,48 +8,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
-from kedict_jax.core.compiled import require
 from kedict_jax.core.derivatives import partial_jvp
-from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.coordinates import interval, normal, on_line
-from kedict_jax.embeddings.registry import (
-    lookup_double_mean,
-    lookup_mean,
-    refusal,
-    register_batch_mean,
-    register_double_mean,
-    register_means,
-)
+from kedict_jax.embeddings.formulas.scale_mixtures import mixture_mean, mixture_pair
+from kedict_jax.embeddings.registry import lookup_mean, register_batch_mean, register_double_mean
 from kedict_jax.integrals.peaks import Moments, difference_mean, peak_moments
-from kedict_jax.kernels.radial import IMQ, ExpQuad
-from kedict_jax.kernels.scale_mixture import ScaleMixture
+from kedict_jax.kernels.radial import IMQ
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Uniform
 from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.measures.laws import Cauchy
 from kedict_jax.special.elementary import hypot
 from kedict_jax.special.voigt import voigt
-from kedict_jax.sums.batches import map_points, weighted_sum
-
-
-def _sum_over_scales(k: ScaleMixture, embed: Callable[[ExpQuad], Array]) -> Array:
-    scales, weights = k.expquad_terms()
-    return weighted_sum(lambda s: embed(ExpQuad(s * k.kernel.lengthscale)), scales, weights, True)
-
-
-def mixture_mean(k: ScaleMixture, P: Measure, points: Array) -> Array:
-    """K_P = Σ_j w_j K_P^(j), over the mixture's ExpQuad terms K^(j)."""
-    return _sum_over_scales(k, lambda term: lookup_mean(term, P, points))
-
-
-def mixture_pair(k: ScaleMixture, P: Measure, Q: Measure) -> Array:
-    """K_PQ = Σ_j w_j K_PQ^(j), over the mixture's ExpQuad terms K^(j)."""
-    return _sum_over_scales(k, lambda term: lookup_double_mean(term, P, Q))
-
-
-register_means(ScaleMixture, (Measure,), mixture_mean, mixture_pair)
+from kedict_jax.sums.batches import map_points
 
 
 def _moments(k: IMQ) -> Moments:
@@ -74,29 +46,28 @@ def uniform_uniform(k: IMQ, P: Uniform, Q: Uniform) -> Array:
 
 
 def _for_beta_one(formula: Callable[..., Array]) -> Callable[..., Array]:
-    """The rule for `formula(lengthscale, P, second)`. A derivative in beta uses `ScaleMixture`."""
+    """The rule that is `formula(lengthscale, P, second)` at beta = 1, and else the scale mixture.
+
+    Derivatives are the mixture's, since the formula knows nothing of a change in beta.
+    """
 
     def in_general(k: IMQ, P: Measure, second: Any) -> Array:
         if isinstance(second, Measure):
-            return mixture_pair(ScaleMixture(k), P, second)
-        return mixture_mean(ScaleMixture(k), P, second[:, None])
+            return mixture_pair(k, P, second)
+        return mixture_mean(k, P, second[:, None])
 
     def closed(k: IMQ, P: Measure, second: Any) -> Array:
         return formula(k.lengthscale.reshape(()), P, second)
 
-    value = jax.custom_jvp(closed)
+    @jax.custom_jvp
+    def value(k: IMQ, P: Measure, second: Any) -> Array:
+        return jax.lax.cond(k.beta == 1, closed, in_general, k, P, second)
 
     @functools.partial(value.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        exact = closed if isinstance(tangents[0].beta, SymbolicZero) else in_general
-        return value(*primals), partial_jvp(exact, primals, tangents)
+        return value(*primals), partial_jvp(in_general, primals, tangents)
 
-    @on_line
-    def rule(k: IMQ, P: Measure, second: Any) -> Array:
-        message = refusal(k, P, reason="It has one for beta=1 only: use ScaleMixture(IMQ(...)).")
-        return require(k.beta == 1, value(k, P, second), NoClosedForm, message)
-
-    return rule
+    return on_line(functools.wraps(formula)(lambda k, P, second: value(k, P, second)))
 
 
 def _under_normal(length: Array, offset: Array, std: Array) -> Array:

@@ -93,8 +93,9 @@ def _product(factor: Callable[[Any], Array], rows: np.ndarray) -> Array:
 @register_batch_mean(Kernel, Product)
 def factorised_mean(k: Kernel, P: Measure, points: Array) -> Array:
     """K_P(x) = Π K_P(x_b) over the blocks b of coordinates, each with its own K and P."""
-    if isinstance(k, Separable) and isinstance(k.kernel, ProfileKernel) and isinstance(P, Uniform):
-        return box_mean(k.kernel.profile, points, *box_ends(P), k.kernel.radial_scale)
+    each = k.kernel if isinstance(k, Separable) else None
+    if isinstance(each, ProfileKernel) and each.has_profile and isinstance(P, Uniform):
+        return box_mean(each.profile, points, *box_ends(P), each.radial_scale)
 
     def embed(start: Array, size: int, kernel: Kernel, measure: Measure) -> Array:
         columns = jax.lax.dynamic_slice_in_dim(points, start, size, axis=1)
