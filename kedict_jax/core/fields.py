@@ -169,5 +169,5 @@ def static(default: Any = MISSING, *, kw_only: bool = False) -> Any:
 
 
 def static_unless_array(constraint: constraints.Constraint) -> Any:
-    """A parameter if it is given as a JAX array, and otherwise a setting for `validate` to check."""
+    """A parameter if it is given as a JAX array, and else a setting for `validate` to check."""
     return dataclasses.field(metadata={"static": True, "constraint": constraint})

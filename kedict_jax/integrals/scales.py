@@ -1,4 +1,4 @@
-"""The gamma law of scales that makes Matérn and IMQ kernels out of ExpQuad, and the Matérn function.
+"""The gamma law of scales that makes Matérn and IMQ out of ExpQuad, and the Matérn function.
 
 With s = log(g / a) for g ~ Gamma(a, 1), Matérn of order a is E exp(−q e^(−s) / 2), and IMQ of
 exponent a is E exp(−a q e^s). One trapezoid rule in s gives both with a small relative error at

@@ -68,7 +68,13 @@ def log(x: Array) -> Array:
     return _log(x, x - 1)
 
 
-@tuned_for_cpu(jax.lax.log1p, lambda x, value: 1 / (1 + x))
+def _corrected_log(x: Array) -> Array:
+    """log(1 + x) with the sum's rounding error put back; XLA's `log1p` takes twice as long."""
+    total = jnp.abs(1 + x)  # `abs` keeps XLA from cancelling the two ones
+    return jax.lax.log(total) + jnp.where(x < 1, (x - (total - 1)) / total, 0)
+
+
+@tuned_for_cpu(_corrected_log, lambda x, value: 1 / (1 + x))
 def log1p(x: Array) -> Array:
     """log(1 + x) for a finite x > −1, with all its digits where x is small."""
     return _log(1 + x, x)

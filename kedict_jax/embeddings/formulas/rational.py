@@ -1,4 +1,4 @@
-"""The IMQ kernel on the line."""
+"""The IMQ kernel with beta = 1 on the line, where a formula is quicker than the scale mixture."""
 
 import functools
 import math
@@ -10,10 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.derivatives import partial_jvp
-from kedict_jax.embeddings.coordinates import interval, normal, on_line
+from kedict_jax.embeddings.coordinates import normal, on_line
 from kedict_jax.embeddings.formulas.scale_mixtures import mixture_mean, mixture_pair
 from kedict_jax.embeddings.registry import lookup_mean, register_batch_mean, register_double_mean
-from kedict_jax.integrals.peaks import Moments, difference_mean, peak_moments
 from kedict_jax.kernels.radial import IMQ
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Uniform
@@ -21,28 +20,6 @@ from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.measures.laws import Cauchy
 from kedict_jax.special.elementary import hypot
 from kedict_jax.special.voigt import voigt
-from kedict_jax.sums.batches import map_points
-
-
-def _moments(k: IMQ) -> Moments:
-    """Means of k on intervals: incomplete beta functions, by Gauss panels that serve any beta."""
-    length = k.lengthscale.reshape(())
-    return peak_moments(lambda t: k.of_squared_radius((t / length) ** 2), length / (1 + k.beta))
-
-
-@register_batch_mean(IMQ, Uniform)
-@on_line
-def uniform_mean(k: IMQ, P: Uniform, x: Array) -> Array:
-    """K_P(x) = ∫ₐᵇ (1 + (y − x)²/ℓ²)^(−beta) dy / (b − a)."""
-    a, b = interval(P)
-    return map_points(lambda t: _moments(k)(a - t, b - a)[0], x)
-
-
-@register_double_mean(IMQ, Uniform, Uniform)
-@on_line
-def uniform_uniform(k: IMQ, P: Uniform, Q: Uniform) -> Array:
-    """K_PQ = E k(Y − X), against the trapezoidal density of Y − X."""
-    return difference_mean(_moments(k), *interval(P), *interval(Q))
 
 
 def _for_beta_one(formula: Callable[..., Array]) -> Callable[..., Array]:
@@ -78,18 +55,13 @@ def _under_normal(length: Array, offset: Array, std: Array) -> Array:
 
 @register_batch_mean(IMQ, Gaussian)
 @register_double_mean(IMQ, Gaussian, Gaussian)
-@register_double_mean(IMQ, Gaussian, Uniform)
 @_for_beta_one
 def gaussian_against(length: Array, P: Gaussian, second: Any) -> Array:
     """For beta = 1 and P = N(m, s²), K_P(x) = πℓ Voigt(x − m; s, ℓ).
 
-    `second` is the points, or the measure Q. A Gaussian Q adds its variance to s². On an interval,
-    K_P is averaged by graded Gauss panels.
+    `second` is the points, or the measure Q. A Gaussian Q adds its variance to s².
     """
     centre, std = normal(P)
-    if isinstance(second, Uniform):
-        (a, b), unit = interval(second), (length + std) / 2
-        return peak_moments(lambda t: _under_normal(length, t, std), unit)(a - centre, b - a)[0]
     if isinstance(second, Gaussian):
         return _under_normal(length, centre - normal(second)[0], hypot(std, normal(second)[1]))
     return _under_normal(length, second - centre, std)
