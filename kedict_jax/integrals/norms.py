@@ -16,10 +16,12 @@ from kedict_jax.sums.batches import map_points, weighted_sum
 
 
 @functools.cache
-def _root_rule(dtype: np.dtype, limit: float, reach: float = 3) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes t and weights for 0 ≤ log q ≤ `reach`. A node beyond exp(±limit) moves in to there."""
-    v = np.arange(-reach - 4.5, 13.6, 0.25)
-    up, down = np.exp(v - 9), np.exp(-v - reach)
+def _root_rule(
+    dtype: np.dtype, limit: float, low: float = -3, high: float = 9
+) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes t, even in log t from `low` to `high`, and weights. Those past ±limit move in to it."""
+    v = np.arange(low - 4.5, high + 4.6, 0.25)
+    up, down = np.exp(v - high), np.exp(low - v)
     log_t = v + up - down  # a double-exponential map, for the slow tails on both sides
     s = np.clip(log_t, -limit, limit)
     weights = (1 + up + down) * np.exp(-log_t / 2) / (8 * math.sqrt(math.pi))
@@ -87,18 +89,19 @@ def _on_fixed_axes(means: Array, cov: Array) -> Array:
         log_root = jnp.sum(jnp.log1p(inflation)) / 2 - log_diagonal_sum(whiten)
         return _one_less_exp(jnp.sum(z * z, axis=1) + log_root) - _one_less_exp(t * squares)
 
-    nodes, weights = map(jnp.asarray, _root_rule(cov.dtype, 60 if cov.itemsize == 8 else 28, 23))
+    nodes, weights = map(jnp.asarray, _root_rule(cov.dtype, 60 if cov.itemsize == 8 else 28, -23))
     return jnp.sqrt(total) * (jnp.sqrt(squares) + weighted_sum(term, nodes, weights, True))
 
 
 def norm_from_expquad(embed: Callable[[Array], Array], square: Array) -> Array:
-    """E ‖X‖, given F(ℓ) = E exp(−‖X‖² / 2ℓ²) and roughly E ‖X‖².
+    """E ‖X‖, given F(c) = E exp(−‖cX‖² / 2) and roughly E ‖X‖².
 
-    1 − F cancels for a long ℓ. By parts, ℓ F′(ℓ) has the same integral, and does not.
+    1 − F cancels for a small c. By parts, −c F′(c) has the same integral, and does not.
     """
     size = jnp.sqrt(jax.lax.stop_gradient(square))
-    nodes, weights = _root_rule(size.dtype, 60 if size.dtype == jnp.float64 else 18)
-    lengths = size * (2 * nodes) ** -0.5
-    return size * weighted_sum(
-        lambda length: jax.jvp(embed, (length,), (length,))[1], lengths, jnp.asarray(weights), True
+    # A thin box has a second scale, far below `size`.
+    nodes, weights = _root_rule(size.dtype, 60 if size.dtype == jnp.float64 else 18, high=17)
+    rates = np.sqrt(2 * nodes) / size
+    return -size * weighted_sum(
+        lambda rate: jax.jvp(embed, (rate,), (rate,))[1], rates, jnp.asarray(weights), True
     )

@@ -25,6 +25,7 @@ from kedict_jax.special.elementary import squared_distance, sum_over_coordinates
 from kedict_jax.special.exponential import exp2_neg, exp_neg, log1p
 
 MAX_NU = 15.5  # beyond it, a profile's recurrence for means under a Gaussian loses digits
+_LEAST_SPAN = 3e4  # the lengthscales of a mixture reach at least this factor from the kernel's
 _HALF_WIDTH = math.sqrt(2 * math.log(2))  # the r at which ExpQuad is 1/2
 
 
@@ -159,7 +160,12 @@ class GammaMixture(Radial):
     def expquad_terms(self) -> tuple[Array, Array]:
         """Those lengthscales and their weights, in a sum that is exact to rounding."""
         log_ratios, weights = scale_rule(self.gamma_shape)
-        return self.expquad_scales(log_ratios), weights
+        # A second derivative takes a lengthscale's cube, which must stay within the dtype's range.
+        limit = float(jnp.finfo(weights.dtype).tiny) ** (-1 / 3) / 4
+        length = jax.lax.stop_gradient(self.radial_scale)
+        low = jnp.minimum(1 / (limit * jnp.min(length)), 1 / _LEAST_SPAN)
+        high = jnp.maximum(limit / jnp.max(length), _LEAST_SPAN)
+        return jnp.clip(self.expquad_scales(log_ratios), low, high), weights
 
 
 class IMQ(GammaMixture):

@@ -52,6 +52,15 @@ def _centre_and_spread(P: BoxOrGaussian) -> tuple[Array, Array]:
     return (a + b) / 2, jnp.sum((b - a) ** 2) / 12
 
 
+def _magnified(P: BoxOrGaussian, centre: Array, rate: Array) -> BoxOrGaussian:
+    """The law of rate (Y − centre)."""
+    if isinstance(P, Uniform):
+        return Uniform((P.lower - centre) * rate, (P.upper - centre) * rate)
+    if P.cov is None:
+        return Gaussian((P.mean - centre) * rate, std=P.std * rate)
+    return Gaussian((P.mean - centre) * rate, cov=P.cov * rate**2)
+
+
 def _mean_distances(k: Energy, P: BoxOrGaussian, points: Array) -> Array:
     """E ‖x − Y‖ for Y ~ P, at each row x of `points`."""
     if isinstance(P, Gaussian):
@@ -61,8 +70,11 @@ def _mean_distances(k: Energy, P: BoxOrGaussian, points: Array) -> Array:
     centre, spread = _centre_and_spread(P)
 
     def at_point(x: Array) -> Array:
-        square = spread + jnp.sum((x - centre) ** 2)
-        return norm_from_expquad(lambda s: lookup_mean(ExpQuad(s), P, x[None])[0], square)
+        def embed(rate: Array) -> Array:
+            unit = ExpQuad(jnp.ones_like(rate))
+            return lookup_mean(unit, _magnified(P, x, rate), jnp.zeros_like(x)[None])[0]
+
+        return norm_from_expquad(embed, spread + jnp.sum((x - centre) ** 2))
 
     return map_points(at_point, points)
 
@@ -86,6 +98,17 @@ def _interval_to_normal(a: Array, b: Array, centre: Array, std: Array) -> Array:
     return jnp.where(b - a < std, narrow, wide)
 
 
+def _box_distance(P: Uniform, Q: BoxOrGaussian) -> Array:
+    """E ‖X − Y‖ in several dimensions, from the closed forms of ExpQuad."""
+    (m, s), (n, t) = _centre_and_spread(P), _centre_and_spread(Q)
+
+    def embed(rate: Array) -> Array:
+        pair = (_magnified(R, jax.lax.stop_gradient(m), rate) for R in (P, Q))
+        return lookup_double_mean(ExpQuad(jnp.ones_like(rate)), *pair)
+
+    return norm_from_expquad(embed, s + t + jnp.sum((m - n) ** 2))
+
+
 def energy_mean(k: Energy, P: BoxOrGaussian, points: Array) -> Array:
     """K_P(x) = ‖x‖ + E‖Y‖ − E‖x − Y‖."""
     return norm(points) + (_mean_norm_of(k, P) - _mean_distances(k, P, points))
@@ -98,9 +121,7 @@ def energy_pair(k: Energy, P: BoxOrGaussian, Q: BoxOrGaussian) -> Array:
         return norms - _normal_distances((P.mean - Q.mean).reshape(1, -1), P, Q)[0]
     assert isinstance(P, Uniform)
     if P.event_size > 1:
-        (m, s), (n, t) = _centre_and_spread(P), _centre_and_spread(Q)
-        square = s + t + jnp.sum((m - n) ** 2)
-        return norms - norm_from_expquad(lambda s: lookup_double_mean(ExpQuad(s), P, Q), square)
+        return norms - _box_distance(P, Q)
     if isinstance(Q, Uniform):
         return norms - distance_power_mean(*interval(P), *interval(Q), 1)
     return norms - _interval_to_normal(*interval(P), *normal(Q))
