@@ -19,7 +19,7 @@ from kedict_jax.special.exponential import exp_neg
 
 
 class _Design(NamedTuple):
-    count: int
+    nodes: int
     frequency: float  # 2π / step in log g, for a small shape
     root_step: float  # the step in √g, for a large g
     reach: float  # the last node is at √g = √shape + reach
@@ -42,8 +42,8 @@ def _nodes(shape: Array) -> tuple[Array, Array]:
     unit = design.root_step / step
     at_mean = jnp.sqrt(shape) / unit  # softplus(v) at s = 0, from which t counts
     slope = -jnp.expm1(-at_mean)
-    j = np.arange(design.count + _MERGED)
-    stretch = np.exp((j - (design.count - _STRETCHED)) / 4)
+    j = np.arange(design.nodes + _MERGED)
+    stretch = np.exp((j - (design.nodes - _STRETCHED)) / 4)
     places, spacing = np.array([j + 4 * stretch, 1 + stretch], shape.dtype)
     t = jnp.log1p(jnp.expm1(design.reach / unit) / slope) - step * places
     v = t + jnp.log(jnp.expm1(at_mean))
@@ -100,7 +100,7 @@ def _matern_jvp(in_q: int, in_nu: int, primals: Any, tangents: Any) -> tuple[Arr
 def _matern(nu: Array, q: Array, in_q: int, in_nu: int) -> Array:
     """The loop holds one array like q, however many terms there are."""
     s, steps = _nodes(nu)
-    weights_at = functools.partial(_weights, s=s, steps=steps, power=in_q)
+    weights_at: Any = functools.partial(_weights, s=s, steps=steps, power=in_q)
     for _ in range(in_nu):
         weights_at = jax.jacfwd(weights_at)
     rates = exp_neg(jnp.maximum(s[:-_MERGED], 0.9 * math.log(float(jnp.finfo(s.dtype).tiny)))) / 2

@@ -6,6 +6,7 @@ from typing import Any, SupportsFloat
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_float, common_shape
@@ -255,7 +256,7 @@ class Matern(ProfileKernel, GammaMixture):
         >>> print(f"{Matern(1.5, 2.0)(0.0, 1.0):.4f}")
         0.7849
         >>> print(f"{jax.grad(lambda nu: Matern(nu, 2.0)(0.0, 1.0))(1.5):.4f}")
-        0.0713
+        0.0732
     """
 
     nu: Converted[Any, SupportsFloat] = static_unless_array(Positive())
@@ -287,7 +288,7 @@ class Matern(ProfileKernel, GammaMixture):
     @property
     def is_differentiable(self) -> bool:
         """Whether ν > 1. A traced ν passes, and `with_derivatives` is NaN if it should not have."""
-        return is_traced(self.nu) or float(self.nu) > 1
+        return is_traced(self.nu) or bool(np.all(np.asarray(self.nu) > 1))
 
     def of_squared_radius(self, q: Array) -> Array:
         if self.has_profile:

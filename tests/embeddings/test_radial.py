@@ -1,5 +1,6 @@
 """Matérn of any order, and the kernels whose means are integrals over ExpQuad's lengthscale."""
 
+import itertools
 import pickle
 
 import jax
@@ -32,7 +33,7 @@ def float_matern(nu, r):
 
 
 def quad(f, *edges):
-    pieces = zip(edges, edges[1:], strict=False)
+    pieces = itertools.pairwise(edges)
     return sum(integrate.quad(f, a, b, epsabs=0, epsrel=1e-12, limit=200)[0] for a, b in pieces)
 
 
