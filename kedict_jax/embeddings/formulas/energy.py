@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.embeddings.coordinates import box_ends, interval, normal
+from kedict_jax.embeddings.norms import correlated_mean_norms, mean_norm, norm_from_expquad
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean, register_means
-from kedict_jax.integrals.norms import correlated_mean_norms, mean_norm, norm_from_expquad
 from kedict_jax.integrals.powers import distance_power_mean, mean_distance
 from kedict_jax.integrals.smoothing import normal_tails
 from kedict_jax.kernels.energy import Energy, norm
