@@ -1,15 +1,18 @@
 """The energy kernel, from the mean distances E‖x − Y‖ and E‖X − Y‖."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.embeddings.coordinates import independent_normals, interval, normal
-from kedict_jax.embeddings.registry import no_closed_form, register_means
-from kedict_jax.integrals.gamma import mean_norm
+from kedict_jax.embeddings.coordinates import box_ends, interval, normal
+from kedict_jax.embeddings.norms import correlated_mean_norms, mean_norm, norm_from_expquad
+from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean, register_means
 from kedict_jax.integrals.powers import distance_power_mean, mean_distance
 from kedict_jax.integrals.smoothing import normal_tails
 from kedict_jax.kernels.energy import Energy, norm
+from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.measures.boxes import Uniform
 from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.special.elementary import hypot, right_abs, typed_where
@@ -24,16 +27,14 @@ def _folded_mean(t: Array, std: Array) -> Array:
     return right_abs(t) + 2 * normal_tails(right_abs(t), std, 0, 1)[1]
 
 
-def _mean_and_std(k: Energy, P: Gaussian) -> tuple[Array, Array]:
-    """The mean, and a std that stays a scalar where it is one."""
-    centre, std = independent_normals(k, P)
-    return centre, P.std if P.cov is None else std
-
-
-def _normal_distances(offsets: Array, std: Array) -> Array:
-    """E ‖offset + std Z‖ for each row of `offsets`."""
+def _normal_distances(offsets: Array, *normals: Gaussian) -> Array:
+    """E ‖offset + noise‖ for each row of `offsets`; the noise has the summed covariance."""
     if offsets.shape[1] == 1:
-        return _folded_mean(offsets[:, 0], std.reshape(()))
+        return _folded_mean(offsets[:, 0], functools.reduce(hypot, (normal(P)[1] for P in normals)))
+    if any(P.cov is not None for P in normals):
+        first, *rest = (P.covariance for P in normals)
+        return correlated_mean_norms(offsets, sum(rest, first))
+    std = functools.reduce(hypot, (P.std for P in normals))
 
     def at_offset(offset: Array) -> Array:
         if std.ndim:
@@ -43,14 +44,39 @@ def _normal_distances(offsets: Array, std: Array) -> Array:
     return map_points(at_offset, offsets)
 
 
+def _centre_and_spread(P: BoxOrGaussian) -> tuple[Array, Array]:
+    """The mean, and the mean squared distance from it."""
+    if isinstance(P, Gaussian):
+        return P.mean, jnp.trace(P.covariance)
+    a, b = box_ends(P)
+    return (a + b) / 2, jnp.sum((b - a) ** 2) / 12
+
+
+def _magnified(P: BoxOrGaussian, centre: Array, rate: Array) -> BoxOrGaussian:
+    """The law of rate (Y − centre)."""
+    if isinstance(P, Uniform):
+        return Uniform((P.lower - centre) * rate, (P.upper - centre) * rate)
+    if P.cov is None:
+        return Gaussian((P.mean - centre) * rate, std=P.std * rate)
+    return Gaussian((P.mean - centre) * rate, cov=P.cov * rate**2)
+
+
 def _mean_distances(k: Energy, P: BoxOrGaussian, points: Array) -> Array:
     """E ‖x − Y‖ for Y ~ P, at each row x of `points`."""
     if isinstance(P, Gaussian):
-        centre, std = _mean_and_std(k, P)
-        return _normal_distances(points - centre[None], std)
-    if P.event_size > 1:
-        raise no_closed_form(k, P, reason="A box has one on the line only.")
-    return mean_distance(points[:, 0], *interval(P))
+        return _normal_distances(points - jnp.ravel(P.mean)[None], P)
+    if P.event_size == 1:
+        return mean_distance(points[:, 0], *interval(P))
+    centre, spread = _centre_and_spread(P)
+
+    def at_point(x: Array) -> Array:
+        def embed(rate: Array) -> Array:
+            unit = ExpQuad(jnp.ones_like(rate))
+            return lookup_mean(unit, _magnified(P, x, rate), jnp.zeros_like(x)[None])[0]
+
+        return norm_from_expquad(embed, spread + jnp.sum((x - centre) ** 2))
+
+    return map_points(at_point, points)
 
 
 def _mean_norm_of(k: Energy, P: BoxOrGaussian) -> Array:
@@ -72,6 +98,17 @@ def _interval_to_normal(a: Array, b: Array, centre: Array, std: Array) -> Array:
     return jnp.where(b - a < std, narrow, wide)
 
 
+def _box_distance(P: Uniform, Q: BoxOrGaussian) -> Array:
+    """E ‖X − Y‖ in several dimensions, from the closed forms of ExpQuad."""
+    (m, s), (n, t) = _centre_and_spread(P), _centre_and_spread(Q)
+
+    def embed(rate: Array) -> Array:
+        pair = (_magnified(R, jax.lax.stop_gradient(m), rate) for R in (P, Q))
+        return lookup_double_mean(ExpQuad(jnp.ones_like(rate)), *pair)
+
+    return norm_from_expquad(embed, s + t + jnp.sum((m - n) ** 2))
+
+
 def energy_mean(k: Energy, P: BoxOrGaussian, points: Array) -> Array:
     """K_P(x) = ‖x‖ + E‖Y‖ − E‖x − Y‖."""
     return norm(points) + (_mean_norm_of(k, P) - _mean_distances(k, P, points))
@@ -81,9 +118,10 @@ def energy_pair(k: Energy, P: BoxOrGaussian, Q: BoxOrGaussian) -> Array:
     """K_PQ = E‖X‖ + E‖Y‖ − E‖X − Y‖."""
     norms = _mean_norm_of(k, P) + _mean_norm_of(k, Q)
     if isinstance(P, Gaussian) and isinstance(Q, Gaussian):
-        (m, s), (n, t) = _mean_and_std(k, P), _mean_and_std(k, Q)
-        return norms - _normal_distances((m - n)[None], hypot(s, t))[0]
+        return norms - _normal_distances((P.mean - Q.mean).reshape(1, -1), P, Q)[0]
     assert isinstance(P, Uniform)
+    if P.event_size > 1:
+        return norms - _box_distance(P, Q)
     if isinstance(Q, Uniform):
         return norms - distance_power_mean(*interval(P), *interval(Q), 1)
     return norms - _interval_to_normal(*interval(P), *normal(Q))
