@@ -9,8 +9,10 @@ from jax import Array
 from kedict_jax.core.arrays import Shape, as_point_set, point_size
 from kedict_jax.core.compiled import nan_unless
 from kedict_jax.core.constraints import as_finite
+from kedict_jax.core.pytree import nodes
 from kedict_jax.kernels.base import Kernel, check_is_kernel, check_kernel
 from kedict_jax.kernels.checks import check_dimension
+from kedict_jax.kernels.radial import Matern
 from kedict_jax.measures.base import Measure
 
 
@@ -24,11 +26,15 @@ class Langevin(Kernel):
         if not self.base.is_differentiable:
             raise ValueError(
                 f"a Stein kernel needs a differentiable base, got {self.base!r:.80}: use IMQ, "
-                "ExpQuad, Matern with nu >= 1.5 or Wendland of order 2 or 4"
+                "ExpQuad, Matern with nu > 1 or Wendland of order 2 or 4"
             )
 
     def evaluate(self, x: tuple[Array, Array], y: tuple[Array, Array]) -> Array:
-        return self.base.stein_value(x[0], y[0], x[1], y[1])
+        value = self.base.stein_value(x[0], y[0], x[1], y[1])
+        for k in nodes(self.base):
+            if isinstance(k, Matern) and not k.is_setting("nu"):  # `validate` may not have seen it
+                value = nan_unless(jnp.all(k.nu > 1), value)
+        return value
 
 
 class Stein(Langevin):

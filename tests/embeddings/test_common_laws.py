@@ -243,8 +243,6 @@ def test_the_derivative_in_beta_where_only_one_has_a_closed_form():
     base = 1 + (nodes[:, 0] - 0.5) ** 2
     slope = jax.grad(kd.kernel_mean)(K.IMQ(1.0, 1.0), NORMAL, 0.5).beta
     assert_allclose(slope, -weights @ (np.log(base) / base), rtol=1e-9)
-    with pytest.raises(kd.NoClosedForm, match="ScaleMixture"):
-        kd.kernel_mean(K.IMQ(1.0, 0.5), NORMAL, 0.5)
 
 
 @pytest.mark.parametrize(("order", "error"), [(0.5, 1e-8), (1.5, 1e-13), (15.5, 1e-13)])

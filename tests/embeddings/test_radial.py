@@ -230,3 +230,16 @@ def test_energy_has_two_derivatives_in_a_correlation_at_repeated_eigenvalues():
     both = jax.jit(lambda rho: jax.jvp(jax.value_and_grad(embedding), (rho,), (1.0,)))
     (value, slope), (_, curvature) = both(0.0)
     assert_allclose([value, slope, curvature], expected, rtol=1e-10)
+
+
+def test_tiles_by_matrix_products_keep_the_digits_of_a_sharp_kernel():
+    x = np.random.default_rng(0).normal(size=(600, 10)).astype(np.float32)
+    r = np.linalg.norm(np.float64(x[:, None] - x[None]), axis=-1) + 1e-300
+    imq, rough = K.IMQ(np.float32(450), np.float32(1e6)), K.Matern(jnp.float32(0.125), 2)
+    assert_allclose(kd.double_mean(imq, x), np.mean((1 + (r / 450) ** 2) ** -1e6), rtol=1e-6)
+    assert_allclose(kd.double_mean(rough, x), np.mean(float_matern(0.125, r / 2)), rtol=1e-5)
+
+
+def test_a_traced_order_that_is_too_low_for_a_stein_kernel_gives_nan_inside_a_wrapper():
+    at = jax.jit(lambda nu: K.Scored(K.Separable(K.Matern(nu)))([0.0, 0.0], [0.0, 0.0]))
+    assert_allclose([at(2.0), at(0.75)], [2, np.nan])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.kernels.base import Kernel
-from kedict_jax.kernels.radial import IMQ, ExpQuad, Radial
+from kedict_jax.kernels.radial import IMQ, ExpQuad, Matern, Radial
 from kedict_jax.kernels.stein import Langevin
 from kedict_jax.linalg.dense import matmul, whitener
 from kedict_jax.special.elementary import clamp_at_zero
@@ -24,6 +24,8 @@ def has_product_form(k: Kernel) -> bool:
     """The kernel must be smooth in r², where the cancellation leaves an absolute error."""
     if isinstance(k, Langevin):
         return type(k.base) in (ExpQuad, IMQ) and cast(Radial, k.base).radial_scale is not None
+    if isinstance(k, Matern) and not k.is_setting("nu"):  # its order may be low
+        return False
     return isinstance(k, Radial) and k.is_differentiable
 
 
@@ -42,6 +44,8 @@ def is_compact(k: Kernel, rows: Any, columns: Any) -> Array:
     if isinstance(k, Langevin):
         k, rows, columns = k.base, rows[0], columns[0]
     squared_norms = jnp.sum(jnp.vstack(_standardised(k, rows, columns)) ** 2, axis=1)
+    if isinstance(k, IMQ):  # its peak has the width ℓ / √(2β)
+        squared_norms *= jnp.maximum(k.beta, 1)
     limit = _MAX_SQUARED_NORM_64 if rows.dtype == jnp.float64 else _MAX_SQUARED_NORM_32
     return jnp.max(squared_norms) < limit
 
