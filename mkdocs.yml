@@ -22,6 +22,7 @@ nav:
   - Gallery: gallery/
   - Conventions: conventions.md
   - Dictionary: dictionary.md
+  - Radial kernels: radial.md
   - Constructions: constructions.md
   - Quadrature: quadrature.md
   - Estimation: estimation.md

@@ -15,9 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.errors import NoClosedForm
+from kedict_jax.embeddings.refusals import no_closed_form
 from kedict_jax.kernels.base import Kernel
-from kedict_jax.kernels.radial import IMQ, Matern
 from kedict_jax.measures.base import Measure
 
 Rule = Callable[..., Any]
@@ -26,7 +25,6 @@ R = TypeVar("R", bound=Rule)
 MEANS: dict[tuple[type, ...], Rule] = {}
 DOUBLE_MEANS: dict[tuple[type, ...], Rule] = {}
 
-NUMERICAL_ROUTE = "For a numerical answer, replace the measure by discretize(P, n)."
 
 
 def _store(table: dict[tuple[type, ...], Rule], key: tuple[type, ...], rule: Rule) -> None:
@@ -170,24 +168,3 @@ def lookup_double_mean(k: Kernel, P: Measure, Q: Measure) -> Array:
         if (value := DOUBLE_MEANS[key](k, first, second)) is not NotImplemented:
             return value if jnp.size(value) > 1 or jnp.ndim(value) > 1 else jnp.reshape(value, ())
     raise no_closed_form(k, P, Q)
-
-
-def refusal(k: Kernel, *measures: Measure, reason: str) -> str:
-    names = " and ".join(dict.fromkeys(type(P).__name__ for P in measures))
-    return f"No closed form for {type(k).__name__} under {names}. {reason} {NUMERICAL_ROUTE}"
-
-
-def no_closed_form(k: Kernel, *measures: Measure, reason: str = "") -> NoClosedForm:
-    """The error for a pair, which by default lists the neighbours that do have a formula."""
-    if not reason:
-        pairs = [(K, P) for K, P in MEANS if K is not Kernel and P is not Measure]
-        under = sorted({P.__name__ for K, P in pairs if isinstance(k, K)})
-        kernels = sorted({K.__name__ for K, P in pairs if isinstance(measures[0], P)})
-        if under:
-            reason += f"{type(k).__name__} has kernel means under {', '.join(under)}. "
-        if kernels:
-            reason += f"{type(measures[0]).__name__} has them with {', '.join(kernels)}. "
-        if isinstance(k, IMQ | Matern):
-            reason += "ScaleMixture(k) has those of ExpQuad, and Separable(k) those of the line. "
-        reason += "Add your own with register_mean or register_double_mean."
-    return NoClosedForm(refusal(k, *measures, reason=reason))

@@ -164,8 +164,8 @@ def test_users_register_their_own_formulas():
         def evaluate(self, x, y):
             return jnp.cos(self.frequency * (x[0] - y[0]))
 
-    with pytest.raises(kd.NoClosedForm, match=r"Cosine under Gaussian.*ExpQuad"):
-        kd.kernel_mean(Cosine(2), NORMAL, 0.0)
+    with pytest.raises(kd.NoClosedForm, match=r"Cosine under Uniform.*2 dimensions"):
+        kd.double_mean(Cosine(2), SQUARE)
     kd.register_mean(Cosine, M.Gaussian)(
         lambda k, P, x: (
             jnp.cos(k.frequency * (x - P.mean)) / jnp.exp((k.frequency * P.std) ** 2 / 2)

@@ -49,6 +49,8 @@ def exponential_mean(k: ExpQuadOrMatern, P: Exponential, x: Array) -> Array:
     length = _length(k, P)
     if isinstance(k, ExpQuad):
         return expquad_under_exponential(x / length, P.rate * length)
+    if not k.has_profile:
+        return NotImplemented
     return matern_under_exponential(MaternProfile(int(k.nu)), x / length, P.rate * length)
 
 
@@ -68,6 +70,8 @@ def laplace_mean(k: ExpQuadOrMatern, P: Laplace, x: Array) -> Array:
     """
     if isinstance(k, ExpQuad):
         return _swap_roles(MaternProfile(0), x - P.loc, _length(k, P), P.scale)
+    if not k.has_profile:
+        return NotImplemented
     both = jnp.stack([x - P.loc, P.loc - x]).reshape(-1, 1)
     return jnp.mean(lookup_mean(k, Exponential(1 / P.scale), both).reshape(2, -1), axis=0)
 
