@@ -11,11 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 
 from kedict_jax.core.arrays import is_float_array
-from kedict_jax.core.jit import SMALL_PROGRAM, Packed, jit
+from kedict_jax.core.constraints import Covariance
+from kedict_jax.core.derivatives import as_symmetric
+from kedict_jax.core.jit import SMALL_PROGRAM, Packed, is_direct_call, jit
 from kedict_jax.core.mesh import on_devices
-from kedict_jax.core.pytree import is_valid
+from kedict_jax.core.pytree import is_valid, nodes
 from kedict_jax.core.staging import is_traced, namespace, to_host
 
 P = ParamSpec("P")
@@ -83,6 +86,36 @@ def _has_nan(tree: Any) -> bool:
     return any(namespace(x).isnan(x).any() for x in floats)
 
 
+def _first_places(tree: Any) -> tuple[int, ...]:
+    """For each number of a tree, the first place of the same tracer; () if none comes twice."""
+    numbers = Packed(tree).numbers
+    seen: dict[int, int] = {}
+    places = tuple(
+        seen.setdefault(id(x), i) if isinstance(x, Tracer) else i for i, x in enumerate(numbers)
+    )
+    return places if len(set(places)) < len(places) else ()
+
+
+def _prepared(inputs: Packed[T], dtype: Any, first_places: tuple[int, ...]) -> T:
+    """The inputs in one dtype, with symmetric gradients in their symmetric matrices.
+
+    What was one tracer outside is one again, by which a rule knows that a kernel holds the very
+    measure that it is integrated under.
+    """
+    cast = map_floats(lambda x: jnp.asarray(x, dtype), inputs)
+    matrices = {
+        id(vars(node)[name])
+        for node in nodes(cast.unpack())
+        for name, constraint in node.field_constraints.items()
+        if isinstance(constraint, Covariance)
+    }
+    numbers = [as_symmetric(x) if id(x) in matrices else x for x in cast.numbers]
+    for i, first in enumerate(first_places):
+        if (id(cast.numbers[i]) in matrices) == (id(cast.numbers[first]) in matrices):
+            numbers[i] = numbers[first]
+    return Packed.tree_unflatten(cast.layout, numbers).unpack()
+
+
 def compiled(
     function: Callable[P, T], keeps_rows: bool = False, small: int = SMALL_PROGRAM
 ) -> Callable[P, T]:
@@ -91,9 +124,9 @@ def compiled(
     One that `keeps_rows` has a result for each row of its last argument. `small` is as in `jit`.
     """
 
-    def checked(inputs: Packed[Any]) -> Packed[tuple[T, Constant]]:
+    def checked(first_places: tuple[int, ...], inputs: Packed[Any]) -> Packed[tuple[T, Constant]]:
         dtype = float_type(inputs)
-        args, kwargs = map_floats(lambda x: jnp.asarray(x, dtype), inputs).unpack()
+        args, kwargs = _prepared(inputs, dtype, first_places)
         failures: list[Failure] = []
         token, type_token = _possible_failures.set(failures), _working_type.set(dtype)
         try:
@@ -106,12 +139,14 @@ def compiled(
 
     @functools.partial(jit, small=small)
     @functools.wraps(function)
-    def run(*args: Any, **kwargs: Any) -> tuple[T, Constant]:
-        return on_devices(checked, Packed((args, kwargs)), keeps_rows).unpack()
+    def run(first_places: Constant, /, *args: Any, **kwargs: Any) -> tuple[T, Constant]:
+        body = functools.partial(checked, first_places.value)
+        return on_devices(body, Packed((args, kwargs)), keeps_rows).unpack()
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        result, failures = run(*args, **kwargs)
+        first_places = () if is_direct_call() else _first_places((args, kwargs))
+        result, failures = run(Constant(first_places), *args, **kwargs)
         if failures.value:
             _record(failures.value)
             main = list(filter(is_float_array, jax.tree.leaves(result)))[:1]

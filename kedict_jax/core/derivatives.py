@@ -30,6 +30,17 @@ def batched_like(flag: Array, value: Array) -> Array:
 
 
 @jax.custom_jvp
+def as_symmetric(matrix: Array) -> Array:
+    """A symmetric matrix as it is. Its gradient is symmetric whichever triangle a formula reads."""
+    return matrix
+
+
+@as_symmetric.defjvp
+def _symmetric_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return as_symmetric(*primals), (tangents[0] + tangents[0].mT) / 2
+
+
+@jax.custom_jvp
 def with_derivative_of(value: Array, proxy: Array) -> Array:
     """`value`, with the derivatives of `proxy`."""
     return batched_like(proxy > 0, value)

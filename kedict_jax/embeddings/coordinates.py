@@ -8,9 +8,10 @@ from jax import Array
 
 from kedict_jax.core.compiled import require
 from kedict_jax.core.errors import NoClosedForm
+from kedict_jax.core.restricted import restricted
 from kedict_jax.embeddings.registry import refusal
 from kedict_jax.kernels.base import Kernel
-from kedict_jax.linalg.dense import is_diagonal
+from kedict_jax.linalg.dense import is_diagonal, off_diagonal
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Box
 from kedict_jax.measures.gaussian import Gaussian
@@ -32,13 +33,23 @@ def normal(P: Gaussian) -> tuple[Array, Array]:
     return P.mean.reshape(()), (P.std if P.cov is None else jnp.sqrt(P.cov)).reshape(())
 
 
-def independent_normals(k: Kernel, P: Gaussian) -> tuple[Array, Array]:
+def diagonal_roots(matrix: Array, message: str, is_guarded: bool = True) -> Array:
+    """The roots of the diagonal of a matrix that must have no other entries.
+
+    The slope in those is NaN if it `is_guarded`. Otherwise the caller supplies it.
+    """
+    roots = require(is_diagonal(matrix), jnp.sqrt(jnp.diagonal(matrix)), NoClosedForm, message)
+    if not is_guarded or len(matrix) == 1:
+        return roots
+    return restricted(roots, [off_diagonal(matrix)], matrix)
+
+
+def independent_normals(k: Kernel, P: Gaussian, is_guarded: bool = True) -> tuple[Array, Array]:
     """The means and standard deviations of a Gaussian that must be uncorrelated for `k`."""
     if P.cov is None:
         return jnp.ravel(P.mean), jnp.broadcast_to(P.std, (P.event_size,))
-    reason = "A correlated Gaussian is not a product: give std=, or a diagonal cov."
-    std, message = jnp.sqrt(jnp.diagonal(P.cov)), refusal(k, P, reason=reason)
-    return jnp.ravel(P.mean), require(is_diagonal(P.cov), std, NoClosedForm, message)
+    reason = "A correlated Gaussian is not a product: give std=, or a diagonal cov that is fixed."
+    return jnp.ravel(P.mean), diagonal_roots(P.cov, refusal(k, P, reason=reason), is_guarded)
 
 
 def on_line(rule: Callable[..., Array]) -> Callable[..., Array]:

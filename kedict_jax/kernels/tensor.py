@@ -37,6 +37,13 @@ class Separable(Wrapper):
     def validate(self) -> None:
         check_is_kernel(self.kernel, scalar_for="Separable")
 
+    @property
+    def is_stationary(self) -> bool:
+        return self.kernel.is_stationary
+
+    def corners(self, x: Array) -> Array:
+        return self.factor_at(0).corners(x)
+
     def factor_at(self, i: Array | int) -> Kernel:
         """The kernel of coordinate i, with scalar parameters."""
         return map_per_coordinate(lambda leaf: leaf[i], self.kernel)
@@ -104,6 +111,13 @@ class TensorProduct(Kernel):
     @property
     def is_differentiable(self) -> bool:
         return all(kernel.is_differentiable for kernel in examples(self.kernels))
+
+    @property
+    def is_stationary(self) -> bool:
+        return all(kernel.is_stationary for kernel in examples(self.kernels))
+
+    def corners(self, x: Array) -> Array:
+        return self.kernels[0].corners(x)
 
     def block_groups(self) -> list[Group]:
         """The factors, in groups of like kernels on blocks of one size."""

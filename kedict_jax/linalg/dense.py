@@ -28,5 +28,10 @@ def log_diagonal_sum(triangle: Array) -> Array:
     return namespace(triangle).log(triangle.diagonal()).sum()
 
 
+def off_diagonal(matrix: Array) -> Array:
+    """The matrix with zeros on its diagonal."""
+    return jnp.where(np.eye(len(matrix), dtype=bool), 0, matrix)
+
+
 def is_diagonal(matrix: Array) -> Array | bool:
-    return len(matrix) == 1 or jnp.all(matrix == jnp.diag(jnp.diagonal(matrix)))
+    return len(matrix) == 1 or jnp.all(off_diagonal(matrix) == 0)

@@ -49,7 +49,8 @@ def _slice(item: Any, start: Array, size: int) -> Any:
     block = jax.lax.dynamic_slice_in_dim(rows, start, size, axis=1)
     message = (
         "No closed form for a product kernel under a correlated Gaussian, which is not a product: "
-        f"give std=, or a cov that is zero between the blocks. {NUMERICAL_ROUTE}"
+        "give std=, or a cov that is zero between the blocks and that no fit moves. ExpQuad takes "
+        f"any cov. {NUMERICAL_ROUTE}"
     )
     independent = jnp.count_nonzero(rows) == jnp.count_nonzero(block)
     return part.replace(cov=require(independent, block, NoClosedForm, message))

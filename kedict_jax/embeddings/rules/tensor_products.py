@@ -9,8 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.stacks import grouped
+from kedict_jax.core.stacks import examples, grouped
 from kedict_jax.embeddings.coordinates import box_ends
+from kedict_jax.embeddings.correlations import (
+    has_correlations,
+    joint_cov,
+    with_correlation_slope,
+    with_means_moved,
+)
 from kedict_jax.embeddings.registry import (
     lookup_double_mean,
     lookup_mean,
@@ -21,7 +27,7 @@ from kedict_jax.embeddings.registry import (
 from kedict_jax.embeddings.rules.blocks import Layout, build_block
 from kedict_jax.integrals.intervals import box_mean
 from kedict_jax.kernels.base import Kernel
-from kedict_jax.kernels.radial import ProfileKernel
+from kedict_jax.kernels.radial import ExpQuad, ProfileKernel
 from kedict_jax.kernels.tensor import Separable, TensorProduct
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Uniform
@@ -48,17 +54,60 @@ def _unwrapped(item: Any, size: int) -> Any:
     return item
 
 
-def _over_blocks(items: tuple[Any, ...], embed: Callable[..., Array]) -> Array:
-    """Π embed(start, size, *items on that block), over blocks on which all of `items` factorise."""
-    size = items[1].event_size
+def _as_expquad(k: Kernel) -> Kernel:
+    """A product of ExpQuads as the one ExpQuad that it is; any other kernel as it is."""
+    if isinstance(k, Separable) and type(k.kernel) is ExpQuad:
+        matrix = k.kernel.matrix
+        return k.kernel if matrix is None else ExpQuad(jnp.sqrt(matrix).reshape(()))
+    if isinstance(k, TensorProduct) and all(type(part) is ExpQuad for part in examples(k.kernels)):
+        blocks = map(ExpQuad.as_matrix, k.kernels, k.dims)
+        return ExpQuad(matrix=jax.scipy.linalg.block_diag(*blocks))
+    return k
+
+
+def _over_blocks(items: tuple[Any, ...], embed: Callable[..., Array], *shared: Array) -> Array:
+    """Π embed(start, size, *shared, *items on a block), over blocks on which all `items` factorise.
+
+    The items are a kernel and one or two measures. Without `shared` points, one stands for both.
+    """
+    (k, *measures), size = items, items[1].event_size
     plain = [_unwrapped(item, size) for item in items]
+    if has_correlations(measures) and all(type(P) is Gaussian for P in measures):
+        plain[0] = _as_expquad(plain[0])
     if any(new is not old for new, old in zip(plain, items, strict=True)):
-        return embed(0, size, *plain)
+        return embed(0, size, *shared, *plain)
     layouts = [Layout(item, size) for item in items]
     needed = set.union(*(layout.needed_cuts for layout in layouts))
     cuts = needed.intersection(*(layout.possible_cuts for layout in layouts))
     if not cuts:
         return NotImplemented
+    value = _at_cuts(items, layouts, cuts, embed, shared)
+
+    def shifted(operands: Any, shift: Array) -> Array:
+        points, k, P, *others = operands
+        moved = k, with_means_moved(P, shift), *others
+        return _at_cuts(moved, [Layout(item, size) for item in moved], cuts, embed, points)
+
+    for i, P in enumerate(measures):
+        if has_correlations(P) and cuts - layouts[i + 1].needed_cuts:
+            block = np.searchsorted(sorted(cuts), np.arange(size), side="right")
+            ignored = jnp.where(block[:, None] == block[None], 0, joint_cov(P, value.dtype))
+            others = [] if shared else [measures[i - 1]]
+            count = 1 if shared or len(measures) == 2 else 2
+            operands = shared, k, P, *others
+            value = with_correlation_slope(value, count * ignored, shifted, operands)
+    return value
+
+
+def _at_cuts(
+    items: tuple[Any, ...],
+    layouts: list[Layout],
+    cuts: set[int],
+    embed: Callable[..., Array],
+    shared: tuple[Array, ...],
+) -> Array:
+    """The product of `_over_blocks`, over the blocks between the cuts."""
+    size = items[1].event_size
     blocks_by_plan: dict[Any, list[list[int]]] = {}
     for start, stop in itertools.pairwise([0, *sorted(cuts), size]):
         numbers = [start]
@@ -72,7 +121,7 @@ def _over_blocks(items: tuple[Any, ...], embed: Callable[..., Array]) -> Array:
             numbers = iter(row)
             start = next(numbers)
             parts = [build_block(a, plan, numbers) for a, plan in zip(items, plans, strict=True)]
-            return embed(start, width, *parts)
+            return embed(start, width, *shared, *parts)
 
         value = _product(jax.jit(factor), np.array(rows, np.int32))
         total = value if total is None else total * value
@@ -96,11 +145,11 @@ def factorised_mean(k: Kernel, P: Measure, points: Array) -> Array:
     if isinstance(k, Separable) and isinstance(k.kernel, ProfileKernel) and isinstance(P, Uniform):
         return box_mean(k.kernel.profile, points, *box_ends(P), k.kernel.radial_scale)
 
-    def embed(start: Array, size: int, kernel: Kernel, measure: Measure) -> Array:
+    def embed(start: Array, size: int, points: Array, kernel: Kernel, measure: Measure) -> Array:
         columns = jax.lax.dynamic_slice_in_dim(points, start, size, axis=1)
         return lookup_mean(kernel, measure, columns)
 
-    return _over_blocks((k, P), embed)
+    return _over_blocks((k, P), embed, points)
 
 
 @register_double_mean(Kernel, Coordinatewise, Measure)
