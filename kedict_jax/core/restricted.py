@@ -4,6 +4,7 @@ The subset is where some `gaps` are zero, such as the correlations of a Gaussian
 not read them, so its own derivative in them would be a plausible zero.
 """
 
+import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Sequence
@@ -62,8 +63,8 @@ def restricted(
         gaps: Arrays that are zero wherever the value is not NaN.
         operands: A tree of all that the value depends on.
         across: Maps the operands and the gaps' tangents to the first-order change that these add.
-        general: Maps the operands to the value by a rule that needs no gap closed, or gives
-            `NotImplemented`.
+        general: Maps the operands to the value by a rule that needs no gap closed, or raises a
+            `NotImplementedError`.
     """
     if not gaps:
         return value
@@ -74,23 +75,16 @@ def restricted(
         leaves = filter(is_float_array, jax.tree.leaves((gaps, operands)))
         return batched_like(jnp.stack([jnp.any(x > 0) for x in leaves]).any(), value)
 
-    def general_value(operands: Packed[Any]) -> Array:
-        assert general is not None
-        if (found := general(operands.unpack())) is NotImplemented:
-            raise NotImplementedError
-        return jnp.reshape(found, shape)
-
     def tangent_of(primals: Any, tangents: Any) -> Array:
         (value, gaps, operands), (slope, steps, moves) = primals, tangents
         slope = jnp.zeros_like(value) if isinstance(slope, SymbolicZero) else slope
         if _moving(steps) and across is not None:
             slope += across(operands.unpack(), steps)
         elif _moving(steps):
-            try:
-                if general is not None:
-                    return partial_jvp(general_value, (operands,), (moves,)).astype(value.dtype)
-            except NotImplementedError:
-                pass
+            if general is not None:
+                with contextlib.suppress(NotImplementedError):
+                    change = partial_jvp(lambda p: general(p.unpack()), (operands,), (moves,))
+                    return change.astype(value.dtype).reshape(value.shape)
             slope += _unknown_map(_moving(steps), value)
         # This slope also holds only where the gaps are closed, which a second derivative must see.
         unknown = _unknown_map([gap - jax.lax.stop_gradient(gap) for gap in gaps], value)
@@ -101,7 +95,6 @@ def restricted(
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return result(*primals), context.copy().run(tangent_of, primals, tangents)
 
-    shape = jnp.shape(value)
     return result(value, list(gaps), Packed(operands))
 
 

@@ -12,6 +12,7 @@ from kedict_jax.core.constraints import as_finite
 from kedict_jax.kernels.base import Kernel, check_is_kernel, check_kernel
 from kedict_jax.kernels.checks import check_dimension
 from kedict_jax.measures.base import Measure
+from kedict_jax.measures.mixture import density_corners
 
 
 class Langevin(Kernel):
@@ -70,6 +71,10 @@ class Stein(Langevin):
     def check_points(self, shape: Shape) -> None:
         check_dimension(self, self.target.event_size, shape)
         self.base.check_points(shape)
+
+    def corners(self, x: Array) -> Array:
+        """Those of the base, and those of the density, at which the score jumps."""
+        return jnp.concatenate([self.base.corners(x), density_corners(self.target, x.dtype)])
 
     def features(self, x: Array) -> tuple[Array, Array]:
         log_density, score = jax.value_and_grad(self.target.log_prob_at)(x)

@@ -1,5 +1,6 @@
 """A kernel on transformed points."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -10,6 +11,8 @@ from kedict_jax.core.arrays import Shape
 from kedict_jax.core.compiled import working_type
 from kedict_jax.core.functions import as_callable
 from kedict_jax.kernels.base import Wrapper
+from kedict_jax.measures.mixture import density_corners
+from kedict_jax.transforms import Cdf, inverses
 
 
 class Warped(Wrapper):
@@ -44,6 +47,21 @@ class Warped(Wrapper):
     def check_points(self, shape: Shape) -> None:
         point = jax.ShapeDtypeStruct(shape, working_type())
         self.kernel.check_points(jax.eval_shape(lambda x: self.warp(x), point).shape)
+
+    def corners(self, x: Array) -> Array:
+        """x, the preimages of the inner kernel's corners, and the corners of a `Cdf`."""
+        found, z = [x], self.warp(x)
+        if isinstance(self.transform, Cdf):
+            found.append(density_corners(self.transform.measure, x.dtype))
+        undo = next(iter(inverses(self.transform)), None)
+        if undo is not None and len(z) == 1 and (inner := self.kernel.corners(z)) is not z:
+            back = jax.vmap(lambda v: jnp.ravel(undo(v[None]))[0].astype(x.dtype))
+            with contextlib.suppress(NotImplementedError):  # a law may have no quantiles
+                # The inverse is undefined outside the image of the warp.
+                fixed = jax.lax.stop_gradient(z)
+                exists = jnp.isfinite(back(jax.lax.stop_gradient(inner))) & (inner != z)
+                found.append(jnp.where(exists, back(jnp.where(exists, inner, fixed)), x))
+        return jnp.concatenate(found)
 
     def features(self, x: Array) -> Any:
         return self.kernel.features(self.warp(x))

@@ -1,5 +1,6 @@
 """Weighted sums of measures."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, Self
 
@@ -15,8 +16,8 @@ from kedict_jax.core.types import Converted, OptionalParameter
 from kedict_jax.measures.base import Measure
 from kedict_jax.special.cube_points import categorical_index
 
-# Keeps exp finite in float32, where a component of weight zero has by far the largest density.
-_MAX_LOG_RATIO = 80
+# Below the log of the largest float. A component of weight zero may have by far the most density.
+_HEADROOM = 8
 
 
 class Mixture(Measure):
@@ -74,16 +75,20 @@ class Mixture(Measure):
         log_probs = map_members(lambda P: P.log_prob_at(x), self.components)
         used = jnp.where(self.weights > 0, jax.lax.stop_gradient(log_probs), -jnp.inf)
         shift = jnp.where(jnp.isfinite(jnp.max(used)), jnp.max(used), 0)
-        ratios = jnp.exp(jnp.minimum(log_probs - shift, _MAX_LOG_RATIO))
+        limit = math.log(jnp.finfo(log_probs.dtype).max) - _HEADROOM
+        ratios = jnp.exp(jnp.minimum(log_probs - shift, limit))
         return shift + jnp.log(jnp.sum(self.weights * ratios))
 
     @property
     def cube_size(self) -> int:
         return 1 + max(P.cube_size for P in examples(self.components))
 
+    def _choose(self, u: Array) -> tuple[Array, Array]:
+        return categorical_index(u, self._masses)
+
     def _pick(self, u: Array, make: Callable[[Measure], Any]) -> tuple[Any, Array]:
         """`make` of the component that a uniform u chooses."""
-        index, share = categorical_index(u, self._masses)
+        index, share = self._choose(u)
         result = None
         for group in grouped(self.components):
             matches = np.array(group.places) == index
@@ -115,3 +120,12 @@ class Mixture(Measure):
             return self._pick(u, lambda P: P.draw(point_key, 1)[0])[0]
 
         return jax.vmap(one)(jax.random.split(key, n))
+
+
+def density_corners(P: Measure, dtype: Any) -> Array:
+    """On the line, a vector of the points where P's density is known to end or not to be smooth."""
+    if isinstance(P, Mixture):
+        groups = [g.map(lambda part: density_corners(part, dtype)) for g in grouped(P.components)]
+        return jnp.concatenate([corners.ravel() for corners in groups])
+    chart = P.chart() if P.event_size == 1 else None
+    return jnp.array([] if chart is None else chart.corners, dtype).ravel()

@@ -13,6 +13,7 @@ from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import CUBIC, LINEAR, shared_size, unpadded
 from kedict_jax.core.staging import is_traced
 from kedict_jax.measures.base import Measure
+from kedict_jax.measures.defensive import rule_from_cube, rule_from_draws
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.pushforward import Pushforward
@@ -79,11 +80,11 @@ def _discretize(P: Measure, n: int, method: str, key: Array, count: float) -> Em
     else:
         u = (sobol_cube if method == "sobol" else random_cube)(key, n, P.cube_size, dtype)
         try:
-            points, shares = jax.vmap(P.from_cube)(u)
+            points, shares = rule_from_cube(P, u, count)
         except NotImplementedError as error:
             if method == "sobol":
                 raise NotImplementedError(f"{error}; 'monte-carlo' needs samples only") from None
-            points, shares = P.draw(key, n), jnp.ones(n, dtype)
+            points, shares = rule_from_draws(P, key, n, dtype)
         weights = jnp.asarray(shares, dtype) / count
     return Empirical(points.reshape(-1, *P.event_shape), weights * P.mass)
 

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.compiled import equal_trees, require, working_type
+from kedict_jax.core.compiled import require, working_type
 from kedict_jax.core.errors import NoClosedForm
-from kedict_jax.core.pytree import nodes
+from kedict_jax.core.pytree import nodes, rebuilt
+from kedict_jax.core.stacks import grouped, regrouped
 from kedict_jax.embeddings.registry import (
     lookup_double_mean,
     lookup_mean,
@@ -17,12 +18,16 @@ from kedict_jax.embeddings.registry import (
     register_batch_mean,
     register_double_mean,
 )
+from kedict_jax.embeddings.ties import Tie, tie, with_untied_slopes
 from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.radial import ExpQuad, Radial
+from kedict_jax.kernels.tensor import Separable
 from kedict_jax.kernels.warped import Warped
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Lebesgue, Uniform
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.gaussian import Gaussian, LogNormal
+from kedict_jax.measures.laws import Cauchy, Laplace
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.product import Product
 from kedict_jax.measures.pushforward import Pushforward
@@ -39,71 +44,85 @@ from kedict_jax.transforms import (
 
 _ADVICE = (
     "A warp cancels only its own pushforward: pair Warped(k, t.inverse) with Pushforward(P, t), "
-    "for a t from kedict_jax.transforms, or jnp.log with LogNormal."
+    "for one t from kedict_jax.transforms, Cdf(P) with that same P, or jnp.log with LogNormal."
 )
 _TRIAL_POINTS = 16  # a wrong inverse fails nearly everywhere, so a few suffice
 
 
-def _undoes(transform: Any, P: Pushforward) -> Array | bool:
-    """Whether `transform` inverts P's own: False by structure, or else a test of the numbers."""
-    matches = (equal_trees(inverse, P.transform) for inverse in inverses(transform))
-    holds = next((match for match in matches if match is not False), False)
-    if holds is False or not any(isinstance(node, Bijection) for node in nodes(transform)):
-        return holds
+def _undoes(transform: Any, P: Pushforward) -> Tie | None:
+    """Whether `transform` inverts P's own: None by structure, or else a test of the numbers."""
+    found = next(filter(None, (tie(inverse, P.transform) for inverse in inverses(transform))), None)
+    if found is None or not any(isinstance(node, Bijection) for node in nodes(transform)):
+        return found
     # A declared inverse is the user's word: try it.
     z = jax.lax.stop_gradient(P.base.draw(jax.random.key(0), _TRIAL_POINTS))
     back = jax.vmap(lambda v: jnp.ravel(transform(P.push(v))))(z)
     tolerance = jnp.finfo(z.dtype).eps ** 0.4  # an honest round trip may lose half the digits
-    return holds & (jnp.max(jnp.abs(back - z)) <= tolerance * jnp.max(abs(z)))
+    is_inverse = jnp.max(jnp.abs(back - z)) <= tolerance * jnp.max(abs(z))
+    return found._replace(holds=found.holds & is_inverse)
 
 
-def _affine_image(transform: Any, P: Uniform | Gaussian) -> Measure:
+def _slope_of(transform: Any) -> Array | None:
+    """The scale of an `Affine` or of its inverse; None for any other transform."""
+    if isinstance(transform, Inverse) and isinstance(transform.of, Affine):
+        return 1 / transform.of.scale
+    return transform.scale if isinstance(transform, Affine) else None
+
+
+def _affine_image(transform: Any, P: Measure) -> Measure | None:
+    """For an affine transform, and a family of laws that it maps to itself."""
+    if (scale := _slope_of(transform)) is None:
+        return None
     if isinstance(P, Uniform):
         return Uniform(transform(P.lower), transform(P.upper))
-    scale = transform.scale if isinstance(transform, Affine) else 1 / transform.of.scale
+    if isinstance(P, Laplace | Cauchy):
+        return P.replace(loc=transform(P.loc), scale=P.scale * scale)
+    if not isinstance(P, Gaussian):
+        return None
     if P.cov is None:
         return Gaussian(transform(P.mean), std=P.std * scale)
     return Gaussian(transform(P.mean), cov=P.cov * jnp.outer(scale, scale))
 
 
-def image(transform: Any, P: Measure) -> tuple[Measure, Array | bool] | None:
+def image(transform: Any, P: Measure) -> tuple[Measure, Tie] | None:
     """The law of transform(X) for X ~ P, where known, and the condition on the numbers."""
-    if isinstance(P, Pushforward) and (holds := _undoes(transform, P)) is not False:
-        return P.base, holds
-    if isinstance(transform, NormalScores) and isinstance(transform.measure, Lebesgue):
-        transform = NormalScores(Uniform(transform.measure.lower, transform.measure.upper))
-    if isinstance(transform, Cdf) and (holds := equal_trees(transform.measure, P)) is not False:
+    if isinstance(P, Pushforward) and (found := _undoes(transform, P)):
+        return P.base, found
+    if isinstance(transform, Cdf) and isinstance(box := transform.measure, Lebesgue):
+        transform = type(transform)(Uniform(box.lower, box.upper))
+    if isinstance(transform, Cdf) and (found := tie(transform.measure, P)):
         zeros = jnp.zeros(P.event_size, working_type())
         if not isinstance(P.mass, float):  # the image would lose it
             return None
         is_normal = isinstance(transform, NormalScores)
-        return Gaussian(zeros, std=zeros + 1) if is_normal else Uniform(zeros, zeros + 1), holds
+        return Gaussian(zeros, std=zeros + 1) if is_normal else Uniform(zeros, zeros + 1), found
     if isinstance(P, Empirical):
         points = jax.vmap(lambda x: jnp.ravel(transform(x)).astype(x.dtype))(P.atoms()[0])
-        return Empirical(points, P.weights), True
+        return Empirical(points, P.weights), Tie()
     if isinstance(P, LogNormal) and is_function(transform, jnp.log):
-        return Gaussian(P.mean, std=P.std, cov=P.cov), True
-    plain = transform.of if isinstance(transform, Inverse) else transform
-    if isinstance(P, Uniform | Gaussian) and isinstance(plain, Affine):
-        return _affine_image(transform, P), True
-    if isinstance(P, Product) and not isinstance(plain, Transform) and inverses(transform):
+        return Gaussian(P.mean, std=P.std, cov=P.cov), Tie()
+    if (moved := _affine_image(transform, P)) is not None:
+        return moved, Tie()
+    if isinstance(P, Product) and not isinstance(transform, Transform) and inverses(transform):
         # The functions whose inverses are known act on each coordinate alone.
         parts = [image(transform, part) for part in P.components]
-        if all(part is not None and part[1] is True for part in parts):
-            return Product(tuple(part[0] for part in parts if part)), True
+        if all(part is not None and part[1].holds is True for part in parts):
+            return Product(tuple(part[0] for part in parts if part)), Tie()
     return None
 
 
-def _under_images(k: Warped, embed: Any, *measures: Measure) -> Array:
-    """`embed` of the images of the first and last measure under the kernel's warp."""
-    images = [image(k.transform, P) for P in dict.fromkeys(measures)]
-    known = [found for found in images if found is not None]
-    if len(known) < len(images):
-        if any(isinstance(P, Mixture | Lebesgue | Empirical) for P in measures):
+def _under_images(k: Warped, embed: Any, P: Measure, second: Measure | Array) -> Array:
+    """`embed` of the images under the kernel's warp of P, and of `second` if that is a measure."""
+    measures = [*dict.fromkeys((P, second))] if isinstance(second, Measure) else [P]
+    known = [found for Q in measures if (found := image(k.transform, Q)) is not None]
+    if len(known) < len(measures):
+        has_parts = any(isinstance(Q, Mixture | Lebesgue | Empirical) for Q in measures)
+        if has_parts or P.event_size == 1:
             return NotImplemented
         raise no_closed_form(k, *measures, reason=_ADVICE)
-    value = embed(known[0][0], known[-1][0])
-    for _, holds in known:
+    ties = [found for _, found in known]
+    value = with_untied_slopes(embed(known[0][0], known[-1][0]), ties, k, P, second)
+    for holds, _ in ties:
         value = require(holds, value, NoClosedForm, refusal(k, *measures, reason=_ADVICE))
     return value
 
@@ -111,7 +130,11 @@ def _under_images(k: Warped, embed: Any, *measures: Measure) -> Array:
 @register_batch_mean(Warped, Measure)
 def warped_mean(k: Warped, P: Measure, points: Array) -> Array:
     """K_R(t(x)) for the inner kernel K, the warp t and the image R of P under t."""
-    return _under_images(k, lambda R, _: lookup_mean(k.kernel, R, jax.vmap(k.warp)(points)), P)
+
+    def embed(R: Measure, _: Measure) -> Array:
+        return lookup_mean(k.kernel, R, jax.vmap(k.warp)(points))
+
+    return _under_images(k, embed, P, points)
 
 
 @register_double_mean(Warped, Measure, Measure)
@@ -120,21 +143,52 @@ def warped_pair(k: Warped, P: Measure, Q: Measure) -> Array:
     return _under_images(k, lambda R, S: lookup_double_mean(k.kernel, R, S), P, Q)
 
 
-def _as_known_measure(P: Pushforward, embed: Any) -> Array:
-    """For a pushforward that is itself a measure of the dictionary."""
-    if isinstance(P.base, Empirical):
-        return embed(Empirical(jax.vmap(P.push)(P.base.atoms()[0]), P.base.weights))
-    found = image(P.transform, P.base)
-    return embed(found[0]) if found is not None and found[1] is True else NotImplemented
+def _as_known_measure(P: Pushforward) -> Measure | None:
+    """The pushforward as a measure that has rules of its own, if it is one."""
+    base = P.base
+    if isinstance(base, Empirical):
+        return Empirical(jax.vmap(P.push)(base.atoms()[0]), base.weights)
+    if isinstance(base, Mixture):
+        parts = [g.map(lambda part: rebuilt(P, base=part)) for g in grouped(base.components)]
+        return rebuilt(base, components=regrouped(base.components, parts))
+    found = image(P.transform, base)
+    return found[0] if found is not None and found[1].holds is True else None
+
+
+def _pulled_back(k: Kernel, transform: Any) -> Kernel | None:
+    """K(t(x), t(y)) as a kernel of K's own class, for an affine t and a radial K."""
+    if (scale := _slope_of(transform)) is None:
+        return None
+    if isinstance(k, Separable):
+        inner = _pulled_back(k.kernel, transform)
+        return (
+            None
+            if inner is None or getattr(inner, "matrix", None) is not None
+            else Separable(inner)
+        )
+    if isinstance(k, ExpQuad) and k.matrix is not None:
+        return rebuilt(k, matrix=k.matrix / jnp.outer(scale, scale))
+    if getattr(type(k), "squared_radius", None) in (Radial.squared_radius, ExpQuad.squared_radius):
+        return rebuilt(k, lengthscale=vars(k)["lengthscale"] / scale)
+    return None
 
 
 @register_batch_mean(Kernel, Pushforward)
 def pushforward_mean(k: Kernel, P: Pushforward, points: Array) -> Array:
-    """K_P = K_R, where the image R of P's base is known."""
-    return _as_known_measure(P, lambda R: lookup_mean(k, R, points))
+    """K_P = K_R where the image R of P's base is known; or an affine map moves into the kernel."""
+    if (R := _as_known_measure(P)) is not None:
+        return lookup_mean(k, R, points)
+    if (rescaled := _pulled_back(k, P.transform)) is None:
+        return NotImplemented
+    return lookup_mean(rescaled, P.base, jax.vmap(P.transform.inverse)(points))
 
 
 @register_double_mean(Kernel, Pushforward, Measure)
 def pushforward_against_any(k: Kernel, P: Pushforward, Q: Measure) -> Array:
-    """K_PQ = K_RQ, where the image R of P's base is known."""
-    return _as_known_measure(P, lambda R: lookup_double_mean(k, R, R if Q is P else Q))
+    """K_PQ = K_RQ where the image R of P's base is known; or an affine map moves into K and Q."""
+    if (R := _as_known_measure(P)) is not None:
+        return lookup_double_mean(k, R, R if Q is P else Q)
+    if (rescaled := _pulled_back(k, P.transform)) is None:
+        return NotImplemented
+    other = P.base if Q is P else _affine_image(P.transform.inverse, Q)
+    return NotImplemented if other is None else lookup_double_mean(rescaled, P.base, other)

@@ -1,5 +1,6 @@
 """Embeddings of sums, scalings and products of kernels, and of Stein kernels."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.compiled import equal_trees, require, working_type
+from kedict_jax.core.compiled import require, working_type
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.registry import (
     lookup_double_mean,
@@ -16,6 +17,7 @@ from kedict_jax.embeddings.registry import (
     refusal,
     register_means,
 )
+from kedict_jax.embeddings.ties import tie, with_untied_slopes
 from kedict_jax.kernels.base import Constant, Kernel, Scaled, Sum, Times
 from kedict_jax.kernels.coregional import Coregional
 from kedict_jax.kernels.radial import ExpQuad
@@ -104,21 +106,21 @@ def constant_mean(k: Constant, P: Measure, points: Array) -> Array:
 register_means(Constant, (Measure,), constant_mean, lambda k, P, Q: k.value * P.mass * Q.mass)
 
 
-def _stein_zero(k: Stein, zero: Array, *measures: Measure) -> Array:
-    """Zero if one of the measures is the target. Derivatives treat the two as moving together."""
-    matches = [m for P in measures if (m := equal_trees(P, k.target)) is not False]
-    reason = "A Stein kernel has a known mean only under its own target."
-    if matches:
-        holds = matches[0] if len(matches) == 1 else operator.or_(*matches)
-        return require(holds, zero, NoClosedForm, refusal(k, *measures, reason=reason))
-    if any(isinstance(P, Empirical | Mixture) for P in measures):
-        return NotImplemented
-    raise no_closed_form(k, *measures, reason=reason)
+def stein_zero(k: Stein, P: Measure, second: Measure | Array) -> Array:
+    """K_P = 0 under the target P, and so K_PQ = 0 for any Q."""
+    if isinstance(second, Measure):
+        measures, zero = [*dict.fromkeys((P, second))], jnp.zeros((), working_type())
+    else:
+        measures, zero = [P], 0 * jnp.sum(second, axis=1)
+    ties = [found for Q in measures if (found := tie(Q, k.target)) is not None]
+    reason = "A Stein kernel has the mean 0 under its own target, which this measure is not."
+    if not ties:
+        if P.event_size == 1 or any(isinstance(Q, Empirical | Mixture) for Q in measures):
+            return NotImplemented
+        raise no_closed_form(k, *measures, reason=reason)
+    holds = functools.reduce(operator.or_, (found.holds for found in ties))
+    value = with_untied_slopes(zero, ties, k, P, second)
+    return require(holds, value, NoClosedForm, refusal(k, *measures, reason=reason))
 
 
-register_means(
-    Stein,
-    (Measure,),
-    lambda k, P, points: _stein_zero(k, 0 * jnp.sum(points, axis=1), P),
-    lambda k, P, Q: _stein_zero(k, jnp.zeros((), working_type()), P, Q),
-)
+register_means(Stein, (Measure,), stein_zero, stein_zero)

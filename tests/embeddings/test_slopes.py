@@ -1,0 +1,135 @@
+"""Slopes in the directions in which a formula ceases to hold, against quadrature."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracle
+import pytest
+from definitions import definition
+from numpy.testing import assert_allclose
+from pairs import BOX, CORRELATED, INTERVAL, NORMAL, OTHER_NORMAL
+from scipy import integrate, stats
+
+import kedict_jax as kd
+from kedict_jax import kernels as K
+from kedict_jax import measures as M
+from kedict_jax import transforms as T
+
+X, MEAN, STD = np.array([1.0, 0.7]), np.array([0.3, -0.2]), np.array([0.5, 0.9])
+SWAP = np.array([[0.0, 1.0], [1.0, 0.0]])
+
+
+def correlated(c):
+    return np.diag(STD**2) + c * SWAP
+
+
+def difference(function, h=1e-5):
+    return (function(h) - function(-h)) / (2 * h)
+
+
+def test_slope_in_a_correlation_under_a_product_kernel():
+    """The score in the covariance is z₁z₂ / σ₁σ₂, so the slope is a product of two integrals."""
+    factor = K.Matern(0.5, 0.8)
+
+    def scored(x, m, s):
+        def integrand(z):
+            return z / s * stats.norm.pdf(z) * np.exp(-abs(m + s * z - x) / 0.8)
+
+        return integrate.quad(integrand, -12, 12, points=[(x - m) / s], epsabs=1e-13)[0]
+
+    def embedding(c):
+        P = M.Product([NORMAL, M.Gaussian(MEAN, cov=correlated(c))])
+        return kd.kernel_mean(K.Separable(factor), P, np.append(0.1, X))
+
+    expected = oracle.kernel_mean(factor, NORMAL, 0.1) * np.prod([*map(scored, X, MEAN, STD)])
+    assert_allclose(jax.jit(jax.grad(embedding))(0.0), expected, rtol=1e-9)
+
+
+def test_double_means_in_a_correlation_and_its_curvature():
+    """Polynomials, for which a Gauss rule is exact at any correlation."""
+    k = K.Separable(K.Polynomial(2))
+
+    def distance(c, rule=lambda P: P):
+        P, Q = M.Gaussian(MEAN, cov=correlated(c)), M.Gaussian(X, cov=correlated(-2 * c))
+        return kd.mmd2(k, rule(P), rule(Q))
+
+    slope, curvature = jax.jit(lambda c: jax.jvp(jax.grad(distance), (c,), (1.0,)))(0.0)
+    expected = difference(lambda c: distance(c, lambda P: kd.discretize(P, 3, "gauss")))
+    assert_allclose(slope, expected, rtol=1e-7)
+    assert np.isnan(curvature)
+
+
+def test_slope_off_the_diagonal_of_expquad_under_a_box():
+    nodes, weights = map(np.asarray, BOX.gauss_rule(30))
+
+    def exact(c):
+        k, Q = K.ExpQuad(matrix=correlated(c)), M.Gaussian(MEAN, cov=correlated(2 * c))
+        return weights @ (definition(k, nodes, X) + kd.kernel_mean(k, Q, nodes))
+
+    def embedding(c):
+        k, Q = K.ExpQuad(matrix=correlated(c)), M.Gaussian(MEAN, cov=correlated(2 * c))
+        return kd.kernel_mean(k, BOX, X) + kd.double_mean(k, BOX, Q)
+
+    assert_allclose(jax.jit(jax.grad(embedding))(0.0), difference(exact), rtol=1e-7)
+
+
+def test_a_product_of_expquads_takes_any_covariance():
+    expected = oracle.kernel_mean(K.ExpQuad([0.7, 1.2]), CORRELATED, X)
+    parts = [K.ExpQuad(0.7), K.ExpQuad(1.2)]
+    for k in (K.Separable(K.ExpQuad([0.7, 1.2])), K.TensorProduct(parts)):
+        assert_allclose(kd.kernel_mean(k, CORRELATED, X), expected, rtol=1e-9)
+
+
+TIED = {
+    "stein": lambda P: K.Stein(K.ExpQuad(), P),
+    "cdf": lambda P: K.Warped(K.ExpQuad(), T.Cdf(P)),
+}
+
+
+@pytest.mark.parametrize("make", TIED.values(), ids=TIED)
+def test_one_copy_alone_has_no_slope_in_the_plane_and_both_have(make):
+    def embedding(a, b):
+        return kd.kernel_mean(make(M.Gaussian(a, std=STD)), M.Gaussian(b, std=STD), X)
+
+    assert np.isnan(jax.jit(jax.grad(embedding, (0, 1)))(MEAN, MEAN)).all()
+    expected = difference(lambda h: embedding(MEAN + h * X, MEAN + h * X))
+    assert_allclose(jax.jit(jax.grad(lambda m: embedding(m, m)))(MEAN) @ X, expected, atol=1e-9)
+    forward = jax.jit(lambda m, v: jax.jvp(embedding, (m, m + 0), (v, v))[1])
+    assert_allclose(forward(MEAN, X), expected, atol=1e-9)
+
+
+def test_a_warp_keeps_the_corners_of_its_kernel_and_its_law():
+    k = K.Warped(K.Wendland(0, 0.5), T.Cdf(M.Uniform(0.0, 2.0)))
+    assert {0, 0.5, 1.5, 2} <= set(k.corners(jnp.array([0.5])).tolist())
+    k = K.Separable(K.Stein(K.ExpQuad(), M.Mixture([NORMAL, M.Laplace(2.0)])))
+    assert set(K.TensorProduct([k]).corners(jnp.array([0.5])).tolist()) == {0.5, 2}
+
+
+def test_an_affine_map_moves_into_the_kernel():
+    k, t = K.ExpQuad([0.7, 1.2]), T.Affine([0.3, -1.0], [2.0, 0.5])
+    P = M.Pushforward(M.Mixture([M.Exponential([1.0, 2.0]), BOX]), t)
+    nodes, weights = oracle.rule(M.Exponential([1.0, 2.0]), np.zeros((0, 2)))
+    skewed = weights @ definition(k, np.array(t.shift) + np.array(t.scale) * nodes, X)
+    flat = oracle.kernel_mean(k, M.Uniform(t(BOX.lower), t(BOX.upper)), X)
+    assert_allclose(kd.kernel_mean(k, P, X), (skewed + flat) / 2, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("method", "n", "rtol"),
+    [("gauss", 30, 1e-8), ("sobol", 1000, 0.02), ("monte-carlo", 20_000, 0.06)],
+)
+def test_a_weight_of_zero_has_its_slope_through_a_rule(method, n, rtol):
+    def mean(outer, inner):
+        P = M.Mixture([M.Empirical([1.0, 3.0], inner), INTERVAL, OTHER_NORMAL], outer)
+        rule = kd.discretize(M.Pushforward(P, T.Affine()), n, method)
+        return rule.weights @ rule.points, rule.mass
+
+    weights = np.array([0.6, 0.4, 0.0]), np.array([1.0, 0.0])
+    slopes, mass = jax.jit(jax.grad(mean, (0, 1), has_aux=True))(*weights)
+    assert_allclose(np.concatenate(slopes), [1, 1.05, 1.1, 0.6, 1.8], rtol=rtol)
+    assert_allclose(mass, 1)
+
+
+def test_a_weight_of_zero_has_its_slope_in_the_density():
+    P = M.Mixture([M.Gaussian(0.0, std=1.0), M.Gaussian(20.0, std=1.0)], [1.0, 0.0])
+    assert_allclose(jax.grad(lambda P: P.log_prob(20.0))(P).weights, [1, np.exp(200)])
