@@ -12,7 +12,14 @@ from kedict_jax.core.jit import Packed
 from kedict_jax.core.restricted import restricted
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
 from kedict_jax.kernels.base import Kernel, Wrapper
+from kedict_jax.kernels.radial import ExpQuad
+from kedict_jax.kernels.tensor import Separable
+from kedict_jax.kernels.warped import Warped
 from kedict_jax.measures.base import Measure
+from kedict_jax.measures.boxes import Box
+from kedict_jax.measures.gaussian import NormalFamily
+from kedict_jax.measures.laws import Coordinatewise
+from kedict_jax.transforms import Cdf
 
 
 class Tie(NamedTuple):
@@ -38,11 +45,30 @@ class _Anonymous(Wrapper):
         return self.kernel.evaluate(x, y)
 
 
+def _is_product(k: Kernel) -> bool:
+    """Whether k is a product over coordinates, warped by the `Cdf` of independent ones."""
+    if not (isinstance(k, Warped) and isinstance(k.transform, Cdf)):
+        return False
+    law, inner = k.transform.measure, k.kernel
+    is_independent = isinstance(law, Box | Coordinatewise) or (
+        isinstance(law, NormalFamily) and law.cov is None
+    )
+    return is_independent and (
+        isinstance(inner, Separable) or (isinstance(inner, ExpQuad) and inner.matrix is None)
+    )
+
+
+def _on_each_line(k: Any) -> Kernel:
+    factor = k.kernel.kernel if isinstance(k.kernel, Separable) else k.kernel
+    return Separable(_Anonymous(Warped(factor, k.transform)))
+
+
 def _without_identity(operands: tuple[Kernel, Measure, Any]) -> Array:
     k, P, second = operands
+    k = _on_each_line(k) if P.event_size > 1 and _is_product(k) else _Anonymous(k)
     if second is None or isinstance(second, Measure):
-        return lookup_double_mean(_Anonymous(k), P, P if second is None else second)
-    return lookup_mean(_Anonymous(k), P, second)
+        return lookup_double_mean(k, P, P if second is None else second)
+    return lookup_mean(k, P, second)
 
 
 def with_untied_slopes(
@@ -50,7 +76,7 @@ def with_untied_slopes(
 ) -> Array:
     """K_P at the points `second`, or K_PQ, with a slope in one copy alone that is true or NaN.
 
-    It is true where a rule for any kernel applies, as on the line.
+    It is true where a rule for any kernel applies, as on the line or on a product of lines.
     """
     gaps = [gap for found in ties for gap in found.gaps]
     operands = k, P, None if second is P else second

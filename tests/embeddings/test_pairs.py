@@ -17,6 +17,7 @@ from scipy import stats
 
 import kedict_jax as kd
 from kedict_jax import kernels as K
+from kedict_jax.core.pytree import nodes
 from kedict_jax.embeddings import registry
 from kedict_jax.optimize.parameters import Parameters
 
@@ -28,6 +29,55 @@ def embeddings(pair, model):
     k, P, others, x = model
     doubles = [kd.double_mean(k, P, Q) for Q in (None,) * pair.has_double + others]
     return kd.kernel_mean(k, P, x), doubles
+
+
+def twisted(model, twist):
+    """The model with an antisymmetric term in each symmetric matrix."""
+
+    def visit(path, leaf):
+        if getattr(path[-1], "name", None) not in ("cov", "matrix", "B"):
+            return leaf
+        return leaf + twist * (np.tri(len(leaf)) - np.tri(len(leaf)).T)
+
+    return jax.tree.map_with_path(visit, model)
+
+
+def loosened(k, P):
+    """The pair with full matrices for its diagonal ones; None unless it has those or two laws."""
+    if P.event_size > 1 and type(P) is kd.measures.Gaussian and P.cov is None:
+        return k, kd.measures.Gaussian(P.mean, cov=P.covariance)
+    if P.event_size > 1 and type(P) is kd.measures.Uniform and type(k) is K.ExpQuad:
+        return K.ExpQuad(matrix=k.as_matrix(P.event_size)), P
+    return (k, P) if any(type(node) is type(P) for node in nodes(k)) else None
+
+
+def check_one_argument_at_a_time(k, P, x, rule, h=1e-5):
+    """Against differences of a quadrature, also in directions in which the formula fails."""
+    gradients = jax.jit(jax.grad(lambda *model: kd.kernel_mean(*model).sum(), (0, 1, 2)))(k, P, x)
+
+    def density(Q):
+        return stats.multivariate_normal(np.ravel(Q.mean), Q.covariance).pdf(rule[0])
+
+    def quadrature(k, Q, x):
+        ratio = 1 if Q is P else density(Q) / density(P)
+        return (rule[1] * ratio) @ definition(k, x, rule[0])
+
+    rng = np.random.default_rng(3)
+
+    def random_like(leaf):
+        step = rng.uniform(-1, 1, np.shape(leaf))
+        return step + step.T if step.ndim == 2 and len(step) == len(step.T) else step
+
+    for place, gradient in enumerate(gradients):
+        if place == 1 and type(P) is not kd.measures.Gaussian:
+            continue  # its support would move
+        step = jax.tree.map(random_like, gradient)
+        ahead, behind = [k, P, x], [k, P, x]
+        ahead[place] = jax.tree.map(lambda a, b: a + h * b, ahead[place], step)
+        behind[place] = jax.tree.map(lambda a, b: a - h * b, behind[place], step)
+        expected = (quadrature(*ahead) - quadrature(*behind)) / (2 * h)
+        slope = ravel_pytree(gradient)[0] @ ravel_pytree(step)[0]
+        assert_allclose(slope, expected, rtol=1e-6, atol=1e-8)
 
 
 class Case:
@@ -42,7 +92,7 @@ class Case:
         self.parameters = Parameters.of(self.given)
         self.origin = np.asarray(self.parameters.origin)
         self.model = jax.jit(self.build)
-        self.total = jax.jit(lambda u: self.weighted_sum(self.build(u)))
+        self.total = jax.jit(lambda u, twist: self.weighted_sum(twisted(self.build(u), twist)))
 
     def points(self, rng):
         nodes, weights = oracle.rule(self.P, np.zeros((0, self.P.event_size)))
@@ -144,11 +194,18 @@ def test_double_means_integrate_the_kernel_mean(case):
 
 
 def test_first_and_second_derivatives_match_differences(smooth_case):
-    """Reverse mode in every parameter, and forward mode over it."""
+    """Reverse mode in every parameter, forward mode over it, and each argument alone."""
     case = smooth_case
     direction, other = np.random.default_rng(1).uniform(-1, 1, (2, len(case.origin)))
-    curve = jax.jit(lambda u, v: jax.jvp(jax.value_and_grad(case.total), (u,), (v,)))
-    (_, gradient), (slope, curvature) = curve(case.origin, direction)
+    both = jax.value_and_grad(case.total, (0, 1))
+
+    def flat(u):
+        value, gradients = both(u, 0.0)
+        return value, *gradients
+
+    curve = jax.jit(lambda u, v: jax.jvp(flat, (u,), (v,)))
+    (_, gradient, asymmetry), (slope, curvature, _) = curve(case.origin, direction)
+    assert abs(asymmetry) < 1e-14
     assert np.isfinite(gradient).all()
     assert_allclose(slope, gradient @ direction, rtol=1e-9, atol=1e-12)
 
@@ -160,6 +217,9 @@ def test_first_and_second_derivatives_match_differences(smooth_case):
     differences = [difference(v, 0) for v in np.eye(len(case.origin))]
     assert_allclose(gradient, differences, rtol=1e-6, atol=1e-7 * size + 1e-9)
     assert_allclose(curvature @ other, difference(direction, 1) @ other, 1e-5, 1e-6 * size + 1e-9)
+    if loose := loosened(case.k, case.P):
+        rule = oracle.rule(case.P, corners(case.k, case.x[0]))
+        check_one_argument_at_a_time(*loose, case.x[0], rule)
 
 
 def test_float32_with_stacked_parameters_and_strict_promotion(case):

@@ -64,11 +64,11 @@ def test_slope_off_the_diagonal_of_expquad_under_a_box():
 
     def exact(c):
         k, Q = K.ExpQuad(matrix=correlated(c)), M.Gaussian(MEAN, cov=correlated(2 * c))
-        return weights @ (definition(k, nodes, X) + kd.kernel_mean(k, Q, nodes))
+        return weights @ kd.kernel_mean(k, Q, nodes)
 
     def embedding(c):
         k, Q = K.ExpQuad(matrix=correlated(c)), M.Gaussian(MEAN, cov=correlated(2 * c))
-        return kd.kernel_mean(k, BOX, X) + kd.double_mean(k, BOX, Q)
+        return kd.double_mean(k, BOX, Q)
 
     assert_allclose(jax.jit(jax.grad(embedding))(0.0), difference(exact), rtol=1e-7)
 
@@ -80,13 +80,11 @@ def test_a_product_of_expquads_takes_any_covariance():
         assert_allclose(kd.kernel_mean(k, CORRELATED, X), expected, rtol=1e-9)
 
 
-TIED = {
-    "stein": lambda P: K.Stein(K.ExpQuad(), P),
-    "cdf": lambda P: K.Warped(K.ExpQuad(), T.Cdf(P)),
-}
-
-
-@pytest.mark.parametrize("make", TIED.values(), ids=TIED)
+@pytest.mark.parametrize(
+    "make",
+    [lambda P: K.Stein(K.ExpQuad(), P), lambda P: K.Warped(K.Linear(), T.Cdf(P))],
+    ids=["stein", "cdf"],
+)
 def test_one_copy_alone_has_no_slope_in_the_plane_and_both_have(make):
     def embedding(a, b):
         return kd.kernel_mean(make(M.Gaussian(a, std=STD)), M.Gaussian(b, std=STD), X)
@@ -96,6 +94,15 @@ def test_one_copy_alone_has_no_slope_in_the_plane_and_both_have(make):
     assert_allclose(jax.jit(jax.grad(lambda m: embedding(m, m)))(MEAN) @ X, expected, atol=1e-9)
     forward = jax.jit(lambda m, v: jax.jvp(embedding, (m, m + 0), (v, v))[1])
     assert_allclose(forward(MEAN, X), expected, atol=1e-9)
+
+
+def test_a_warped_product_has_the_slope_in_its_measure_alone():
+    k, P = K.ExpQuad([0.7, 1.2]), M.Gaussian(MEAN, std=STD)
+    nodes, weights = oracle.rule(P, X[None])
+    law = stats.norm(MEAN, STD)
+    expected = (weights * definition(k, law.cdf(X), law.cdf(nodes))) @ ((nodes - MEAN) / STD**2)
+    slope = jax.jit(jax.grad(kd.kernel_mean, 1))(K.Warped(k, T.Cdf(P)), P, X)
+    assert_allclose(slope.mean, expected, rtol=1e-9)
 
 
 def test_a_warp_keeps_the_corners_of_its_kernel_and_its_law():
