@@ -35,7 +35,7 @@ def tie(a: Any, b: Any) -> Tie | None:
         return None
     pairs = zip(Packed(a).numbers, Packed(b).numbers, strict=True)
     apart = ((x, y) for x, y in pairs if x is not y and is_float_array(x))
-    return Tie(holds, tuple(jnp.where(holds, x - y, 0) for x, y in apart))
+    return Tie(holds, tuple(jnp.where(holds, jnp.subtract(x, y), 0) for x, y in apart))
 
 
 class _Anonymous(Wrapper):

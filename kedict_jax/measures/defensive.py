@@ -63,7 +63,7 @@ def _defended(tree: Any, spare: Array) -> Any:
     return jax.tree.map(visit, tree, is_leaf=_has_weights)
 
 
-def rule_from_cube(P: Measure, u: Array, count: Any) -> tuple[Array, Array]:
+def rule_from_cube(P: Measure, u: Array, count: Any) -> tuple[Array, Any]:
     """The point of each row of u, and shares whose mean over the first `count` rows is 1."""
     if not any(map(_has_weights, nodes(P))):
         return jax.vmap(P.from_cube)(u)

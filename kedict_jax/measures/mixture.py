@@ -91,7 +91,7 @@ class Mixture(Measure):
         index, share = self._choose(u)
         result = None
         for group in grouped(self.components):
-            matches = np.array(group.places) == index
+            matches = np.array(group.places, index.dtype) == index
             made = make(group.member(jnp.argmax(matches)))
             keep = jax.tree_util.Partial(jnp.where, jnp.any(matches))
             result = made if result is None else jax.tree.map(keep, made, result)
