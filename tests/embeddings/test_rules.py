@@ -135,11 +135,10 @@ def test_a_warp_cancels_only_its_own_pushforward():
     for kernel, measure in [
         (warped, other),
         (K.Warped(k, wrong.inverse), M.Pushforward(INTERVAL, wrong)),
-        (K.Warped(k, jnp.exp), M.Pushforward(NORMAL, jnp.exp)),
-        (k, M.LogNormal(0.0, std=1.0)),
+        (K.Warped(k, jnp.exp), M.Pushforward(DIAGONAL, jnp.exp)),
     ]:
         with pytest.raises(kd.NoClosedForm, match="discretize"):
-            kd.kernel_mean(kernel, measure, 1.0)
+            kd.kernel_mean(kernel, measure, np.ones(measure.event_shape))
     assert np.isnan(jax.jit(kd.kernel_mean)(warped, other, 1.0))
 
 
@@ -246,4 +245,4 @@ def test_bad_input(call, message):
 
 def test_a_product_without_a_closed_form_is_refused():
     with pytest.raises(kd.NoClosedForm, match="discretize"):
-        kd.double_mean(K.Matern(0.5) * K.ExpQuad(), NORMAL)
+        kd.double_mean(K.Matern(0.5) * K.Linear(), CORRELATED)

@@ -140,3 +140,15 @@ def test_a_weight_of_zero_has_its_slope_through_a_rule(method, n, rtol):
 def test_a_weight_of_zero_has_its_slope_in_the_density():
     P = M.Mixture([M.Gaussian(0.0, std=1.0), M.Gaussian(20.0, std=1.0)], [1.0, 0.0])
     assert_allclose(jax.grad(lambda P: P.log_prob(20.0))(P).weights, [1, np.exp(200)])
+
+
+def test_slope_in_a_pushforward_alone_under_the_warp_that_cancels_it():
+    k = K.Warped(K.ExpQuad(), T.Affine(0.5, 2.0).inverse)
+
+    def embedding(scale):
+        return kd.kernel_mean(k, M.Pushforward(NORMAL, T.Affine(0.5, scale)), 1.0)
+
+    def exact(h):
+        return oracle.kernel_mean(K.ExpQuad(2.0), M.Gaussian(1.1 + 0.3 * h, std=1.6 + 0.8 * h), 1.0)
+
+    assert_allclose(jax.jit(jax.grad(embedding))(2.0), difference(exact), rtol=1e-7)
