@@ -33,9 +33,9 @@ def tie(a: Any, b: Any) -> Tie | None:
     """None if the trees differ statically. A number that both share cannot move apart."""
     if (holds := equal_trees(a, b)) is False:
         return None
-    pairs = zip(Packed(a).numbers, Packed(b).numbers, strict=True)
+    pairs: Iterable[Any] = zip(Packed(a).numbers, Packed(b).numbers, strict=True)
     apart = ((x, y) for x, y in pairs if x is not y and is_float_array(x))
-    return Tie(holds, tuple(jnp.where(holds, jnp.subtract(x, y), 0) for x, y in apart))
+    return Tie(holds, tuple(jnp.where(holds, x - y, 0) for x, y in apart))
 
 
 class _Anonymous(Wrapper):
