@@ -20,7 +20,7 @@ from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.coordinates import box_ends
 from kedict_jax.embeddings.formulas.expquad import axis_lengthscales
 from kedict_jax.embeddings.means import kernel_mean
-from kedict_jax.embeddings.registry import no_closed_form
+from kedict_jax.embeddings.refusals import no_closed_form
 from kedict_jax.embeddings.weighted import product_mean, split_amplitude
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.matrices import gram

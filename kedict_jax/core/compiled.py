@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
 from kedict_jax.core.arrays import is_float_array
 from kedict_jax.core.constraints import Covariance
 from kedict_jax.core.derivatives import as_symmetric
-from kedict_jax.core.jit import SMALL_PROGRAM, Packed, is_direct_call, jit
+from kedict_jax.core.jit import SMALL_PROGRAM, Packed, jit
 from kedict_jax.core.mesh import on_devices
 from kedict_jax.core.pytree import is_valid, nodes
 from kedict_jax.core.staging import is_traced, namespace, to_host
@@ -51,7 +50,10 @@ def working_type() -> np.dtype:
 
 
 def map_floats(function: Callable[[Array], Array], tree: T) -> T:
-    return jax.tree.map(lambda x: function(x) if is_float_array(x) else x, tree)
+    """An array that comes twice is mapped once, and so stays one."""
+    floats = {id(x): x for x in jax.tree.leaves(tree) if is_float_array(x)}
+    images = {key: function(x) for key, x in floats.items()}
+    return jax.tree.map(lambda x: images.get(id(x), x), tree)
 
 
 def hosted(tree: T, dtype: Any) -> T:
@@ -86,34 +88,16 @@ def _has_nan(tree: Any) -> bool:
     return any(namespace(x).isnan(x).any() for x in floats)
 
 
-def _first_places(tree: Any) -> tuple[int, ...]:
-    """For each number of a tree, the first place of the same tracer; () if none comes twice."""
-    numbers = Packed(tree).numbers
-    seen: dict[int, int] = {}
-    places = tuple(
-        seen.setdefault(id(x), i) if isinstance(x, Tracer) else i for i, x in enumerate(numbers)
-    )
-    return places if len(set(places)) < len(places) else ()
-
-
-def _prepared(inputs: Packed[T], dtype: Any, first_places: tuple[int, ...]) -> T:
-    """The inputs in one dtype, with symmetric gradients in their symmetric matrices.
-
-    What was one tracer outside is one again, by which a rule knows that a kernel holds the very
-    measure that it is integrated under.
-    """
-    cast = map_floats(lambda x: jnp.asarray(x, dtype), inputs)
+def _prepared(inputs: Packed[T], dtype: Any) -> T:
+    """The inputs in one dtype, with symmetric gradients in their symmetric matrices."""
+    tree = map_floats(lambda x: jnp.asarray(x, dtype), inputs).unpack()
     matrices = {
         id(vars(node)[name])
-        for node in nodes(cast.unpack())
+        for node in nodes(tree)
         for name, constraint in node.field_constraints.items()
         if isinstance(constraint, Covariance)
     }
-    numbers = [as_symmetric(x) if id(x) in matrices else x for x in cast.numbers]
-    for i, first in enumerate(first_places):
-        if (id(cast.numbers[i]) in matrices) == (id(cast.numbers[first]) in matrices):
-            numbers[i] = numbers[first]
-    return Packed.tree_unflatten(cast.layout, numbers).unpack()
+    return map_floats(lambda x: as_symmetric(x) if id(x) in matrices else x, tree)
 
 
 def compiled(
@@ -124,9 +108,9 @@ def compiled(
     One that `keeps_rows` has a result for each row of its last argument. `small` is as in `jit`.
     """
 
-    def checked(first_places: tuple[int, ...], inputs: Packed[Any]) -> Packed[tuple[T, Constant]]:
+    def checked(inputs: Packed[Any]) -> Packed[tuple[T, Constant]]:
         dtype = float_type(inputs)
-        args, kwargs = _prepared(inputs, dtype, first_places)
+        args, kwargs = _prepared(inputs, dtype)
         failures: list[Failure] = []
         token, type_token = _possible_failures.set(failures), _working_type.set(dtype)
         try:
@@ -139,14 +123,12 @@ def compiled(
 
     @functools.partial(jit, small=small)
     @functools.wraps(function)
-    def run(first_places: Constant, /, *args: Any, **kwargs: Any) -> tuple[T, Constant]:
-        body = functools.partial(checked, first_places.value)
-        return on_devices(body, Packed((args, kwargs)), keeps_rows).unpack()
+    def run(*args: Any, **kwargs: Any) -> tuple[T, Constant]:
+        return on_devices(checked, Packed((args, kwargs)), keeps_rows).unpack()
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        first_places = () if is_direct_call() else _first_places((args, kwargs))
-        result, failures = run(Constant(first_places), *args, **kwargs)
+        result, failures = run(*args, **kwargs)
         if failures.value:
             _record(failures.value)
             main = list(filter(is_float_array, jax.tree.leaves(result)))[:1]

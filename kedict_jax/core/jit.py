@@ -9,6 +9,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, get_opaque_trace_state
 
 P = ParamSpec("P")
@@ -70,6 +71,29 @@ class Packed(Generic[T]):
         return packed
 
 
+@jax.tree_util.register_pytree_node_class
+class _Shared(Packed[T]):
+    """Its layout ends with the place, among its numbers, of each of the tree's."""
+
+    def unpack(self) -> T:
+        layout: Any = self.layout
+        return Packed.tree_unflatten(layout[0], [self.numbers[i] for i in layout[1]]).unpack()
+
+
+def shared(tree: T) -> Packed[T]:
+    """`Packed`, with one leaf for a tracer that comes twice, so that it is one beyond a boundary.
+
+    By that a rule knows that a kernel holds the very measure that it is integrated under.
+    """
+    packed = Packed(tree)
+    keys = [id(x) if isinstance(x, Tracer) else ~i for i, x in enumerate(packed.numbers)]
+    distinct = dict(zip(keys, packed.numbers, strict=True))
+    if len(distinct) == len(keys):
+        return packed
+    places = {key: i for i, key in enumerate(distinct)}
+    return _Shared.tree_unflatten((packed.layout, tuple(map(places.get, keys))), distinct.values())
+
+
 def map_numbers(function: Callable[..., Any], *trees: T) -> T:
     """`jax.tree.map` over the arrays and floats alone."""
     return jax.tree.map(function, *map(Packed, trees)).unpack()
@@ -129,7 +153,7 @@ def jit(function: Callable[P, T], small: int = SMALL_PROGRAM) -> Callable[P, T]:
 
     def run(inputs: Packed[Any]) -> Packed[T]:
         args, kwargs = inputs.unpack()
-        return Packed(function(*args, **kwargs))
+        return shared(function(*args, **kwargs))
 
     def run_if_small(inputs: Packed[Any]) -> Packed[T] | None:
         # The verdict is part of the result's structure, so JAX's own cache remembers it.
@@ -142,9 +166,9 @@ def jit(function: Callable[P, T], small: int = SMALL_PROGRAM) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        inputs = Packed((args, kwargs))
         if not is_direct_call():
-            return nested(inputs).unpack()
+            return nested(shared((args, kwargs))).unpack()
+        inputs = Packed((args, kwargs))
         return (quick()(inputs) or tuned(inputs)).unpack()
 
     return call

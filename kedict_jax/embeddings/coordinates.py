@@ -9,7 +9,7 @@ from jax import Array
 from kedict_jax.core.compiled import require
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.restricted import restricted
-from kedict_jax.embeddings.registry import refusal
+from kedict_jax.embeddings.refusals import refusal
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.linalg.dense import is_diagonal, off_diagonal
 from kedict_jax.measures.base import Measure

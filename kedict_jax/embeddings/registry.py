@@ -26,7 +26,6 @@ MEANS: dict[tuple[type, ...], Rule] = {}
 DOUBLE_MEANS: dict[tuple[type, ...], Rule] = {}
 
 
-
 def _store(table: dict[tuple[type, ...], Rule], key: tuple[type, ...], rule: Rule) -> None:
     for given, base in zip(key, (Kernel, Measure, Measure), strict=False):
         if not (isinstance(given, type) and issubclass(given, base)):

@@ -9,7 +9,8 @@ from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.padding import CUBIC, QUADRATIC, unpadded
 from kedict_jax.core.types import ArrayLike
-from kedict_jax.embeddings.registry import lookup_mean, no_closed_form
+from kedict_jax.embeddings.refusals import no_closed_form
+from kedict_jax.embeddings.registry import lookup_mean
 from kedict_jax.embeddings.sizes import at_shared_sizes
 from kedict_jax.kernels.base import Kernel, Scaled, check_kernel
 from kedict_jax.kernels.lengths import stretched

@@ -13,7 +13,7 @@ from kedict_jax.estimate.problem import LEAST_SHARE, Problem
 from kedict_jax.estimate.result import Estimate
 from kedict_jax.estimate.standard_errors import sandwich
 from kedict_jax.kernels.base import Kernel
-from kedict_jax.optimize.fitting import search_record
+from kedict_jax.optimize.fitting import explain_refusal, search_record
 from kedict_jax.optimize.parameters import Parameters
 from kedict_jax.optimize.search import Outcome
 
@@ -23,7 +23,8 @@ def conclude(
 ) -> Estimate[Any]:
     """The result for a user, whose fixed leaves are the `given` ones."""
     if not is_traced(outcome.loss) and np.isnan(outcome.loss):
-        problem.explain_nan()
+        problem.direct_loss(problem.parameters.model)
+    explain_refusal(problem.objective(), outcome, problem.direct_loss, problem.parameters)
     fitted, ended = given.with_leaves(problem.parameters.start), problem.at(outcome.values, kernel)
     converged = outcome.converged
     share = stderr = errors = covariance = dof = None

@@ -226,6 +226,6 @@ class Problem(Pytree):
     def checked_for_overlap(self, outcome: Outcome) -> Outcome:
         return outcome._replace(converged=outcome.converged & self.overlaps(outcome))
 
-    def explain_nan(self) -> None:
+    def direct_loss(self, model: Any) -> Any:
         """Outside `jit`, the library can say why a loss is NaN."""
-        _mean_loss(self.parameters.model, self.key, *self.objective().args)
+        return _mean_loss(model, self.key, *self.objective().args)

@@ -54,9 +54,9 @@ class Chart(NamedTuple):
         point: A monotone map from z to the line, elementwise.
         coordinate: Its inverse, which is finite with finite derivatives at any point.
         log_weight: Its greatest value is not far from 0.
+        ends: The least and the greatest z. Beyond them the weight is zero or underflows.
         centre: A z near the mode.
         width: The distance in z over which the weight changes there.
-        ends: The least and the greatest z. Beyond them the weight is zero or underflows.
         corners: The points, not the z, at which the law's density ends or is not smooth.
         bulk: An integral that has a part outside these z does not converge in the dtype's range.
         is_normalised: Whether the weights must sum to 1, as a check that all mass was found.
@@ -65,9 +65,9 @@ class Chart(NamedTuple):
     point: Map
     coordinate: Map
     log_weight: Map
-    centre: Any
-    width: Any
     ends: tuple[Any, Any]
+    centre: Any = 0.0
+    width: Any = 1.0
     corners: Sequence[Any] = ()
     bulk: tuple[Any, Any] = (-math.inf, math.inf)
     is_normalised: bool = False
@@ -156,10 +156,8 @@ def farthest(dtype: Any) -> float:
 
 def linear(origin: Array, unit: Array, log_weight: Map, ends: Any, **fields: Any) -> Chart:
     """y = origin + unit z, for a bounded density with light tails."""
-    fields = {"centre": 0.0, "width": 1.0} | fields
-    return Chart(
-        lambda z: origin + unit * z, lambda y: (y - origin) / unit, log_weight, ends=ends, **fields
-    )
+    chart = Chart(lambda z: origin + unit * z, lambda y: (y - origin) / unit, log_weight, ends)
+    return chart._replace(**fields)
 
 
 def logarithmic(origin: Any, unit: Array, log_weight: Map, ends: Any, **fields: Any) -> Chart:
@@ -170,9 +168,10 @@ def logarithmic(origin: Any, unit: Array, log_weight: Map, ends: Any, **fields: 
         lambda z: origin + unit * jnp.exp(jnp.minimum(z, far)),
         lambda y: jnp.log(clip_to((y - origin) / unit, near, far_point)),
         log_weight,
-        ends=ends,
-        **{"centre": 0.0, "corners": [origin + 0 * unit], "bulk": (-math.inf, far)} | fields,
-    )
+        ends,
+        corners=[origin + 0 * unit],
+        bulk=(-math.inf, far),
+    )._replace(**fields)
 
 
 def hyperbolic(origin: Array, unit: Array, log_weight: Map, reach: Any, **fields: Any) -> Chart:
@@ -182,26 +181,23 @@ def hyperbolic(origin: Array, unit: Array, log_weight: Map, reach: Any, **fields
         lambda z: origin + unit * jnp.sinh(jnp.clip(z, -far, far)),
         lambda y: jnp.arcsinh(clip_to((y - origin) / unit, -math.sinh(far), math.sinh(far))),
         log_weight,
-        ends=(-reach, reach),
-        **{"centre": 0.0, "width": 1.0, "bulk": (-far, far)} | fields,
-    )
+        (-reach, reach),
+        bulk=(-far, far),
+    )._replace(**fields)
 
 
 def logistic(lower: Array, upper: Array, log_weight: Map, ends: Any, **fields: Any) -> Chart:
     """y = lower + (upper − lower) / (1 + exp(−z)), where the density may be a power at each end."""
     near = math.exp(-1.5 * farthest(lower.dtype))
 
+    def point(z: Array) -> Array:
+        return lower + (upper - lower) * jax.nn.sigmoid(z)
+
     def coordinate(y: Array) -> Array:
         left, right = (clip_to(gap / (upper - lower), near, 2) for gap in (y - lower, upper - y))
         return jnp.log(left) - jnp.log(right)
 
-    return Chart(
-        lambda z: lower + (upper - lower) * jax.nn.sigmoid(z),
-        coordinate,
-        log_weight,
-        ends=ends,
-        **{"corners": [lower, upper]} | fields,
-    )
+    return Chart(point, coordinate, log_weight, ends, corners=[lower, upper])._replace(**fields)
 
 
 def from_density(log_density: Map, landmarks: Landmarks, dtype: Any) -> Chart:
@@ -223,7 +219,7 @@ def from_density(log_density: Map, landmarks: Landmarks, dtype: Any) -> Chart:
         )
 
     if lower is not None and upper is not None:
-        chart = logistic(lower, upper, log_weight, (-far, far), centre=0.0, width=1.0)
+        chart = logistic(lower, upper, log_weight, (-far, far))
         inside = jnp.clip(centre, lower + scale / 4, upper - scale / 4)
         width = jnp.minimum(scale / (inside - lower) + scale / (upper - inside), 1)
         chart = chart._replace(centre=chart.coordinate(inside), width=abs(width))
@@ -263,4 +259,4 @@ def from_quantiles(quantile: Map, dtype: Any) -> Chart:
         return jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)
 
     bulk = -reach + 1, reach - 1
-    return Chart(point, coordinate, log_weight, 0.0, 1.0, (-reach, reach), bulk=bulk)
+    return Chart(point, coordinate, log_weight, (-reach, reach), bulk=bulk)

@@ -1,5 +1,6 @@
 """Fitting any pytree by gradient, within the constraints that its fields declare."""
 
+import contextlib
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import default_key, is_float_array, to_numpy
-from kedict_jax.core.jit import Packed
+from kedict_jax.core.jit import Packed, is_direct_call
 from kedict_jax.core.progress import search_bar
 from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.staging import is_traced, to_device, to_host
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 
 M = TypeVar("M")
+
+_NUDGE = 1e-3  # in free coordinates
 
 
 class FitResult(Pytree, Generic[M]):
@@ -56,6 +59,19 @@ def search_record(outcome: Outcome) -> tuple[Any, Any, Any, Any]:
     if not is_traced((outcome.steps, history)):
         history = history[: int(outcome.steps) + 1]
     return outcome.loss, outcome.converged, outcome.steps, history
+
+
+def explain_refusal(
+    objective: Objective, outcome: Outcome, loss: Callable[[Any], Any], given: Parameters
+) -> None:
+    """Raise the `NoClosedForm` that stopped a search at the edge of a formula, if one did."""
+    if not is_direct_call() or outcome.converged or not np.isfinite(outcome.loss):
+        return
+    if int(outcome.steps) < len(outcome.history) - 1:
+        ended = objective.parameters.with_basis(None).at(outcome.values)
+        nudge = _NUDGE * np.cos(np.arange(len(ended.origin))).astype(ended.origin.dtype)
+        with contextlib.suppress(ValueError):
+            loss(given.with_leaves(ended.constrain(ended.origin + nudge).start).model)
 
 
 def fit(
@@ -123,6 +139,7 @@ def fit(
         remember(loss, objective.loss)
     if not is_traced(outcome.history) and np.isnan(outcome.history[0]):
         loss(model, *noise, *args)  # outside jit, the library can say what is wrong
+    explain_refusal(objective, outcome, lambda moved: loss(moved, *noise, *args), given)
     outcome = differentiable(objective, outcome)
     free, *record = to_device((objective.parameters.split(outcome.values), *search_record(outcome)))
     return FitResult(given.with_leaves(free).model, *record)

@@ -101,7 +101,8 @@ def adaptive_mean(
     both ends and mark its peaks. `bulk` has two z for each row. Dividing by the same rule's ∫ w
     spares a normalising constant.
     """
-    *fixed, ends, bulk = jax.lax.stop_gradient((shared, rows, jnp.hstack([corners, breaks]), bulk))
+    fixed = jax.lax.stop_gradient((shared, rows))
+    ends, bulk = jax.lax.stop_gradient((jnp.hstack([corners, breaks]), bulk))
     order = jax.lax.broadcasted_iota(jnp.int32, ends.shape, 1)
     ends, order = jax.lax.sort((ends, order), num_keys=1)
     is_corner = jnp.any(ends[:, :, None] == jax.lax.stop_gradient(corners)[:, None], axis=2)
@@ -122,7 +123,8 @@ def _refined(
     is_real, gaps = gap < stop[:, None], jnp.max(stop - first, initial=0)
     zeros = jnp.zeros(gap.shape, dtype)
     panels = _Panels(jnp.where(is_real, gap, first[:, None]), zeros, is_real.astype(dtype))
-    survey = _Survey(*[jnp.zeros((*gap.shape, 2), dtype)] * 3, zeros[..., None])
+    pairs = jnp.zeros((*gap.shape, 2), dtype)
+    survey = _Survey(pairs, pairs, pairs, zeros[..., None])
 
     def put(whole: Any, part: Any, slot: Array) -> Any:
         write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=slot, axis=1)
@@ -147,7 +149,7 @@ def _refined(
         seen = jax.vmap(functools.partial(_surveyed, integrand, shared))(rows, breaks, new)
         return slot + _BLOCK, put(panels, new, slot), put(survey, seen, slot)
 
-    return jax.lax.while_loop(is_unfinished, advance, (np.int32(0), panels, survey))[1:]
+    return jax.lax.while_loop(is_unfinished, advance, (jnp.int32(0), panels, survey))[1:]
 
 
 def _split(panels: _Panels, survey: _Survey, is_corner: Array) -> tuple[_Panels, _Survey]:

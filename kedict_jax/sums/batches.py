@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kedict_jax.core import jit
 from kedict_jax.core.derivatives import partial_jvp
-from kedict_jax.core.jit import Packed
 from kedict_jax.core.mesh import current_ring
 
 CHUNK_SIZE = 32_768  # 256 kB for each float64 temporary, which a core's cache holds
@@ -40,8 +40,8 @@ def map_rows(function: Callable[[Any, Array], Array], shared: Any, points: Array
         return _differentiated_in_chunks(function, shared, rows)
 
     if (ring := current_ring()) is None:
-        return local(Packed(shared), points)
-    return ring.map(local, Packed(shared), ring.pad(points))[: len(points)]
+        return local(jit.shared(shared), points)
+    return ring.map(local, jit.shared(shared), ring.pad(points))[: len(points)]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -152,3 +152,9 @@ def test_slope_in_a_pushforward_alone_under_the_warp_that_cancels_it():
         return oracle.kernel_mean(K.ExpQuad(2.0), M.Gaussian(1.1 + 0.3 * h, std=1.6 + 0.8 * h), 1.0)
 
     assert_allclose(jax.jit(jax.grad(embedding))(2.0), difference(exact), rtol=1e-7)
+
+
+def test_a_fit_of_a_cov_that_must_stay_diagonal_is_refused():
+    k, data = K.Separable(K.Polynomial(2)), CORRELATED.sample(jax.random.key(0), 50)
+    with pytest.raises(kd.NoClosedForm, match="correlated"):
+        kd.fit(lambda P: kd.mmd2(k, P, data), M.Gaussian(MEAN, cov=correlated(0)))

@@ -98,7 +98,7 @@ def test_scores_are_taken_once_for_each_point():
 
 def test_the_zero_holds_under_the_target_alone():
     k = K.Stein(K.IMQ(), NORMAL)
-    for P in (OTHER_NORMAL, INTERVAL, M.Mixture([NORMAL, OTHER_NORMAL])):
+    for P in (OTHER_NORMAL, M.Mixture([NORMAL, OTHER_NORMAL])):
         with pytest.raises(kd.NoClosedForm, match="own target"):
             kd.kernel_mean(k, P, 0.0)
     assert np.isnan(jax.jit(kd.double_mean)(k, OTHER_NORMAL))

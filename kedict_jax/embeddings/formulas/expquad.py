@@ -13,7 +13,8 @@ from jax import Array
 from kedict_jax.core.pytree import rebuilt
 from kedict_jax.embeddings.coordinates import box_ends, diagonal_roots, independent_normals
 from kedict_jax.embeddings.correlations import with_correlation_slope
-from kedict_jax.embeddings.registry import refusal, register_batch_mean, register_double_mean
+from kedict_jax.embeddings.refusals import refusal
+from kedict_jax.embeddings.registry import register_batch_mean, register_double_mean
 from kedict_jax.integrals.intervals import box_mean, two_interval_mean
 from kedict_jax.integrals.profiles import ExpQuadProfile
 from kedict_jax.kernels.radial import ExpQuad

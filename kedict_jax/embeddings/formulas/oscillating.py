@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.embeddings.coordinates import interval, on_line
-from kedict_jax.embeddings.registry import no_closed_form, register_batch_mean, register_double_mean
+from kedict_jax.embeddings.refusals import no_closed_form
+from kedict_jax.embeddings.registry import register_batch_mean, register_double_mean
 from kedict_jax.integrals.peaks import Moments, difference_mean, peak_moments, periodic_moments
 from kedict_jax.integrals.periodic import TAU
 from kedict_jax.kernels.oscillating import ExpSineSquared, SpectralMixture

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.embeddings.coordinates import box_ends, independent_normals
-from kedict_jax.embeddings.registry import no_closed_form, register_means
+from kedict_jax.embeddings.refusals import no_closed_form
+from kedict_jax.embeddings.registry import register_means
 from kedict_jax.integrals.moments import (
     correlated_moments,
     gaussian_moments,

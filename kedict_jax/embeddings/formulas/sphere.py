@@ -5,12 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.compiled import working_type
-from kedict_jax.embeddings.registry import (
-    lookup_mean,
-    no_closed_form,
-    register_batch_mean,
-    register_double_mean,
-)
+from kedict_jax.embeddings.refusals import no_closed_form
+from kedict_jax.embeddings.registry import lookup_mean, register_batch_mean, register_double_mean
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.kernels.sphere import OnCircle, SphereSmooth, SphereSobolev

@@ -17,7 +17,7 @@ from kedict_jax.core.compiled import require
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.pytree import map_per_coordinate
 from kedict_jax.core.stacks import Group, grouped
-from kedict_jax.embeddings.registry import NUMERICAL_ROUTE
+from kedict_jax.embeddings.refusals import NUMERICAL_ROUTE
 from kedict_jax.kernels.periodic import WeightedProduct
 from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.kernels.tensor import Separable, TensorProduct

@@ -10,11 +10,10 @@ from kedict_jax.core.compiled import require, working_type
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.pytree import nodes, rebuilt
 from kedict_jax.core.stacks import grouped, regrouped
+from kedict_jax.embeddings.refusals import no_closed_form, refusal
 from kedict_jax.embeddings.registry import (
     lookup_double_mean,
     lookup_mean,
-    no_closed_form,
-    refusal,
     register_batch_mean,
     register_double_mean,
 )

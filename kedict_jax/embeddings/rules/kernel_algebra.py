@@ -10,13 +10,8 @@ from jax import Array
 
 from kedict_jax.core.compiled import require, working_type
 from kedict_jax.core.errors import NoClosedForm
-from kedict_jax.embeddings.registry import (
-    lookup_double_mean,
-    lookup_mean,
-    no_closed_form,
-    refusal,
-    register_means,
-)
+from kedict_jax.embeddings.refusals import no_closed_form, refusal
+from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean, register_means
 from kedict_jax.embeddings.ties import tie, with_untied_slopes
 from kedict_jax.kernels.base import Constant, Kernel, Scaled, Sum, Times
 from kedict_jax.kernels.coregional import Coregional

@@ -16,10 +16,10 @@ from jax import Array
 from kedict_jax.core.compiled import require, working_type
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.jit import Packed
+from kedict_jax.embeddings.refusals import refusal
 from kedict_jax.embeddings.registry import (
     has_own_mean,
     lookup_mean,
-    refusal,
     register_batch_mean,
     register_double_mean,
 )
@@ -89,7 +89,8 @@ def _mean(problem: Problem, operands: Any, P: Measure, rows: Array) -> Mean:
     """The mean under P of each row's function."""
 
     def integrand(arguments: Any, z: Array) -> tuple[Array, Array, Array]:
-        chart, function, _, _ = problem(*arguments[0].unpack(), arguments[1])
+        (operands, law), row = arguments[0].unpack(), arguments[1]
+        chart, function, _, _ = problem(operands, law, row)
         y = chart.point(z)
         return function(y), chart.log_weight(z), y
 
