@@ -1,21 +1,28 @@
 """Distances between measures, built from their embeddings."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.columns import matched
-from kedict_jax.core.compiled import compiled, require
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.padding import QUADRATIC
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import as_pair, check_pair
-from kedict_jax.embeddings.registry import lookup_double_mean
+from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
+from kedict_jax.embeddings.samples import imbalance, sum_over_samples, unbiased_double_mean
 from kedict_jax.embeddings.sizes import at_shared_sizes
 from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.centred import centred, growing_part
 from kedict_jax.kernels.stein import Stein, as_target, check_target, with_scores
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical, as_empirical, as_measure
+from kedict_jax.measures.location import location
 from kedict_jax.special.elementary import clamp_at_zero, safe_sqrt
+
+_MASS_ROUNDING = 16  # in eps: masses this close are equal
 
 
 def mmd2(
@@ -28,13 +35,15 @@ def mmd2(
         P: A measure, or an array of points that stands for its `Empirical`.
         Q: Another, of the same dimension.
         unbiased: Whether to read each empirical measure as an independent sample, and leave out its
-            pairs (i, i). The result can then be negative.
+            pairs (i, i), also inside a `Mixture` or `Pushforward`. A quadrature rule stands for a
+            law, and keeps them. The result can then be negative.
 
     Returns:
         One number, or a matrix for a matrix-valued kernel.
 
     Raises:
-        ValueError: If the dimensions differ, or `unbiased` has a sample of fewer than 2 points.
+        ValueError: If the dimensions differ, or `unbiased` has a sample of fewer than 2 points or
+            one inside a `Product`.
         NoClosedForm: If one of the three terms has no formula.
 
     Examples:
@@ -47,28 +56,33 @@ def mmd2(
 @compiled
 def _mmd2(k: Kernel, P: Measure, Q: Measure, unbiased: bool) -> Array:
     check_pair(k, P, Q)
+    growing = growing_part(k)
+    centre = None if growing is None else location(P, Q)
+    k = centred(k, centre)
     cross = lookup_double_mean(k, P, Q)
     value = (_self_term(k, P, unbiased) - cross) + (_self_term(k, Q, unbiased) - cross)
+    if growing is not None and centre is not None:
+        value += _lost_by_centring(growing, P, Q, centre, unbiased)
     return value if unbiased or value.ndim else clamp_at_zero(value)
 
 
 def _self_term(k: Kernel, P: Measure, unbiased: bool) -> Array:
-    """K_PP, or for a sample its U-statistic (K_PP − Σ wᵢ² K(xᵢ, xᵢ)) / (1 − Σ wᵢ² / mass²)."""
-    total = lookup_double_mean(k, P, P)
-    if not (unbiased and isinstance(P, Empirical)):
-        return total
-    points, weights = P.atoms()
-    if len(points) < 2:
-        raise ValueError(f"unbiased=True needs at least 2 points, got shape {P.points.shape}")
-    features = jax.vmap(k.features)(points)
-    diagonal = jax.vmap(lambda w, x: w * w * k.evaluate(x, x))(weights, features)
-    off_diagonal_share = 1 - jnp.sum(weights**2) / P.mass**2
-    return require(
-        P.weights is None or off_diagonal_share > 0,
-        (total - jnp.sum(diagonal, axis=0)) / off_diagonal_share,
-        ValueError,
-        "unbiased=True needs positive weights on at least 2 points.",
-    )
+    return unbiased_double_mean(k, P) if unbiased else lookup_double_mean(k, P, P)
+
+
+def _lost_by_centring(k: Kernel, P: Measure, Q: Measure, centre: Array, unbiased: bool) -> Any:
+    """The part that does depend on the origin: it comes of unequal masses, or unequal weights."""
+
+    def at_centre(R: Measure) -> Array:
+        return lookup_mean(k, R, centre[None])[0]
+
+    lost = sum(sum_over_samples(lambda S: at_centre(imbalance(S)), R) for R in (P, Q) if unbiased)
+    gap = P.mass - Q.mass
+    if isinstance(gap, float) and gap == 0:
+        return lost
+    is_rounding = abs(gap) <= _MASS_ROUNDING * jnp.finfo(centre.dtype).eps * abs(P.mass)
+    gap -= jax.lax.stop_gradient(jnp.where(is_rounding, gap, 0))
+    return lost + gap * (2 * (at_centre(P) - at_centre(Q)) - gap * k(centre, centre))
 
 
 def mmd(k: Kernel, P: Measure | ArrayLike, Q: Measure | ArrayLike) -> Array:
@@ -146,7 +160,8 @@ def ksd2(
         target: A measure with a density, which need not be normalised, or the array of its scores
             ∇ log p at the sample's points.
         sample: The points, of shape (n,) or (n, d), or an `Empirical`.
-        unbiased: Whether to leave out the pairs (i, i). The result can then be negative.
+        unbiased: Whether to leave out the pairs (i, i), which a quadrature rule keeps. The result
+            can then be negative.
 
     Returns:
         One number.
@@ -173,5 +188,5 @@ def _ksd2(base: Kernel, target: Measure | Array, sample: Empirical, unbiased: bo
         value = _self_term(k, sample, unbiased)
     else:
         scored, points = with_scores(base, target, sample.points)
-        value = _self_term(scored, Empirical(points, sample.weights), unbiased)
+        value = _self_term(scored, sample.replace(points=points), unbiased)
     return value if unbiased else clamp_at_zero(value)

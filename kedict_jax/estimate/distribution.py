@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_count, default_key
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.fields import static
 from kedict_jax.core.functions import as_callable
 from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import LINEAR, QUADRATIC
 from kedict_jax.core.progress import search_bar
-from kedict_jax.core.pytree import owners
+from kedict_jax.core.pytree import owners, rebuilt
 from kedict_jax.core.staging import (
     cond,
     detached,
@@ -38,6 +39,7 @@ from kedict_jax.estimate.rows import Rows
 from kedict_jax.estimate.sensitivity import stacked_slopes
 from kedict_jax.estimate.starts import Starts, first_of_the_best, narrowed, starts_for
 from kedict_jax.kernels.base import Kernel, check_is_kernel
+from kedict_jax.kernels.centred import centred, growing_part
 from kedict_jax.kernels.lengths import shortest_length
 from kedict_jax.kernels.radial import IMQ, ExpQuad
 from kedict_jax.kernels.stein import Stein
@@ -45,6 +47,7 @@ from kedict_jax.kernels.warped import Warped
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical, as_data
 from kedict_jax.measures.gaussian import LogNormal
+from kedict_jax.measures.location import middle
 from kedict_jax.measures.numerical import check_measure, discretize
 from kedict_jax.measures.simulator import Simulator
 from kedict_jax.optimize.fitting import M
@@ -189,8 +192,23 @@ def minimum_mmd(
     kernel = _default_kernel(P, sample, key) if kernel is None else kernel
     check_is_kernel(kernel, scalar_for="minimum_mmd")
     check_pair(kernel, P, sample)
-    problem = Problem.of(criterion, given, kernel, Rows.of(sample, LINEAR), key, options)
-    return _estimate(problem, given, widen=True)
+    rows, growing = Rows.of(sample, LINEAR), growing_part(kernel)
+    if growing is None or contaminated or not (isinstance(P.mass, float) and P.mass == 1):
+        return _estimate(Problem.of(criterion, given, kernel, rows, key, options), given, True)
+    # Between equal masses, centring the kernel changes the loss by a constant alone.
+    centre, constant = _centre_and_constant(growing, rows.sample)
+    problem = Problem.of(criterion, given, centred(kernel, centre), rows, key, options)
+    result = _estimate(problem, given, widen=True)
+    constant = constant.astype(problem.dtype)
+    loss, history = result.loss - constant, result.history - constant
+    return rebuilt(result, loss=loss, history=history, kernel=kernel)
+
+
+@compiled
+def _centre_and_constant(k: Kernel, sample: Empirical) -> tuple[Array, Array]:
+    """A point c amid the data, and 2 K_Q(c) − K(c, c), which centring there adds to the loss."""
+    centre = middle(*sample.atoms())
+    return centre, 2 * lookup_mean(k, sample, centre[None])[0] - k(centre, centre)
 
 
 def _default_kernel(P: Measure, sample: Empirical, key: Array) -> Kernel:

@@ -35,8 +35,10 @@ from kedict_jax.gof.permutations import (
 )
 from kedict_jax.gof.result import Result, bootstrap_result, unweighted
 from kedict_jax.kernels.base import Kernel, check_is_kernel, check_kernel
+from kedict_jax.kernels.centred import centred
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical, as_empirical
+from kedict_jax.measures.location import middle
 from kedict_jax.special.elementary import clamp_at_zero
 
 _NEGLIGIBLE_EXPONENT = 50  # stops short of subnormal products, which are slow
@@ -129,6 +131,7 @@ def _fused_test(pool: Pool, is_finite: Any, key: Array, replicates: int) -> Resu
 @functools.partial(compiled, small=_QUICK_PROGRAM)
 def _kernel_test(k: Kernel, pool: Pool, key: Array, replicates: int) -> Result:
     check_kernel(k, pool.points.shape[1])
+    k = centred(k, middle(pool.points, pool.is_real.astype(pool.points.dtype)))
     features = jax.vmap(k.features)(pool.points)
     weights = relabelled_weights(pool, key, replicates)
     (forms,) = clamp_at_zero(

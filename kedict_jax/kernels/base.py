@@ -56,6 +56,14 @@ class Kernel(Pytree):
         """On the line, a vector of every y at which K(x, y) may not be smooth: by default, x."""
         return x
 
+    def increments(self, centre: Array) -> "Kernel":
+        """K(x, y) − K(x, c) − K(c, y) + K(c, c), as a kernel of x − c and y − c.
+
+        A kernel that grows away from the origin overrides this with a form that does not cancel.
+        Its MMD then keeps its digits on distant data.
+        """
+        raise NotImplementedError
+
     def features(self, x: Array) -> Any:
         """What `evaluate` needs to know of the point x, of shape (d,): by default, x."""
         return x

@@ -10,8 +10,9 @@ from jax import Array
 from kedict_jax.core.fields import between, static
 from kedict_jax.core.types import Parameter
 from kedict_jax.integrals.powers import Exponent, power
-from kedict_jax.kernels.base import check_scalar
+from kedict_jax.kernels.base import Kernel, Scaled, check_scalar
 from kedict_jax.kernels.checks import OnLine
+from kedict_jax.kernels.energy import Energy
 
 
 class BrownianFamily(OnLine):
@@ -54,6 +55,10 @@ class Brownian(BrownianFamily):
     def exponent(self) -> Exponent:
         return 1
 
+    def increments(self, centre: Array) -> Kernel:
+        # Unlike the minimum, this form has slopes at the centre that cancel in an MMD.
+        return Scaled(Energy(), jnp.asarray(0.5, centre.dtype))
+
     def evaluate(self, x: Array, y: Array) -> Array:
         s, t = x[0] - self.anchor, y[0] - self.anchor
         nearer = jnp.where(s < 0, -jnp.maximum(s, t), jnp.minimum(s, t))
@@ -85,6 +90,9 @@ class FractionalBrownian(BrownianFamily):
     def validate(self) -> dict[str, Any]:
         check_scalar(self, "hurst")
         return super().validate()
+
+    def increments(self, centre: Array) -> Kernel:
+        return self.replace(anchor=0.0)
 
     def features(self, x: Array) -> tuple[Array, Array]:
         return x[0], power(x[0] - self.anchor, self.exponent)

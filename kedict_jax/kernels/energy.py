@@ -26,6 +26,9 @@ class Energy(Kernel):
     def corners(self, x: Array) -> Array:
         return jnp.append(x, 0)
 
+    def increments(self, centre: Array) -> Kernel:
+        return self
+
     def features(self, x: Array) -> tuple[Array, Array]:
         return x, norm(x)
 

@@ -82,8 +82,36 @@ class Polynomial(Kernel):
         check_scalar(self, "offset")
         return {"degree": as_count(self.degree, "Polynomial: degree", least=0)}
 
+    def increments(self, centre: Array) -> Kernel:
+        if self.degree == 1:
+            return Linear()
+        return PolynomialIncrements(self.degree, self.offset, centre)
+
     def evaluate(self, x: Array, y: Array) -> Array:
         return (sum_over_coordinates(jnp.multiply, x, y) + self.offset) ** self.degree
+
+
+class PolynomialIncrements(Kernel):
+    """(A + a + b + e)ⁿ − (A + a)ⁿ − (A + b)ⁿ + Aⁿ, by a recurrence in n that subtracts nothing.
+
+    For the offsets s and t from the centre c, A = c·c + offset, a = c·s, b = c·t and e = s·t.
+    """
+
+    degree: int = static()
+    offset: Array
+    centre: Array
+
+    def features(self, x: Array) -> tuple[Array, Array]:
+        return x, sum_over_coordinates(jnp.multiply, x, self.centre)
+
+    def evaluate(self, x: tuple[Array, Array], y: tuple[Array, Array]) -> Array:
+        a, b, e = x[1], y[1], sum_over_coordinates(jnp.multiply, x[0], y[0])
+        base = jnp.sum(self.centre**2) + self.offset
+        rise_x = rise_y = value = 0 * e  # rise_x is (A + a)ⁿ − Aⁿ
+        for n in range(self.degree):
+            value = value * (base + a + b + e) + base**n * e + rise_x * (b + e) + rise_y * (a + e)
+            rise_x, rise_y = rise_x * (base + a) + base**n * a, rise_y * (base + b) + base**n * b
+        return value
 
 
 class Linear(Kernel):
@@ -93,6 +121,9 @@ class Linear(Kernel):
         >>> print(f"{Linear()([1, 2], [3, 4]):.4f}")
         11.0000
     """
+
+    def increments(self, centre: Array) -> Kernel:
+        return self
 
     def evaluate(self, x: Array, y: Array) -> Array:
         return sum_over_coordinates(jnp.multiply, x, y)

@@ -105,10 +105,22 @@ def _depth(like: Array) -> float:
     return 14 - math.log(jnp.finfo(like.dtype).eps)
 
 
+@jax.custom_jvp
+def _power_of_one(one: Array, exponent: Array) -> Array:
+    """one^exponent, for its derivatives. Those of exp(exponent log) cancel at tiny odds."""
+    return jnp.ones_like(exponent)
+
+
+@_power_of_one.defjvp
+def _power_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    one, exponent = primals
+    return _power_of_one(one, exponent), exponent * _power_of_one(one, exponent - 1) * tangents[0]
+
+
 class WindowedLaw(Discrete):
     """A log-concave law whose probabilities are a function of k times odds^k.
 
-    A subclass overrides `mean_and_std`, `_log_odds`, `_log_weights` and `_ends`.
+    A subclass overrides `mean_and_std`, `_odds`, `_log_weights` and `_ends`.
     """
 
     terms: Converted[int, SupportsIndex | None] = static(default=None, kw_only=True)
@@ -128,7 +140,8 @@ class WindowedLaw(Discrete):
     def mean_and_std(self) -> tuple[Array, Array]:
         raise NotImplementedError
 
-    def _log_odds(self) -> Array:
+    def _odds(self) -> tuple[Array, Array | int]:
+        """r and s = ±1 for the odds rˢ, where r is smooth at the nearer end of the range."""
         raise NotImplementedError
 
     def _log_weights(self, k: Array) -> Array:
@@ -167,9 +180,10 @@ class WindowedLaw(Discrete):
 
     def _weights(self, k: Array) -> Array:
         """Proportional to the probabilities, and with their derivatives once normalised."""
-        fixed, log_odds = jax.lax.stop_gradient(self), self._log_odds()
-        tilt = (k - jnp.round(fixed.mean_and_std()[0])) * (log_odds - fixed._log_odds())
-        return jnp.exp(fixed._log_weights(k) + (tilt - jax.lax.stop_gradient(tilt)))
+        fixed, (odds, sign) = jax.lax.stop_gradient(self), self._odds()
+        steps = jax.lax.stop_gradient(sign * (k - jnp.round(fixed.mean_and_std()[0])))
+        tilt = _power_of_one(odds / jax.lax.stop_gradient(odds), steps)
+        return jnp.exp(fixed._log_weights(k)) * tilt
 
     def grid(self, smoothness: Array | float = 0.0) -> Grid:
         """The nodes for a summand that is as smooth as a Gaussian with this std; 0 suits any."""
@@ -227,8 +241,9 @@ class WindowedLaw(Discrete):
     def _refined(self, k: Array, rough: Array, is_interior: Array | bool = True) -> Array:
         """The textbook log probability, with the digits that it loses at large counts."""
         fixed, count, value = jax.lax.stop_gradient((self, jnp.maximum(k, 0), rough))
-        error = fixed._log_weights(count) - value
-        refined = rough + jnp.where(is_interior & jnp.isfinite(error), error, 0)
+        exact = fixed._log_weights(count)
+        is_usual = is_interior & jnp.isfinite(value)
+        refined = jnp.where(is_usual, exact + (rough - jnp.where(is_usual, value, 0)), rough)
         return jnp.where(k % 1 > 0, -jnp.inf, refined)
 
     def from_cube(self, u: Array) -> tuple[Array, Array]:
@@ -289,8 +304,8 @@ class Poisson(WindowedLaw):
     def mean_and_std(self) -> tuple[Array, Array]:
         return self.rate, jnp.sqrt(self.rate)
 
-    def _log_odds(self) -> Array:
-        return jnp.log(self.rate)
+    def _odds(self) -> tuple[Array, int]:
+        return self.rate, 1
 
     def power_spectrum(self, s: Array) -> Array:
         """|E exp(iωX)|², given s = sin²(ω / 2)."""
@@ -337,9 +352,14 @@ class Binomial(WindowedLaw):
         p = _interior(self.p)
         return float(self.n) * p, jnp.sqrt(float(self.n) * p * (1 - p))
 
-    def _log_odds(self) -> Array:
+    def _odds(self) -> tuple[Array, Array]:
         p = _interior(self.p)
-        return jnp.log(p / (1 - p))
+        rare = jnp.where(p < 0.5, p, 1 - p)
+        return rare / (1 - rare), jnp.where(p < 0.5, 1, -jnp.ones_like(p))
+
+    def _lost_trials(self, like: Array) -> float:
+        """What rounding to the dtype takes from n."""
+        return float(self.n - int(like.dtype.type(self.n)))
 
     def power_spectrum(self, s: Array) -> Array:
         """|E exp(iωX)|², given s = sin²(ω / 2)."""
@@ -347,12 +367,13 @@ class Binomial(WindowedLaw):
 
     def _log_weights(self, k: Array) -> Array:
         n, p = float(self.n), _interior(self.p)
-        failures = jnp.maximum(n - k, 0)
+        left = (n - k) + self._lost_trials(k)
+        failures = jnp.maximum(left, 0)
         # The rarer outcome has the smaller mean, whose rounding is the smaller too.
         gap = jnp.where(p < 0.5, k - n * p, n * (1 - p) - failures)
         rests = factorial_rest(jnp.asarray(n, k.dtype)) - factorial_rest(failures)
         deviances = deviance(k, n * p, gap) + deviance(failures, n * (1 - p), -gap)
-        return jnp.where(k > n, -jnp.inf, rests - factorial_rest(k) - deviances)
+        return jnp.where(left < 0, -jnp.inf, rests - factorial_rest(k) - deviances)
 
     def _ends(self) -> tuple[Array, Array]:
         first, last = super()._ends()
@@ -367,6 +388,7 @@ class Binomial(WindowedLaw):
 
     def log_prob_at(self, x: Array) -> Array:
         rough = stats.binom.logpmf(x[0], float(self.n), self.p)
+        rough += self._lost_trials(x) * jnp.log1p(-_interior(self.p))
         return self._refined(x[0], rough, _interior(self.p) == self.p)
 
 
@@ -394,11 +416,12 @@ class Geometric(WindowedLaw):
     def mean_and_std(self) -> tuple[Array, Array]:
         return 1 / self.p, jnp.sqrt(1 - self.p) / self.p
 
-    def _log_odds(self) -> Array:
-        return jnp.log1p(-jnp.where(self.p < 0.5, self.p, _interior(self.p)))
+    def _odds(self) -> tuple[Array, int]:
+        return 1 - _interior(self.p), 1
 
     def _log_weights(self, k: Array) -> Array:
-        return jnp.log(self.p) + (k - 1) * self._log_odds()
+        log_odds = jnp.log1p(-jnp.where(self.p < 0.5, self.p, _interior(self.p)))
+        return jnp.log(self.p) + (k - 1) * log_odds
 
     def _ends(self) -> tuple[Array, Array]:
         return jnp.ones_like(self.p), jnp.ceil(_depth(self.p) / self.p)

@@ -11,7 +11,7 @@ from kedict_jax.core.arrays import Shape, as_point_set, weakly_typed
 from kedict_jax.core.columns import Names, column_names
 from kedict_jax.core.compiled import nan_unless, require
 from kedict_jax.core.constraints import NonNegative
-from kedict_jax.core.fields import real
+from kedict_jax.core.fields import real, static
 from kedict_jax.core.padding import pad_rows, padded_size
 from kedict_jax.core.pytree import rebuilt
 from kedict_jax.core.staging import is_traced, to_device, to_host
@@ -27,6 +27,8 @@ class Empirical(Measure):
         points: The x_i, of shape (n,) or (n, d).
         weights: The w_i, by default 1/n. They are used as given: like those of a quadrature rule,
             they may be negative and need not sum to one.
+        is_rule: Whether the points stand for a law, as quadrature nodes do, and are no sample.
+            `unbiased=True` then keeps their pairs (i, i).
 
     Raises:
         ValueError: If there are no points, an entry is not finite, or the shapes disagree.
@@ -38,6 +40,7 @@ class Empirical(Measure):
 
     points: Parameter = real()
     weights: OptionalParameter = real(default=None)
+    is_rule: bool = static(default=False, kw_only=True)
 
     has_full_support = False
     cube_size = 1
@@ -47,6 +50,9 @@ class Empirical(Measure):
         if (names := column_names(self.points)) is not None:
             vars(self)["_names"] = names
         super().__post_init__()
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace(", is_rule=False", "")
 
     @property
     def column_names(self) -> Names | None:

@@ -8,21 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.arrays import as_count, as_float, default_key
-from kedict_jax.core.compiled import compiled, working_type
+from kedict_jax.core.compiled import compiled, nan_unless, working_type
 from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import CUBIC, LINEAR, shared_size, unpadded
 from kedict_jax.core.staging import is_traced
 from kedict_jax.measures.base import Measure
+from kedict_jax.measures.coverage import comparable, covers
 from kedict_jax.measures.empirical import Empirical
-from kedict_jax.measures.mixture import Mixture
-from kedict_jax.measures.pushforward import Pushforward
 from kedict_jax.special.cube_points import hashed_cube, random_cube, sobol_cube
 
 Method = Literal["sobol", "gauss", "monte-carlo"]
 
 MAX_GAUSS_NODES = 10_000_000  # a tensor rule grows as n^d, and would soon fill the memory
-# `reweight` compares supports at this many Sobol points, and at this probability in the tails.
-_SUPPORT_POINTS, _SUPPORT_TAIL = 256, 1e-6
 
 
 def check_measure(P: Any, name: str = "P") -> None:
@@ -44,7 +41,7 @@ def discretize(
         key: Fixes the scrambling or the sample.
 
     Returns:
-        The rule, with P's mass.
+        The rule, with P's mass. For `unbiased=True` only "monte-carlo" gives a sample.
 
     Raises:
         TypeError: If P is not a measure.
@@ -85,7 +82,9 @@ def _discretize(P: Measure, n: int, method: str, key: Array, count: float) -> Em
                 raise NotImplementedError(f"{error}; 'monte-carlo' needs samples only") from None
             points, shares = P.draw(key, n), jnp.ones(n, dtype)
         weights = jnp.asarray(shares, dtype) / count
-    return Empirical(points.reshape(-1, *P.event_shape), weights * P.mass)
+    is_same_sample = method == "gauss" and isinstance(P, Empirical) and not P.is_rule
+    is_rule = method != "monte-carlo" and not is_same_sample
+    return Empirical(points.reshape(-1, *P.event_shape), weights * P.mass, is_rule=is_rule)
 
 
 def probe(P: Measure, key: Array, n: int) -> Array:
@@ -101,7 +100,8 @@ def reweight(
 ) -> Callable[[Any], Array]:
     """The integrand g = f p / q, whose integral under Q is that of f under P.
 
-    The ratio of the densities is formed in log space.
+    The ratio of the densities is formed in log space. Against a law on the line, a `VonMises` lies
+    on the one turn around its `loc`.
 
     Args:
         f: The integrand under P.
@@ -115,7 +115,8 @@ def reweight(
 
     Raises:
         TypeError: If P or Q is not a measure.
-        ValueError: If their points differ in size, or P is found to have mass where Q has none.
+        ValueError: If their points differ in size, one is discrete where the other is continuous,
+            or P is found to have mass where Q has none. If they are traced, the last gives NaN.
 
     Examples:
         >>> g = reweight(jnp.square, measures.Uniform(0, 1), measures.Uniform(0, 2))
@@ -126,27 +127,15 @@ def reweight(
     check_measure(Q, "Q")
     if P.event_size != Q.event_size:
         raise ValueError(f"points of P have shape {P.event_shape}, but those of Q {Q.event_shape}")
-    if not Q.has_full_support and not is_traced((P, Q)) and not _covers(Q, P):
+    P, Q = comparable(P, Q)
+    if not is_traced(is_covered := covers(Q, P)) and not is_covered:
         raise ValueError("P has mass where Q has none, which the integral under Q would miss")
 
     def reweighted(x: Any) -> Array:
-        return _reweighted(P.log_prob(x), Q.log_prob(x), as_float(f(x), "f(x)"), bool(log_values))
+        value = _reweighted(P.log_prob(x), Q.log_prob(x), as_float(f(x), "f(x)"), bool(log_values))
+        return nan_unless(is_covered, value) if is_traced(is_covered) else value
 
     return reweighted
-
-
-def _covers(Q: Measure, P: Measure) -> bool:
-    """Judged at Sobol points of P and far in its tails."""
-    if P.has_full_support and not isinstance(Q, Mixture | Pushforward):
-        return False
-    with jax.ensure_compile_time_eval():
-        u = sobol_cube(jax.random.key(0), _SUPPORT_POINTS, P.cube_size, working_type())
-        corners = jnp.where(u < 0.5, _SUPPORT_TAIL, 1 - _SUPPORT_TAIL)
-        try:
-            points = jax.vmap(P.from_cube)(jnp.vstack([u, corners]))[0]
-        except NotImplementedError:
-            return True
-        return not jnp.any(jnp.isneginf(Q.log_prob(points)))
 
 
 @compiled

@@ -16,11 +16,12 @@ from kedict_jax.core.padding import LINEAR, shared_size, unpadded
 from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.staging import detached, fori_loop, namespace, staged, to_host, with_row
 from kedict_jax.core.types import ArrayLike
+from kedict_jax.embeddings.centring import centred_amid
 from kedict_jax.embeddings.means import kernel_mean
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.matrices import gram
 from kedict_jax.measures.base import Measure
-from kedict_jax.measures.empirical import as_empirical, as_measure
+from kedict_jax.measures.empirical import Empirical, as_empirical, as_measure
 from kedict_jax.optimize.implicit import differentiable
 from kedict_jax.optimize.objective import Loss, Objective
 from kedict_jax.optimize.parameters import Parameters
@@ -88,6 +89,7 @@ class Herd(Pytree):
 
 @compiled
 def _herd_of(k: Kernel, P: Measure, key: Array, starts: Array | None) -> Herd:
+    k = centred_amid(k, P, *([] if starts is None else [Empirical(starts)]))
     if starts is None:
         cube = sobol_cube(key, _STARTS, P.cube_size, working_type())
         return Herd(k, P, jax.scipy.special.logit(cube), None)

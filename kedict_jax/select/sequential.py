@@ -14,6 +14,7 @@ from kedict_jax.core.compiled import compiled, map_floats
 from kedict_jax.core.padding import LINEAR, pad_rows, padded
 from kedict_jax.core.staging import to_host
 from kedict_jax.core.types import ArrayLike
+from kedict_jax.embeddings.centring import centred_amid
 from kedict_jax.embeddings.means import kernel_mean
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.radial import IMQ
@@ -97,6 +98,7 @@ def greedy(
     P, candidates = as_measure(P), matched(P, candidates, "P and candidates")
     check_points_of(P, points := as_empirical(candidates, "candidates").points)
     m, count = _check_count(m, points, unique), np.int32(len(points))
+    k = centred_amid(k, P, as_measure(points))
     means = kernel_mean(k, P, as_point_set(to_host(points), "candidates"))
     points = padded(points, LINEAR)
     return _raise_on_nan(

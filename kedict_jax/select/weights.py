@@ -1,5 +1,6 @@
 """The best weights for given points."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,8 +13,10 @@ from kedict_jax.core.compiled import float_type
 from kedict_jax.core.constraints import as_finite
 from kedict_jax.core.staging import is_traced, to_host
 from kedict_jax.core.types import ArrayLike
+from kedict_jax.embeddings.centring import centred_amid
 from kedict_jax.embeddings.means import double_mean, kernel_mean
 from kedict_jax.kernels.base import Kernel, check_is_kernel
+from kedict_jax.kernels.centred import growing_part
 from kedict_jax.kernels.matrices import gram
 from kedict_jax.kernels.stein import Langevin
 from kedict_jax.measures.base import Measure
@@ -60,6 +63,11 @@ def optimal_weights(
         raise ValueError("the free weights of a Stein kernel are all zero: give sum_to_one=True")
     P, x = as_measure(P), as_finite(matched(P, x, "P and x"), "x")
     data = observe(k, x, np.zeros(x.shape[:1], float_type((k, P, x))))
+    if sum_to_one and growing_part(k) is not None:  # only then is the origin free to move
+        check_points_of(P, x)
+        k = centred_amid(k, as_measure(x))
+        # The centred kernel vanishes at its centre. A constant makes it definite, at no cost.
+        k += jax.lax.stop_gradient(gram(k, x).diagonal().mean())
     if not nonnegative:
         return condition(k, P, data, 0.0, jnp.inf if sum_to_one else None).weights
     check_points_of(P, x)
