@@ -6,12 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from kedict_jax.core.compiled import compiled, equal_trees, working_type
+from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.pytree import nodes, rebuilt, unchecked
 from kedict_jax.core.stacks import examples, grouped
-from kedict_jax.core.staging import detached, is_traced
+from kedict_jax.core.staging import is_traced, to_host
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.discrete import Discrete
 from kedict_jax.measures.mixture import Mixture
@@ -33,6 +35,12 @@ class OneTurn(VonMises):
     def log_prob_at(self, x: Array) -> Array:
         reach = jnp.pi + 4 * jnp.finfo(x.dtype).eps * (jnp.pi + abs(self.loc))
         return jnp.where(jnp.any(abs(x - self.loc) > reach), -jnp.inf, super().log_prob_at(x))
+
+
+def _at_once(P: Measure, Q: Measure) -> contextlib.AbstractContextManager[Any]:
+    """Concrete measures give concrete answers, also inside a traced function."""
+    is_needed = not is_direct_call() and not is_traced((P, Q))
+    return jax.ensure_compile_time_eval() if is_needed else contextlib.nullcontext()
 
 
 def _kinds(P: Measure) -> Kinds:
@@ -57,10 +65,11 @@ def _kinds(P: Measure) -> Kinds:
         return [_DISCRETE if isinstance(P, Discrete) else _PERIODIC] * P.event_size
     if P.has_full_support or type(P).__module__.startswith("kedict_jax."):
         return [_CONTINUOUS] * P.event_size
-    points = None if is_traced(P) else _probes(P)  # a user's own law shows by its points
-    if points is None:
+    points = _probes(P)  # a user's own law shows by its points
+    if points is None or is_traced(points):
         return [frozenset()] * P.event_size
-    return [_DISCRETE if is_whole else _CONTINUOUS for is_whole in (points % 1 == 0).all(axis=0)]
+    are_whole = (np.asarray(points) % 1 == 0).all(axis=0)
+    return [_DISCRETE if is_whole else _CONTINUOUS for is_whole in are_whole]
 
 
 def _on_line(tree: Any) -> Any:
@@ -72,7 +81,7 @@ def _on_line(tree: Any) -> Any:
 
 def comparable(P: Measure, Q: Measure) -> tuple[Measure, Measure]:
     """P and Q with densities against one reference measure, or a ValueError if there is none."""
-    with jax.ensure_compile_time_eval():
+    with _at_once(P, Q):
         first, second = P, Q
         # The Jacobians of one transform cancel.
         while isinstance(first, Pushforward) and isinstance(second, Pushforward):
@@ -124,9 +133,10 @@ def covers(Q: Measure, P: Measure) -> Array | bool:
         return True
     if P.has_full_support and not isinstance(Q, Mixture | Pushforward | Product):
         return False
-    with contextlib.nullcontext() if is_traced((P, Q)) else jax.ensure_compile_time_eval():
-        if (points := _probes(detached(P))) is not None:
-            return ~jnp.any(jnp.isneginf(detached(Q).log_prob(points)))
+    with _at_once(P, Q):
+        if (points := _probes(P)) is not None:
+            log_q = to_host(Q.log_prob(points), np.inf)
+            return ~(log_q == -np.inf).any()
     # All that is known of P is whether it is everywhere.
     return not P.has_full_support or _may_be_everywhere(Q)
 

@@ -166,8 +166,13 @@ class WindowedLaw(Discrete):
         sine = math.sqrt(_depth(std) / 2) / width
         return jnp.where(sine < 1, jnp.floor(math.pi / jnp.arcsin(jnp.minimum(sine, 1))), 1)
 
+    def _spacing(self) -> Array:
+        """The gap between the window's integers that the dtype holds: 1 up to 2^24 in float32."""
+        last = jax.lax.stop_gradient(self)._ends()[1]
+        return jnp.maximum(last - jnp.nextafter(last, 0 * last), 1)
+
     def _step_above(self, least: Array) -> Array:
-        return jnp.ceil(least)
+        return jnp.ceil(least / self._spacing()) * self._spacing()
 
     def _nodes(self, grid: Grid, i: Array) -> tuple[Array, Array]:
         size = _block_size(i)
@@ -175,8 +180,9 @@ class WindowedLaw(Discrete):
         return jnp.minimum(k, grid.last), (k <= grid.last).astype(k.dtype)
 
     def _resolves(self, grid: Grid) -> Array | bool:
-        """Whether the dtype can tell the integers of the window apart."""
-        return grid.last <= 2 / float(jnp.finfo(grid.last.dtype).eps)
+        """Whether the dtype holds every node, and such nodes are close enough for the law."""
+        fixed = jax.lax.stop_gradient(self)
+        return self._spacing() <= jnp.minimum(grid.step, fixed._step_for(math.inf))
 
     def _weights(self, k: Array) -> Array:
         """Proportional to the probabilities, and with their derivatives once normalised."""
@@ -188,7 +194,9 @@ class WindowedLaw(Discrete):
     def grid(self, smoothness: Array | float = 0.0) -> Grid:
         """The nodes for a summand that is as smooth as a Gaussian with this std; 0 suits any."""
         fixed, smoothness = jax.lax.stop_gradient((self, smoothness))
-        return Grid(*fixed._ends(), fixed._step_for(smoothness))
+        (first, last), step, spacing = fixed._ends(), fixed._step_for(smoothness), self._spacing()
+        step = jnp.where(step < spacing, step, jnp.floor(step / spacing) * spacing)
+        return Grid(jnp.floor(first / spacing) * spacing, last, step)
 
     def block(self, grid: Grid, i: Array) -> tuple[Array, Array]:
         """The nodes of block i, and weights that are still to be divided by their total."""
@@ -201,8 +209,9 @@ class WindowedLaw(Discrete):
     def checked(self, holds: Array | bool, value: Array) -> Array:
         """`value`, if the sum behind it could be taken."""
         message = (
-            f"{type(self).__name__}: the law is too wide to sum, or has counts above 2^24 in "
-            "float32. Use ExpQuad with a lengthscale near its spread, float64 or a continuous law."
+            f"{type(self).__name__}: the law is too wide to sum, or float32 cannot tell its "
+            "counts apart. Use ExpQuad with a lengthscale near its spread, float64 or a "
+            "continuous law."
         )
         return require(holds, value, ValueError, message)
 
@@ -217,7 +226,7 @@ class WindowedLaw(Discrete):
         omitted = jnp.where(beyond > 0, beyond / jnp.maximum(1 - beyond / edges, 0), beyond)
         enough = jnp.sum(omitted) <= jnp.finfo(k.dtype).eps
         message = f"{type(self).__name__}: {terms} terms miss some of the mass; raise terms=."
-        inside = self.checked(self._resolves(Grid(k[0], k[-1], k[0])), weights[1:-1])
+        inside = self.checked(self._resolves(Grid(k[0], k[-1], jnp.ones_like(mean))), weights[1:-1])
         return Empirical(k[1:-1], require(enough, inside, ValueError, message))
 
     def _window_start(self, mean: Array, terms: int) -> Array:
@@ -255,24 +264,24 @@ class WindowedLaw(Discrete):
 
     def _count_at_level(self, u: Array) -> Array:
         """Counts inwards from the nearer end of the window, which keeps both tails accurate."""
-        grid, mean = self.grid(), self.mean_and_std()[0]
+        grid, mean = self.grid()._replace(step=self._spacing()), self.mean_and_std()[0]
         ends, inwards = jnp.stack([grid.first, grid.last]), np.array([[1], [-1]], mean.dtype)
         holds, size = self.can_sum(grid), _block_size(mean)
         # The median is within 1 of the mean.
-        reach = jnp.where(holds, jnp.max(jnp.abs(ends - mean)) + 2, 0)
+        reach = jnp.where(holds, jnp.max(jnp.abs(ends - mean)) / grid.step + 2, 0)
         is_low, tail = u < 0.5, jnp.minimum(u, 1 - u)
 
         def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             done, masses, passed = state
-            k = ends[:, None] + inwards * (done + jnp.arange(size, dtype=mean.dtype))[None]
-            weights = jnp.exp(self._log_weights(jnp.clip(k, grid.first, grid.last)))
-            edges = masses + jnp.cumsum(weights, axis=1)
+            steps = grid.step * (done + jnp.arange(size, dtype=mean.dtype))
+            k = jnp.clip(ends[:, None] + inwards * steps[None], grid.first, grid.last)
+            edges = masses + jnp.cumsum(grid.step * jnp.exp(self._log_weights(k)), axis=1)
             below = jnp.where(is_low, edges[0], edges[1]) < tail
             return done + size, edges[:, -1:], passed + jnp.sum(below, dtype=mean.dtype)
 
         zero = jnp.zeros((), mean.dtype)
         start = zero, jnp.zeros((2, 1), mean.dtype), zero
-        passed = jax.lax.while_loop(lambda state: state[0] < reach, advance, start)[2]
+        passed = grid.step * jax.lax.while_loop(lambda state: state[0] < reach, advance, start)[2]
         return self.checked(holds, jnp.where(is_low, grid.first + passed, grid.last - passed))
 
 
@@ -367,7 +376,8 @@ class Binomial(WindowedLaw):
 
     def _log_weights(self, k: Array) -> Array:
         n, p = float(self.n), _interior(self.p)
-        left = (n - k) + self._lost_trials(k)
+        # The maximum keeps XLA from adding the two constants first.
+        left = jnp.maximum(n - k, -n) + self._lost_trials(k)
         failures = jnp.maximum(left, 0)
         # The rarer outcome has the smaller mean, whose rounding is the smaller too.
         gap = jnp.where(p < 0.5, k - n * p, n * (1 - p) - failures)
@@ -442,6 +452,9 @@ class Geometric(WindowedLaw):
         size, level = _block_size(i), jnp.round(jnp.log2(grid.step)).astype(jnp.int32)
         nodes, shares = (jnp.asarray(rows)[level] for rows in summation_rules(size, i.dtype))
         return grid.first + i * size * grid.step + nodes, shares
+
+    def _spacing(self) -> Array:
+        return jnp.ones_like(self.p)
 
     def _resolves(self, grid: Grid) -> bool:
         return True  # rounding a node k moves the sum by about ε k p(k), which is under ε

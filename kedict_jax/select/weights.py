@@ -1,5 +1,7 @@
 """The best weights for given points."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,8 @@ from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import float_type
 from kedict_jax.core.constraints import as_finite
-from kedict_jax.core.staging import is_traced, to_host
+from kedict_jax.core.jit import is_direct_call
+from kedict_jax.core.staging import is_traced, to_device, to_host
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.centring import centred_amid
 from kedict_jax.embeddings.means import double_mean, kernel_mean
@@ -22,6 +25,11 @@ from kedict_jax.kernels.stein import Langevin
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import as_measure
 from kedict_jax.select.nonnegative import nonnegative_weights
+
+
+def _can_widen(dtype: np.dtype, inputs: Any) -> bool:
+    is_concrete = is_direct_call() and not is_traced(inputs)
+    return dtype == np.float32 and is_concrete and jax.default_backend() in ("cpu", "gpu")
 
 
 def optimal_weights(
@@ -62,7 +70,13 @@ def optimal_weights(
     if isinstance(k, Langevin) and not sum_to_one:
         raise ValueError("the free weights of a Stein kernel are all zero: give sum_to_one=True")
     P, x = as_measure(P), as_finite(matched(P, x, "P and x"), "x")
-    data = observe(k, x, np.zeros(x.shape[:1], float_type((k, P, x))))
+    dtype = float_type((k, P, x))
+    if not sum_to_one and growing_part(k) is not None and _can_widen(dtype, (k, P, x)):
+        # Free weights depend on the origin, so a distant one leaves K nearly singular.
+        with jax.enable_x64(True):
+            weights = optimal_weights(k, P, np.asarray(x, float), nonnegative=nonnegative)
+        return to_device(np.asarray(weights, dtype))
+    data = observe(k, x, np.zeros(x.shape[:1], dtype))
     if sum_to_one and growing_part(k) is not None:  # only then is the origin free to move
         check_points_of(P, x)
         k = centred_amid(k, as_measure(x))

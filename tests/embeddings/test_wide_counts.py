@@ -152,7 +152,42 @@ def test_a_sum_out_of_reach_is_an_error_or_nan():
 
     assert np.isnan(jax.jit(jax.value_and_grad(mean))(1e-9)).all()
     with pytest.raises(ValueError, match="float32"):
-        kd.kernel_mean(K.ExpQuad(np.float32(1e4)), M.Poisson(np.float32(1e8)), np.float32(1e8))
+        kd.kernel_mean(K.ExpQuad(np.float32(4)), M.Poisson(np.float32(1e8)), np.float32(1e8))
+
+
+@pytest.mark.parametrize(
+    "P, law",
+    [
+        (M.Poisson(np.float32(3e7)), stats.poisson(3e7)),
+        (M.Binomial(2**24 + 1001, np.float32(1 - 2**-14)), stats.binom(2**24 + 1001, 1 - 2**-14)),
+    ],
+)
+def test_counts_that_float32_cannot_all_hold(P, law):
+    x, u = np.float32(law.mean() + law.std() * np.array([-1, 0.5])), np.float32([[0.01], [0.7]])
+    length, (k, p) = np.float32(law.std()), atoms(law)
+
+    @jax.jit
+    def found(P):
+        rule = kd.discretize(P, 8, "gauss")
+        variance = (rule.points - x[0]) ** 2 @ rule.weights
+        means = kd.kernel_mean(K.ExpQuad(length), P, x)
+        return P.log_prob(x), means, variance, jax.vmap(P.from_cube)(u)[0]
+
+    log_probs, means, variance, quantiles = found(P)
+    assert_allclose(log_probs, law.logpmf(np.float64(x)), rtol=1e-6)
+    assert_allclose(means, np.exp(-(((x[:, None] - k) / length) ** 2) / 2) @ p, rtol=3e-6)
+    assert_allclose(variance, (k - x[0]) ** 2 @ p, rtol=3e-6)
+    assert_allclose(quantiles, law.ppf(np.float64(u)), rtol=0, atol=2)
+
+
+@pytest.mark.parametrize("n, dtype", [(5, np.float32), (300, np.float64)])
+def test_curvature_of_a_binomial_at_its_ends(n, dtype):
+    def mean(p, x):
+        return kd.kernel_mean(K.ExpQuad(1.0), M.Binomial(n, p), x)
+
+    found = jax.jit(jax.vmap(jax.hessian(mean)))(dtype([0, 1]), dtype([0.25, n - 0.25]))
+    second_difference = np.exp(-((np.arange(3) - 0.25) ** 2) / 2) @ [1, -2, 1]
+    assert_allclose(found, n * (n - 1) * second_difference, rtol=300 * np.finfo(dtype).eps)
 
 
 def test_a_law_far_wider_than_the_kernel():
