@@ -7,14 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kedict_jax.core.compiled import working_type
 from kedict_jax.core.pytree import rebuilt
 from kedict_jax.core.stacks import block_indices, examples, grouped, map_members
 from kedict_jax.measures.base import Measure
-from kedict_jax.measures.boxes import Box, Uniform
+from kedict_jax.measures.boxes import Box, Lebesgue
 from kedict_jax.measures.discrete import WindowedLaw
 from kedict_jax.measures.empirical import Empirical
-from kedict_jax.measures.gaussian import Gaussian
-from kedict_jax.measures.laws import LocationScale
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.product import Product
 from kedict_jax.measures.pushforward import Pushforward
@@ -22,15 +21,6 @@ from kedict_jax.measures.truncated import TruncatedGaussian
 from kedict_jax.transforms import Affine
 
 _VOTERS = 32
-
-# The fields that move with the points.
-_POSITIONS: dict[type, tuple[str, ...]] = {
-    Empirical: ("points",),
-    Gaussian: ("mean",),
-    LocationScale: ("loc",),
-    TruncatedGaussian: ("mean", "lower", "upper"),
-    Uniform: ("lower", "upper"),
-}
 
 
 def middle(points: Array, weights: Array) -> Array:
@@ -55,18 +45,19 @@ def _location(P: Measure) -> Array | None:
         return (P.lower + P.upper) / 2
     if isinstance(P, TruncatedGaussian):
         return P.mode
-    if isinstance(P, Gaussian | LocationScale):
-        return P.mean if isinstance(P, Gaussian) else P.loc
+    if P.location_fields:
+        return vars(P)[P.location_fields[0]]
     if isinstance(P, WindowedLaw):
         return jnp.round(P.mean_and_std()[0])
     if isinstance(P, Pushforward):
         if isinstance(P.base, Empirical):
             points, weights = P.base.atoms()
             return middle(jax.vmap(P.push)(points), weights)
-        z = location(P.base) if type(P.transform) is Affine else None
-        return None if z is None else P.push(z)
+        if type(P.transform) is Affine and (z := location(P.base)) is not None:
+            return P.push(z)
     if not isinstance(P, Mixture | Product):
-        return None
+        chart = P.chart() if P.event_size == 1 else None
+        return None if chart is None else chart.outline(working_type())[0]
     if any(location(part) is None for part in examples(P.components)):
         return None
     if isinstance(P, Mixture):
@@ -85,15 +76,17 @@ def seen_from(origin: Array, P: Measure) -> Measure | None:
         blocks = jnp.split(origin, np.cumsum(P.block_sizes)[:-1])
         parts = tuple(map(seen_from, blocks, P.components))
         return None if any(part is None for part in parts) else rebuilt(P, components=parts)
-    names = next((names for kind, names in _POSITIONS.items() if isinstance(P, kind)), None)
-    if names is None:
+    names = ("points",) if isinstance(P, Empirical) else P.location_fields
+    if not names or isinstance(P, Lebesgue):  # whose mass might be rounded
         return None
     values = {name: vars(P)[name] for name in names}
     moved = {
         name: value - origin.reshape((1,) * (value.ndim - len(P.event_shape)) + P.event_shape)
         for name, value in values.items()
     }
-    if "upper" in moved:  # a narrow interval far from the new origin must not round to a point
+    if isinstance(
+        P, Box | TruncatedGaussian
+    ):  # a narrow interval far from the new origin must not round to a point
         lower, upper = jax.lax.stop_gradient((moved["lower"], moved["upper"]))
         moved["upper"] += jnp.where(upper > lower, 0, abs(lower) * jnp.finfo(lower.dtype).eps)
     return rebuilt(P, **moved)

@@ -3,7 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean, register_means
+from kedict_jax.embeddings.registry import (
+    has_own_mean,
+    lookup_double_mean,
+    lookup_mean,
+    register_means,
+)
 from kedict_jax.kernels.centred import Centred
 from kedict_jax.kernels.polynomial import PolynomialIncrements
 from kedict_jax.measures.base import Measure
@@ -25,6 +30,11 @@ def _is_a_sum(P: Measure) -> bool:
     return isinstance(P, Empirical | Discrete | Mixture | Lebesgue)
 
 
+def _takes_quadrature(k: Centred, P: Measure) -> bool:
+    """Whether the plain kernel would go to the rule on the line, which serves this one better."""
+    return P.event_size == 1 and not has_own_mean(k.kernel, P) and P.chart() is not None
+
+
 def _offsets(k: Centred, P: Measure) -> Measure | None:
     """The law of X − c, or for a polynomial a Gauss rule that is exact for it."""
     moved, kernel = seen_from(k.centre, P), k.of_offsets
@@ -42,6 +52,8 @@ def centred_mean(k: Centred, P: Measure, points: Array) -> Array:
         return NotImplemented
     if (moved := _offsets(k, P)) is not None:
         return lookup_mean(k.of_offsets, moved, points - k.centre[None])
+    if _takes_quadrature(k, P):
+        return NotImplemented
     points = jnp.vstack([points, k.centre])
     atom = Empirical(k.centre[None])
     gaps = lookup_mean(k.kernel, P, points) - P.mass * lookup_mean(k.kernel, atom, points)
@@ -56,6 +68,8 @@ def centred_pair(k: Centred, P: Measure, Q: Measure) -> Array:
     second = first if Q is P else _offsets(k, Q)
     if first is not None and second is not None:
         return lookup_double_mean(k.of_offsets, first, second)
+    if (_takes_quadrature(k, P) or _takes_quadrature(k, Q)) and P.chart() and Q.chart():
+        return NotImplemented
     total, centre = lookup_double_mean(k.kernel, P, Q), k.centre[None]
     to_P, to_Q, own = (lookup_mean(k.kernel, R, centre)[0] for R in (P, Q, Empirical(centre)))
     return (total - Q.mass * to_P) - P.mass * (to_Q - Q.mass * own)
