@@ -131,7 +131,7 @@ def covers(Q: Measure, P: Measure) -> Array | bool:
     """Whether Q has mass wherever P has, judged at Sobol points of P and far in its tails."""
     if Q.has_full_support:
         return True
-    if P.has_full_support and not isinstance(Q, Mixture | Pushforward | Product):
+    if P.has_full_support and not isinstance(Q, Mixture | Pushforward):
         return False
     with _at_once(P, Q):
         if (points := _probes(P)) is not None:

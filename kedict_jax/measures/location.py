@@ -57,7 +57,7 @@ def _location(P: Measure) -> Array | None:
             return P.push(z)
     if not isinstance(P, Mixture | Product):
         chart = P.chart() if P.event_size == 1 else None
-        return None if chart is None else chart.outline(working_type())[0]
+        return None if chart is None else chart.typical_points(working_type())[1]
     if any(location(part) is None for part in examples(P.components)):
         return None
     if isinstance(P, Mixture):
@@ -84,9 +84,8 @@ def seen_from(origin: Array, P: Measure) -> Measure | None:
         name: value - origin.reshape((1,) * (value.ndim - len(P.event_shape)) + P.event_shape)
         for name, value in values.items()
     }
-    if isinstance(
-        P, Box | TruncatedGaussian
-    ):  # a narrow interval far from the new origin must not round to a point
+    if isinstance(P, Box | TruncatedGaussian):
+        # A narrow interval far from the new origin must not round to a point.
         lower, upper = jax.lax.stop_gradient((moved["lower"], moved["upper"]))
         moved["upper"] += jnp.where(upper > lower, 0, abs(lower) * jnp.finfo(lower.dtype).eps)
     return rebuilt(P, **moved)

@@ -145,6 +145,7 @@ def test_distant_laws_keep_their_digits_in_float32():
         first, second = -1.0, 1 - (2 * FAR + 1)  # the gaps between the moments
         found = kd.mmd2(K.Polynomial(2), P, [FAR + 1])
         assert found == approx(2 * first**2 + second**2, rel=1e-5)
+        assert kd.mmd2(K.Linear(), M.Gamma(1e4, 0.125), [80_100.0]) == approx(1e4, rel=1e-3)
         # The narrow law is moved to where float32 cannot tell its ends apart.
         assert kd.mmd2(K.Energy(), [FAR], M.Uniform(0, 1e-3)) == approx(2 * FAR, rel=1e-6)
 
@@ -166,7 +167,7 @@ def test_tests_selections_and_fits_do_not_notice_a_shift():
         k, P, x = K.Energy(), M.Gaussian(shift + 0.25, std=1.0), X + shift
         fit = kd.estimate.minimum_mmd(P, x, k, stderr=False)
         assert fit.converged and type(fit.kernel) is K.Energy
-        loss = kd.double_mean(k, fit.model) - 2 * kd.double_mean(k, fit.model, x)
+        loss = kd.double_mean(k, fit.model) - 2 * kd.kernel_mean(k, fit.model, x).mean()
         assert fit.loss == approx(float(loss), rel=1e-5)
         return np.hstack(
             [

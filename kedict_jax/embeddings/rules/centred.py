@@ -41,9 +41,9 @@ def _offsets(k: Centred, P: Measure) -> Measure | None:
     if moved is None or not isinstance(kernel, PolynomialIncrements):
         return moved
     nodes = kernel.degree // 2 + 1
-    if not isinstance(moved, Gaussian | Uniform) or nodes**P.event_size > _MOST_NODES:
-        return None
-    return Empirical(*moved.gauss_rule(nodes))
+    if isinstance(moved, Gaussian | Uniform) and nodes**P.event_size <= _MOST_NODES:
+        return Empirical(*moved.gauss_rule(nodes))
+    return moved if _takes_quadrature(k, P) else None
 
 
 def centred_mean(k: Centred, P: Measure, points: Array) -> Array:
