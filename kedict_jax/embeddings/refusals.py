@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from kedict_jax.core.compiled import working_type
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.kernels.base import Kernel, Times
+from kedict_jax.kernels.centred import Centred
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.pushforward import Pushforward
 
@@ -17,6 +18,8 @@ _OWN_FORMULA = "Add your own formula with register_mean or register_double_mean.
 
 
 def _name(k: Kernel) -> str:
+    if isinstance(k, Centred):
+        return _name(k.kernel)
     return f"{_name(k.first)} * {_name(k.second)}" if isinstance(k, Times) else type(k).__name__
 
 

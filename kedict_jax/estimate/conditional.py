@@ -61,6 +61,7 @@ from kedict_jax.special.order_statistics import median, median_size
 _PROBES, _ROWS_FOR_SLOPES = 1023, 511
 _BAND = 0.2  # the central share of residuals; one median residual would give an erratic slope
 _NARROWING = 3  # from one stage's kernel to the next, at least
+_LARGEST_COUNT = 1e4  # beyond it, float32 rounds exp(η) by a visible share of a Poisson std
 _LARGEST_OFFSET = 30  # in spreads: further from zero, float32 loses a gradient to cancellation
 
 
@@ -164,7 +165,7 @@ def regression(
 
 
 def _needs_double(*columns: Any) -> bool:
-    """Whether JAX is in float32 and a column lies far from zero, as years and dates do."""
+    """Whether JAX is in float32 and a column lies far from zero, or counts are large."""
     if jax.config.read("jax_enable_x64") or not is_direct_call():
         return False
     if jax.default_backend() not in ("cpu", "gpu") or any(
@@ -181,6 +182,8 @@ def _needs_double(*columns: Any) -> bool:
         with np.errstate(all="ignore"):
             centre = median(rows)
             if np.any(abs(centre) > _LARGEST_OFFSET * median_size(rows - centre[None], np.inf)):
+                return True
+            if name == "y" and np.all(rows % 1 == 0) and np.any(centre > _LARGEST_COUNT):
                 return True
     return False
 

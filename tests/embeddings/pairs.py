@@ -11,6 +11,7 @@ from pairs_radial import radial_pairs
 import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
+from kedict_jax.kernels.centred import Centred
 from kedict_jax.kernels.growth import GrowingVariance
 
 
@@ -94,6 +95,15 @@ PAIRS = [
     Pair("polynomial-box", K.Polynomial(3, 0.6), BOX, (DIAGONAL, CORRELATED)),
     Pair("polynomial-correlated", K.Polynomial(5, 0.6), CORRELATED, (DIAGONAL,)),
     Pair("linear-box", K.Linear(), BOX, (CORRELATED,)),
+    Pair(
+        "centred",
+        Centred(K.Linear(), jnp.array([0.5])),
+        NORMAL,
+        values_only=True,
+        definition=lambda k, x, y: (
+            (x[..., 0] - float(k.centre[0])) * (y[..., 0] - float(k.centre[0]))
+        ),
+    ),
     Pair("linear-normal", K.Linear(), NORMAL),
     Pair("expquad-circle", K.ExpQuad(0.6), CIRCLE, (M.Gaussian([0.3, 0.5], std=0.4),)),
     Pair("expquad-sphere", K.ExpQuad(0.15), SPHERE),

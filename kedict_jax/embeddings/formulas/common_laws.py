@@ -116,7 +116,8 @@ def truncated_mean(k: ExpQuad, P: TruncatedGaussian, x: Array) -> Array:
     Both it and the density are taken relative to their highest points on [a, b], since the usual
     ratio of differences of Φ is 0/0 far in a tail.
     """
-    length, (a, b) = _length(k, P), P.finite_ends
+    origin, P = P.centred()
+    x, length, (a, b) = x - origin, _length(k, P), P.finite_ends
     clamped = clamp(x, a - GAUSSIAN_REACH * length, b + GAUSSIAN_REACH * length)
     widened = hypot(length, P.std)
     centre = clamped * (P.std / widened) ** 2 + P.mean * (length / widened) ** 2
