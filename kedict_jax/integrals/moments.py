@@ -1,8 +1,9 @@
-"""Monomials, and their means under uniform and normal laws."""
+"""Monomials, and their means from the moments of a law."""
 
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,23 +15,47 @@ from kedict_jax.linalg.dense import matmul
 Exponents = tuple[tuple[int, ...], ...]
 
 
+class Moments(NamedTuple):
+    """The moments of independent coordinates. Each array has the measure's `event_shape`.
+
+    A measure that returns these from `moments` has an embedding with every polynomial kernel.
+
+    Attributes:
+        centre: Any point c. The mean keeps the most digits.
+        about: E (X − c)^j for j = 0, 1, ..., with any finite number where it does not exist.
+        limit: Only the moments of an order below it exist.
+
+    Examples:
+        >>> class Sign(measures.Measure):
+        ...     def moments(self, top):
+        ...         return measures.Moments(0.0, [1.0 - j % 2 for j in range(top + 1)])
+        >>> print(kernel_mean(kernels.Polynomial(2), Sign(), 3.0))
+        10.0
+    """
+
+    centre: Any
+    about: Sequence[Any]
+    limit: Any = math.inf
+
+    def raw(self) -> Array:
+        """E X^j, with a row for each j and a column for each coordinate."""
+        orders = np.arange(len(self.about))
+        about = jnp.stack([jnp.ravel(jnp.asarray(moment)) for moment in self.about])
+        shifts = jnp.stack(powers(jnp.ravel(jnp.asarray(self.centre)), len(orders) - 1))
+        ways = np.array([[math.comb(n, j) for j in orders] for n in orders], about.dtype)
+        gaps = np.maximum(orders[:, None] - orders, 0)
+        return jnp.sum(ways[:, :, None] * shifts[gaps] * about[None], axis=1)
+
+
 def powers(x: Array, top: int) -> list[Array]:
     """x^j for j ≤ top."""
     return [x**j for j in range(top + 1)]
 
 
-def pick_products(table: Sequence[Array], exponents: Exponents) -> Array:
+def pick_products(table: Sequence[Array] | Array, exponents: Exponents) -> Array:
     """Π_i table[α_i][i] for each multi-index α; every entry of `table` has shape (d,)."""
     index = np.array(exponents)
-    return jnp.prod(jnp.stack(table)[index, np.arange(index.shape[1])[None]], axis=-1)
-
-
-def uniform_moments(a: Array, b: Array, top: int) -> list[Array]:
-    """E y^j on [a, b] for j ≤ top, as sums of a^i b^(j−i), which never divide by b − a."""
-    sums = [jnp.ones_like(a)]
-    for j in range(1, top + 1):
-        sums.append(b * sums[-1] + a**j)
-    return [total / (j + 1) for j, total in enumerate(sums)]
+    return jnp.prod(jnp.asarray(table)[index, np.arange(index.shape[1])[None]], axis=-1)
 
 
 def gaussian_moments(mean: Array, variance: Array, top: int) -> list[Array]:

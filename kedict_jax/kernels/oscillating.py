@@ -16,6 +16,13 @@ from kedict_jax.special.elementary import squared_distance
 from kedict_jax.special.exponential import exp_neg
 from kedict_jax.special.trigonometric import half_turn_sine
 
+_REPEATS = 12  # on each side; the adaptive rule finds some more by itself, and refuses beyond
+
+
+def repeated(x: Array, period: Any) -> Array:
+    """The nearest of the points at which a periodic kernel peaks, for x of shape (1,)."""
+    return x + period * jnp.arange(-_REPEATS, _REPEATS + 1, dtype=x.dtype)
+
 
 class SpectralMixture(Kernel):
     """Σ_q w_q exp(−‖(x − y) / ℓ_q‖² / 2) cos(ω_q·(x − y)), a sum of Q damped cosines.
@@ -95,6 +102,9 @@ class ExpSineSquared(OnLine):
         super().check_points(shape)
         if self.lengthscale.size > 1 or (self.period is not None and self.period.size > 1):
             check_scalar(self, "lengthscale" if self.lengthscale.size > 1 else "period")
+
+    def corners(self, x: Array) -> Array:
+        return repeated(x, self.full_period)
 
     def of_turns(self, turns: Array) -> Array:
         """K as a function of (x − y) / period."""

@@ -14,6 +14,7 @@ from kedict_jax.integrals.periodic import TAU, KorobovProfile, bernoulli_term
 from kedict_jax.integrals.profiles import tail
 from kedict_jax.kernels.base import Kernel, check_scalar
 from kedict_jax.kernels.checks import OnLine, check_per_coordinate, in_unit_cube
+from kedict_jax.kernels.oscillating import repeated
 from kedict_jax.special.elementary import multiply_over_coordinates, right_abs
 from kedict_jax.special.trigonometric import cosine_sum
 
@@ -66,6 +67,9 @@ class Sobolev(WeightedProduct):
         """The factor c on the periodic part of η."""
         return 1.0
 
+    def corners(self, x: Array) -> Array:
+        return repeated(x, 1.0)
+
     def trends(self, x: Array) -> list[Array]:
         """The functions t_τ at x, which span the part of the space that is not periodic."""
         return []
@@ -90,6 +94,8 @@ class PeriodicSobolev(Sobolev):
         0.5888
     """
 
+    is_stationary = True
+
 
 class UnanchoredSobolev(Sobolev):
     """The non-periodic Sobolev kernel Π_i (1 + γ_i η(x_i, y_i)) on the unit cube.
@@ -113,6 +119,9 @@ class UnanchoredSobolev(Sobolev):
     def periodic_share(self) -> float:
         return TAU ** (-2 * self.r)
 
+    def corners(self, x: Array) -> Array:
+        return x - jnp.floor(x)
+
     def trends(self, x: Array) -> list[Array]:
         return [bernoulli_term(n, x) for n in range(1, self.r + 1)]
 
@@ -132,6 +141,11 @@ class FourierSeries(OnLine):
     """
 
     coefficients: Parameter = nonnegative()
+
+    is_stationary = True
+
+    def corners(self, x: Array) -> Array:
+        return repeated(x, 1.0)
 
     def validate(self) -> None:
         if self.coefficients.ndim != 1 or not self.coefficients.size:

@@ -15,6 +15,7 @@ from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import LINEAR, padded, unpadded
 from kedict_jax.core.pytree import Pytree, rebuilt
 from kedict_jax.core.types import ArrayLike
+from kedict_jax.integrals.moments import Exponents, Moments, pick_products
 from kedict_jax.measures import charts
 from kedict_jax.special.cube_points import random_cube
 from kedict_jax.special.gauss_rules import legendre_rule, tensor_rule
@@ -122,6 +123,25 @@ class Measure(Pytree):
         if landmarks is None or cls.log_prob_at is Measure.log_prob_at:
             return None
         return charts.from_density(elementwise(self.log_prob_at), landmarks, dtype)
+
+    def moments(self, top: int) -> Moments | None:
+        """Those of each coordinate up to the order `top`, if the coordinates are independent.
+
+        They are of the normalised measure, and give it every polynomial kernel. By default None.
+        """
+        return None
+
+    def mixed_moments(self, exponents: Exponents) -> Array | None:
+        """E Π_i X_i^α_i for each multi-index α. Only dependent coordinates need to override it."""
+        moments = self.moments(max(map(max, exponents)))
+        return None if moments is None else pick_products(moments.raw(), exponents)
+
+    def characteristic_function(self, t: Array) -> Array | None:
+        """On the line, the complex E exp(itX) under the normalised measure, for a vector t > 0.
+
+        It spares a periodic kernel its quadrature. By default None.
+        """
+        return None
 
     def centred(self) -> tuple[Array | float, Self]:
         """On the line, a number c and the law of X − c, which is near 0. By default c is 0."""

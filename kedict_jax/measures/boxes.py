@@ -10,8 +10,11 @@ from kedict_jax.core.arrays import Shape, common_shape
 from kedict_jax.core.constraints import LowerEnd, UpperEnd
 from kedict_jax.core.fields import parameter
 from kedict_jax.core.types import Parameter
+from kedict_jax.integrals.moments import Moments
 from kedict_jax.measures import charts
 from kedict_jax.measures.base import Measure
+from kedict_jax.special.trigonometric import sinc
+from kedict_jax.special.waves import polar
 
 
 class Box(Measure):
@@ -50,6 +53,15 @@ class Box(Measure):
         lower, upper = self.lower.reshape(()), self.upper.reshape(())
         fields = {"centre": 0.5, "width": 0.5, "corners": [lower, upper]}
         return charts.linear(lower, upper - lower, jnp.zeros_like, (0.0, 1.0), **fields)
+
+    def moments(self, top: int) -> Moments:
+        half = (self.upper - self.lower) / 2
+        about = [half**j * ((j + 1) % 2 / (j + 1)) for j in range(top + 1)]
+        return Moments((self.lower + self.upper) / 2, about)
+
+    def characteristic_function(self, t: Array) -> Array:
+        lower, upper = self.lower.reshape(()), self.upper.reshape(())
+        return polar(sinc(t * (upper - lower) / 2), t * (lower + upper) / 2)
 
     def relocated(self, shift: Array, scale: Array) -> Self:
         lower, upper = ((shift + scale * v).reshape(v.shape) for v in (self.lower, self.upper))

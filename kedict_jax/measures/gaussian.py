@@ -13,10 +13,12 @@ from kedict_jax.core.arrays import Shape, common_shape
 from kedict_jax.core.constraints import Location
 from kedict_jax.core.fields import parameter, positive, positive_definite
 from kedict_jax.core.types import OptionalParameter, Parameter
+from kedict_jax.integrals.moments import Exponents, Moments, correlated_moments, gaussian_moments
 from kedict_jax.linalg.dense import log_diagonal_sum, matmul, whitener
 from kedict_jax.measures import charts
 from kedict_jax.measures.base import Measure
 from kedict_jax.special.gauss_rules import tensor_rule
+from kedict_jax.special.waves import polar
 
 
 class NormalFamily(Measure):
@@ -56,6 +58,13 @@ class NormalFamily(Measure):
         if self.cov is None:
             return jnp.diag(jnp.broadcast_to(self.std**2, (self.event_size,)))
         return self.cov
+
+    @property
+    def _variances(self) -> Array | None:
+        """Of the shape of `mean`; None if the coordinates may be correlated."""
+        if self.cov is None:
+            return jnp.broadcast_to(self.std**2, self.mean.shape)
+        return self.cov.reshape(self.mean.shape) if self.event_size == 1 else None
 
     def from_normal_scores(self, z: Array) -> Array:
         spread = z * self.std if self.cov is None else matmul(jnp.linalg.cholesky(self.cov), z)
@@ -116,6 +125,19 @@ class Gaussian(NormalFamily):
 
     location_fields = ("mean",)
 
+    def moments(self, top: int) -> Moments | None:
+        if (variances := self._variances) is None:
+            return None
+        return Moments(self.mean, gaussian_moments(jnp.zeros_like(variances), variances, top))
+
+    def mixed_moments(self, exponents: Exponents) -> Array | None:
+        if self._variances is None:
+            return correlated_moments(self.mean, self.covariance, exponents)
+        return super().mixed_moments(exponents)
+
+    def characteristic_function(self, t: Array) -> Array:
+        return polar(jnp.exp(-self.covariance[0] * t * t / 2), self.mean * t)
+
     def relocated(self, shift: Array, scale: Array) -> Self:
         mean = (shift + scale * self.mean).reshape(self.mean.shape)
         if self.cov is not None:
@@ -140,6 +162,17 @@ class LogNormal(NormalFamily):
     """
 
     has_full_support = False
+
+    def moments(self, top: int) -> Moments | None:
+        if (variances := self._variances) is None:
+            return None
+        about = [jnp.exp(j * self.mean + j * j / 2 * variances) for j in range(top + 1)]
+        return Moments(jnp.zeros_like(self.mean), about)
+
+    def mixed_moments(self, exponents: Exponents) -> Array:
+        alpha = jnp.array(exponents, self.mean.dtype)
+        tilted = self.mean.reshape(1, -1) + matmul(alpha, self.covariance) / 2
+        return jnp.exp(jnp.sum(alpha * tilted, axis=1))
 
     def chart(self) -> charts.Chart:
         median, reach = jnp.exp(self.mean.reshape(())), math.sqrt(2 * charts.depth(self.mean.dtype))

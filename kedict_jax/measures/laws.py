@@ -13,10 +13,12 @@ from kedict_jax.core.constraints import Location
 from kedict_jax.core.fields import parameter, positive
 from kedict_jax.core.types import Parameter
 from kedict_jax.integrals.gamma import laguerre_rule
+from kedict_jax.integrals.moments import Moments
 from kedict_jax.measures import charts
 from kedict_jax.measures.base import Measure
 from kedict_jax.special.elementary import expm1_less_linear
 from kedict_jax.special.roots import invert_cdf
+from kedict_jax.special.waves import polar
 
 
 class Coordinatewise(Measure):
@@ -79,6 +81,13 @@ class Laplace(LocationScale):
     def log_prob_at(self, x: Array) -> Array:
         return jnp.sum(stats.laplace.logpdf(x, self.loc, self.scale))
 
+    def moments(self, top: int) -> Moments:
+        about = [self.scale**j * float((j + 1) % 2 * math.factorial(j)) for j in range(top + 1)]
+        return Moments(self.loc, about)
+
+    def characteristic_function(self, t: Array) -> Array:
+        return polar(1 / (1 + (self.scale * t) ** 2), self.loc * t)
+
     def chart(self) -> charts.Chart:
         law, depth = self.as_scalar_law(), charts.depth(self.loc.dtype)
         ends = -depth, depth
@@ -112,6 +121,12 @@ class Cauchy(LocationScale):
     def log_prob_at(self, x: Array) -> Array:
         return jnp.sum(stats.cauchy.logpdf(x, self.loc, self.scale))
 
+    def moments(self, top: int) -> Moments:
+        return Moments(self.loc, [jnp.ones_like(self.loc)] * (top + 1), limit=1)
+
+    def characteristic_function(self, t: Array) -> Array:
+        return polar(jnp.exp(-self.scale * t), self.loc * t)
+
     def chart(self) -> charts.Chart:
         law, reach = self.as_scalar_law(), charts.depth(self.loc.dtype)
         return charts.hyperbolic(law.loc, law.scale, lambda z: -jnp.logaddexp(z, -z), reach)
@@ -134,6 +149,17 @@ class GammaLaw(Coordinatewise):
     def log_prob_at(self, x: Array) -> Array:
         shape, rate = self._shape_and_rate
         return jnp.sum(stats.gamma.logpdf(x, shape, scale=1 / rate))
+
+    def moments(self, top: int) -> Moments:
+        shape, rate = self._shape_and_rate
+        mean, about = shape / rate, [jnp.ones_like(rate), jnp.zeros_like(rate)]
+        for j in range(1, top):
+            about.append(j * (about[-1] + mean * about[-2]) / rate)
+        return Moments(mean, about[: top + 1])
+
+    def characteristic_function(self, t: Array) -> Array:
+        shape, rate = self._shape_and_rate
+        return polar(jnp.exp(-shape / 2 * jnp.log1p((t / rate) ** 2)), shape * jnp.arctan(t / rate))
 
     def gauss_rule(self, n: int) -> tuple[Array, Array]:
         if self.event_size > 1:

@@ -31,10 +31,15 @@ def half_turn_sine(t: Array) -> Array:
     return _cos_sin_pi(t)[1]
 
 
+def cos_sin_turns(t: Array) -> tuple[Array, Array]:
+    """cos 2πt and sin 2πt."""
+    c, s = _cos_sin_pi(t)
+    return (c - s) * (c + s), 2 * s * c
+
+
 def cosine_sum(coefficients: Array, t: Array) -> Array:
     """Σ_k c_k cos(2πkt) for k = 1, 2, ..., by Horner's rule on the unit circle."""
-    c, s = _cos_sin_pi(t)
-    cosine, sine = (c - s) * (c + s), 2 * s * c
+    cosine, sine = cos_sin_turns(t)
 
     def step(total: tuple[Array, Array], c: Array) -> tuple[tuple[Array, Array], None]:
         real, imaginary = total[0] + c, total[1]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.embeddings.coordinates import interval, on_line
-from kedict_jax.embeddings.registry import no_closed_form, register_batch_mean, register_double_mean
+from kedict_jax.embeddings.registry import register_batch_mean, register_double_mean
 from kedict_jax.integrals.peaks import Moments, difference_mean, peak_moments, periodic_moments
 from kedict_jax.integrals.periodic import TAU
 from kedict_jax.kernels.oscillating import ExpSineSquared, SpectralMixture
@@ -75,10 +75,8 @@ def uniform_uniform(k: ExpSineSquared, P: Uniform, Q: Uniform) -> Array:
     return difference_mean(_moments(k), *ends)
 
 
-def _kernel_concentration(k: ExpSineSquared, P: VonMises) -> Array:
+def _kernel_concentration(k: ExpSineSquared) -> Array:
     """α = 1/ℓ², for which the kernel is exp(α (cos(x − y) − 1))."""
-    if k.period is not None:
-        raise no_closed_form(k, P, reason="Angles have the period 2π: leave period out.")
     return k.lengthscale.reshape(()) ** -2
 
 
@@ -100,7 +98,9 @@ def _under_von_mises(alpha: Array, kappa: Array, turns: Array) -> Array:
 @on_line
 def von_mises_mean(k: ExpSineSquared, P: VonMises, x: Array) -> Array:
     """K_P(x) = exp(−1/ℓ²) I_0(|e^(i(x − loc)) / ℓ² + κ|) / I_0(κ)."""
-    return _under_von_mises(_kernel_concentration(k, P), P.concentration, (x - P.loc) / TAU)
+    if k.period is not None:
+        return NotImplemented
+    return _under_von_mises(_kernel_concentration(k), P.concentration, (x - P.loc) / TAU)
 
 
 @register_double_mean(ExpSineSquared, VonMises, VonMises)
@@ -111,13 +111,15 @@ def von_mises_pair(k: ExpSineSquared, P: VonMises, Q: VonMises) -> Array:
     Here δ is the difference of the locations. The series is long and cancels for sharp laws, so it
     is computed as the mean of one law's embedding under the sharper law.
     """
+    if k.period is not None:
+        return NotImplemented
     swap = P.concentration > Q.concentration
     wide, sharp = (jax.tree.map(lambda p, q, s=s: jnp.where(s, q, p), P, Q) for s in (swap, ~swap))
 
     def integrand(turns: Array) -> Array:
         shifted = turns + (sharp.loc - wide.loc) / TAU
         density = TAU * jnp.exp(sharp.log_density_at_offset(TAU * turns))
-        return density * _under_von_mises(_kernel_concentration(k, P), wide.concentration, shifted)
+        return density * _under_von_mises(_kernel_concentration(k), wide.concentration, shifted)
 
     whole = jnp.ones_like(sharp.loc)
     return peak_moments(integrand, _peak_width(sharp.concentration))(-whole / 2, whole)[0]
@@ -127,7 +129,9 @@ def von_mises_pair(k: ExpSineSquared, P: VonMises, Q: VonMises) -> Array:
 @on_line
 def von_mises_uniform(k: ExpSineSquared, P: VonMises, Q: Uniform) -> Array:
     """K_PQ is the mean of the periodic K_P on Q's interval, by graded Gauss panels."""
-    alpha, (a, b) = _kernel_concentration(k, P), interval(Q)
+    if k.period is not None:
+        return NotImplemented
+    alpha, (a, b) = _kernel_concentration(k), interval(Q)
     moments = periodic_moments(
         lambda turns: _under_von_mises(alpha, P.concentration, turns),
         _peak_width(jnp.minimum(alpha, P.concentration)),

@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.embeddings.coordinates import box_ends, interval, normal
+from kedict_jax.embeddings.coordinates import box_ends
 from kedict_jax.embeddings.registry import register_batch_mean, register_double_mean, register_means
 from kedict_jax.integrals.dyadic import shared_digit_double_integral, shared_digit_integral
 from kedict_jax.integrals.intervals import box_mean, two_interval_mean
-from kedict_jax.integrals.periodic import TAU, KorobovProfile
+from kedict_jax.integrals.periodic import KorobovProfile
 from kedict_jax.kernels.periodic import (
-    FourierSeries,
     PeriodicSobolev,
     Sobolev,
     UnanchoredSobolev,
@@ -21,10 +20,7 @@ from kedict_jax.kernels.periodic import (
     WeightedProduct,
 )
 from kedict_jax.measures.boxes import Uniform
-from kedict_jax.measures.gaussian import Gaussian
-from kedict_jax.special.exponential import exp_neg
 from kedict_jax.special.gauss_rules import legendre_rule
-from kedict_jax.special.trigonometric import cosine_sum, sinc
 from kedict_jax.sums.batches import product_over_coordinates
 
 
@@ -70,31 +66,6 @@ def sobolev_pair(k: Sobolev, P: Uniform, Q: Uniform) -> Array:
 
 register_means(PeriodicSobolev, (Uniform,), sobolev_mean, sobolev_pair)
 register_means(UnanchoredSobolev, (Uniform,), sobolev_mean, sobolev_pair)
-
-
-def _characteristic_function(k: FourierSeries, P: Uniform | Gaussian) -> tuple[Array, Array]:
-    """The centre of P, and its characteristic function about that centre at each frequency."""
-    frequencies = TAU * jnp.arange(1, len(k.coefficients) + 1, dtype=k.coefficients.dtype)
-    if isinstance(P, Uniform):
-        a, b = interval(P)
-        return (a + b) / 2, sinc(frequencies * (b - a) / 2)
-    centre, std = normal(P)
-    return centre, exp_neg((frequencies * std) ** 2 / 2)
-
-
-def fourier_mean(k: FourierSeries, P: Uniform | Gaussian, points: Array) -> Array:
-    """K_P(x) = 1 + 2 Σ_k c_k φ_P(2πk) cos(2πk (x − m)), with φ_P taken about the centre m."""
-    centre, damping = _characteristic_function(k, P)
-    return 1 + 2 * cosine_sum(k.coefficients * damping, points[:, 0] - centre)
-
-
-def fourier_pair(k: FourierSeries, P: Uniform | Gaussian, Q: Uniform | Gaussian) -> Array:
-    """K_PQ = 1 + 2 Σ_k c_k φ_P(2πk) φ_Q(2πk) cos(2πk (m − n)), for the centres m and n."""
-    (m, first), (n, second) = _characteristic_function(k, P), _characteristic_function(k, Q)
-    return 1 + 2 * cosine_sum(k.coefficients * first * second, m - n)
-
-
-register_means(FourierSeries, (Uniform, Gaussian), fourier_mean, fourier_pair)
 
 
 @register_batch_mean(Walsh, Uniform)

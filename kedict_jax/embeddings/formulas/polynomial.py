@@ -1,55 +1,117 @@
-"""Polynomial kernels under boxes and Gaussians, from the measures' moments."""
+"""Polynomial kernels under any measure that has moments."""
 
+import functools
 import itertools
 import math
+import operator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.embeddings.coordinates import box_ends, independent_normals
-from kedict_jax.embeddings.registry import no_closed_form, register_means
+from kedict_jax.core.compiled import require, working_type
+from kedict_jax.core.errors import NoClosedForm
+from kedict_jax.embeddings.factors import has_charted_factors, map_factors
+from kedict_jax.embeddings.registry import (
+    lookup_mean,
+    no_closed_form,
+    register_batch_mean,
+    register_means,
+)
 from kedict_jax.integrals.moments import (
-    correlated_moments,
+    Exponents,
+    Moments,
     gaussian_moments,
     moment_of_inner_product,
     moment_of_sum,
     pick_products,
-    uniform_moments,
 )
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.polynomial import Linear, Polynomial, PowerSeries
 from kedict_jax.linalg.dense import matmul
-from kedict_jax.measures.boxes import Uniform
+from kedict_jax.measures.base import Measure
 from kedict_jax.measures.gaussian import Gaussian
+from kedict_jax.measures.product import Product
 from kedict_jax.special.elementary import sum_over_coordinates
 
 MAX_MONOMIALS = 20_000  # they are enumerated in Python while tracing
 
-BoxOrGaussian = Uniform | Gaussian
+
+def _existing(value: Any, k: Kernel, P: Measure, orders: Any, limit: Any) -> Any:
+    """`value`, if each coordinate's moment of its order exists."""
+    message = (
+        f"The integral of {type(k).__name__} under {type(P).__name__} does not exist: it needs "
+        f"moments up to the order {np.max(orders)}, and the law's tails are too heavy for that."
+    )
+    if isinstance(limit, Array):
+        holds = jnp.all(np.asarray(orders, limit.dtype).ravel() < limit.ravel())
+        return require(holds, value, NoClosedForm, message)
+    if np.any(orders >= np.asarray(limit)):
+        raise NoClosedForm(message)
+    return value
 
 
-def _is_correlated(P: BoxOrGaussian) -> bool:
-    return isinstance(P, Gaussian) and P.cov is not None and P.event_size > 1
+def _integrated_moments(laws: tuple[Measure], top: int) -> Array:
+    """E Y^j is K_P(1) for the kernel x^j y^j."""
+
+    def moment(coefficients: Array) -> Array:
+        kernel = PowerSeries(coefficients, list(range(top + 1)))
+        return lookup_mean(kernel, laws[0], jnp.ones((1, 1), coefficients.dtype))[0]
+
+    return jax.vmap(moment)(jnp.eye(top + 1, dtype=working_type())) / laws[0].mass
 
 
-def _coordinate_moments(k: Kernel, P: BoxOrGaussian, top: int) -> list[Array]:
-    if isinstance(P, Uniform):
-        return uniform_moments(*box_ends(P), top)
-    centre, std = independent_normals(k, P)
-    return gaussian_moments(centre, std * std, top)
+def _moments(k: Kernel, P: Measure, orders: np.ndarray) -> Moments | None:
+    """With arrays of shape (d,), for independent coordinates, each up to its entry of `orders`."""
+    top, dtype = int(orders.max()), working_type()
+    if isinstance(P, Product):
+        split = np.split(orders, np.cumsum(P.block_sizes)[:-1])
+        parts = [_moments(k, *both) for both in zip(P.components, split, strict=True)]
+        known = [part for part in parts if part is not None]
+        if len(known) < len(parts):
+            return None
+        about = [[p.about[min(j, len(p.about) - 1)] for p in known] for j in range(top + 1)]
+        return Moments(jnp.concatenate([p.centre for p in known]), list(map(jnp.hstack, about)))
+    if (own := P.moments(top)) is not None:
+        centre, *rest = (
+            jnp.broadcast_to(jnp.asarray(v, dtype).ravel(), len(orders))
+            for v in (own.centre, *own.about)
+        )
+        return Moments(_existing(centre, k, P, orders, own.limit), rest)
+    if not has_charted_factors(P):
+        return None
+    table = map_factors(functools.partial(_integrated_moments, top=top), [P])
+    return Moments(jnp.zeros(len(orders), dtype), list(table.T))
 
 
-def _monomial_means(k: PowerSeries, P: BoxOrGaussian) -> Array:
-    if isinstance(P, Gaussian) and _is_correlated(P):
-        return correlated_moments(P.mean, P.cov, k.exponents)
-    return pick_products(_coordinate_moments(k, P, k.top_degree), k.exponents)
+def _monomial_means(k: Kernel, P: Measure, exponents: Exponents) -> Array | None:
+    """E Y^α for each α, under the normalised P."""
+    table = np.array(exponents)
+    if isinstance(P, Product):
+        blocks = np.split(table, np.cumsum(P.block_sizes)[:-1], axis=1)
+        parts = [
+            _monomial_means(k, component, tuple(map(tuple, block.tolist())))
+            for component, block in zip(P.components, blocks, strict=True)
+        ]
+        is_known = all(part is not None for part in parts)
+        return functools.reduce(operator.mul, parts) if is_known else None
+    if (moments := _moments(k, P, table.max(axis=0))) is not None:
+        return pick_products(moments.raw(), exponents)
+    return P.mixed_moments(exponents)
 
 
-def series_mean(k: PowerSeries, P: BoxOrGaussian, points: Array) -> Array:
+def _leaves_to_rule(P: Measure) -> bool:
+    """On the line, a law without declared moments gets K_P from the general rules."""
+    return P.event_size == 1 and P.moments(1) is None
+
+
+def series_mean(k: PowerSeries, P: Measure, points: Array) -> Array:
     """K_P(x) = Σ_α c_α x^α E Y^α."""
-    weights = k.coefficients * _monomial_means(k, P)
+    if _leaves_to_rule(P) or (means := _monomial_means(k, P, k.exponents)) is None:
+        return NotImplemented
+    weights = P.mass * k.coefficients * means
     # Written out term by term, a short series fuses into one loop; a long one compiles slowly.
     if np.size(k.exponents) > 256:
         return matmul(jax.vmap(k.features)(points), weights)
@@ -60,26 +122,39 @@ def series_mean(k: PowerSeries, P: BoxOrGaussian, points: Array) -> Array:
     return sum(terms, 0 * points[:, 0])
 
 
-def series_pair(k: PowerSeries, P: BoxOrGaussian, Q: BoxOrGaussian) -> Array:
+def _series_pair(k: Kernel, series: PowerSeries, P: Measure, Q: Measure) -> Array:
+    first = _monomial_means(k, P, series.exponents)
+    second = first if P is Q else _monomial_means(k, Q, series.exponents)
+    if first is None or second is None:
+        return NotImplemented
+    return P.mass * Q.mass * jnp.sum(series.coefficients * first * second)
+
+
+def series_pair(k: PowerSeries, P: Measure, Q: Measure) -> Array:
     """K_PQ = Σ_α c_α E X^α E Y^α."""
-    return jnp.sum(k.coefficients * _monomial_means(k, P) * _monomial_means(k, Q))
+    return _series_pair(k, k, P, Q)
 
 
 def _dot(points: Array, vector: Array) -> Array:
     return sum_over_coordinates(jnp.multiply, points, vector.reshape(1, -1))
 
 
-def polynomial_mean(k: Polynomial, P: BoxOrGaussian, points: Array) -> Array:
-    """K_P(x) = E (x·Y + offset)^degree, without expanding it into monomials.
+def polynomial_mean(k: Polynomial, P: Measure, points: Array) -> Array:
+    """K_P(x) = E (x·Y + offset)^degree, where x·Y is a sum of independent terms.
 
-    x·Y is normal, or a sum of independent uniform terms. About its mean, such a term of half width
-    h has the moments h^j / (j + 1) for even j, and 0 for odd j.
+    Only dependent coordinates are expanded into monomials.
     """
-    if isinstance(P, Uniform):
-        a, b = box_ends(P)
-        half_widths = points.T * (b - a)[:, None] / 2
-        central = [half_widths**j * ((j + 1) % 2 / (j + 1)) for j in range(k.degree + 1)]
-        return moment_of_sum(k.offset + _dot(points, (a + b) / 2), central)
+    if _leaves_to_rule(P):
+        return NotImplemented
+    if (moments := _moments(k, P, np.full(P.event_size, k.degree))) is None:
+        return series_mean(_as_power_series(k, P), P, points) if _is_mixed(P) else NotImplemented
+    terms = [points.T**j * moment[:, None] for j, moment in enumerate(moments.about)]
+    return P.mass * moment_of_sum(k.offset + _dot(points, moments.centre), terms)
+
+
+@register_batch_mean(Polynomial, Gaussian)
+def polynomial_gaussian_mean(k: Polynomial, P: Gaussian, points: Array) -> Array:
+    """K_P(x) = E (x·Y + offset)^degree, where x·Y is normal under any covariance."""
     if P.cov is None:
         variance = _dot(points * points, jnp.broadcast_to(P.std**2, P.event_size))
     else:
@@ -87,27 +162,37 @@ def polynomial_mean(k: Polynomial, P: BoxOrGaussian, points: Array) -> Array:
     return gaussian_moments(k.offset + _dot(points, P.mean), variance, k.degree)[-1]
 
 
-def polynomial_pair(k: Polynomial, P: BoxOrGaussian, Q: BoxOrGaussian) -> Array:
+def polynomial_pair(k: Polynomial, P: Measure, Q: Measure) -> Array:
     """K_PQ = E (X·Y + offset)^degree.
 
     Independent coordinates make X·Y a sum of independent terms, and two Gaussians give its
-    cumulants. Only a box against a correlated Gaussian is expanded into monomials.
+    cumulants. Other dependent coordinates are expanded into monomials.
     """
-    if not (_is_correlated(P) or _is_correlated(Q)):
-        factors = (_coordinate_moments(k, measure, k.degree) for measure in (P, Q))
-        return moment_of_sum(k.offset, list(map(jnp.multiply, *factors)))
+    orders = np.full(P.event_size, k.degree)
+    first = _moments(k, P, orders)
+    second = first if P is Q else _moments(k, Q, orders)
+    if first is not None and second is not None:
+        return P.mass * Q.mass * moment_of_sum(k.offset, list(first.raw() * second.raw()))
     if isinstance(P, Gaussian) and isinstance(Q, Gaussian):
         return moment_of_inner_product(
             k.offset, P.mean, P.covariance, Q.mean, Q.covariance, k.degree
         )
-    if math.comb(P.event_size + k.degree, k.degree) > MAX_MONOMIALS:
-        reason = f"A box against a correlated Gaussian takes at most {MAX_MONOMIALS} monomials."
-        raise no_closed_form(k, P, Q, reason=reason)
-    return series_pair(_as_power_series(k, P.event_size), P, Q)
+    if not (_is_mixed(P) and _is_mixed(Q)):
+        return NotImplemented
+    return _series_pair(k, _as_power_series(k, P), P, Q)
 
 
-def _as_power_series(k: Polynomial, dim: int) -> PowerSeries:
+def _is_mixed(P: Measure) -> bool:
+    """Whether the means of monomials are known."""
+    return _monomial_means(Linear(), P, ((0,) * P.event_size,)) is not None
+
+
+def _as_power_series(k: Polynomial, P: Measure) -> PowerSeries:
     """(x·y + offset)^degree, expanded by the multinomial theorem."""
+    dim = P.event_size
+    if math.comb(dim + k.degree, k.degree) > MAX_MONOMIALS:
+        reason = f"Dependent coordinates take at most {MAX_MONOMIALS} monomials."
+        raise no_closed_form(k, P, reason=reason)
     choices = itertools.combinations_with_replacement(range(dim + 1), k.degree)
     counts = np.array([np.bincount(np.array(c, int), minlength=dim + 1) for c in choices])
     ways = [math.factorial(k.degree) / math.prod(map(math.factorial, row)) for row in counts]
@@ -115,20 +200,33 @@ def _as_power_series(k: Polynomial, dim: int) -> PowerSeries:
     return PowerSeries(offsets * jnp.array(ways, offsets.dtype), counts[:, 1:].tolist())
 
 
-def _centre(P: BoxOrGaussian) -> Array:
-    return jnp.ravel(P.mean if isinstance(P, Gaussian) else (P.lower + P.upper) / 2)
+def _first_moment(k: Linear, P: Measure) -> Array | None:
+    """∫y dP(y), of shape (d,)."""
+    mean: Array | None
+    if isinstance(P, Gaussian):
+        mean = jnp.ravel(P.mean)
+    elif (moments := _moments(k, P, np.ones(P.event_size, int))) is not None:
+        mean = moments.centre + moments.about[1]
+    elif _is_mixed(P):
+        mean = _monomial_means(k, P, tuple(map(tuple, np.eye(P.event_size, dtype=int).tolist())))
+    else:
+        return None
+    return None if mean is None else P.mass * mean
 
 
-def linear_mean(k: Linear, P: BoxOrGaussian, points: Array) -> Array:
+def linear_mean(k: Linear, P: Measure, points: Array) -> Array:
     """K_P(x) = x · E Y."""
-    return _dot(points, _centre(P))
+    mean = None if _leaves_to_rule(P) else _first_moment(k, P)
+    return NotImplemented if mean is None else _dot(points, mean)
 
 
-def linear_pair(k: Linear, P: BoxOrGaussian, Q: BoxOrGaussian) -> Array:
+def linear_pair(k: Linear, P: Measure, Q: Measure) -> Array:
     """K_PQ = E X · E Y."""
-    return jnp.sum(_centre(P) * _centre(Q))
+    first = _first_moment(k, P)
+    second = first if P is Q else _first_moment(k, Q)
+    return NotImplemented if first is None or second is None else jnp.sum(first * second)
 
 
-register_means(PowerSeries, (Uniform, Gaussian), series_mean, series_pair)
-register_means(Polynomial, (Uniform, Gaussian), polynomial_mean, polynomial_pair)
-register_means(Linear, (Uniform, Gaussian), linear_mean, linear_pair)
+register_means(PowerSeries, (Measure,), series_mean, series_pair)
+register_means(Polynomial, (Measure,), polynomial_mean, polynomial_pair)
+register_means(Linear, (Measure,), linear_mean, linear_pair)

@@ -161,3 +161,8 @@ def pair_by_rule(k: Kernel, P: Measure, Q: Measure) -> Array:
     centre = _chart(inner).outline(shift.dtype)[0]
     mean = _mean(_embedding, (k, inner), outer, shift)
     return _checked(mean, _values(k, centre, centre[None]), k, inner, outer)[0]
+
+
+def expectation(problem: Problem, operands: Any, rows: Array, k: Kernel, P: Measure) -> Array:
+    """∫f dP for each row's function f, to rounding beside 1. A refusal names k."""
+    return _checked(_mean(problem, operands, P, rows), jnp.ones((), rows.dtype), k, P)

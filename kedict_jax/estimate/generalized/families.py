@@ -14,6 +14,7 @@ from kedict_jax.estimate.generalized.responses import (
     read_counts,
     read_labels,
     read_positives,
+    read_proportions,
     read_reals,
 )
 from kedict_jax.measures.base import Measure
@@ -57,6 +58,7 @@ FAMILIES = {
     "poisson": ResponseFamily(read_counts, pilots.poisson, laws.poisson, "log", is_discrete=True),
     "gamma": ResponseFamily(read_positives, pilots.gamma, laws.gamma, "log", "shape", -1),
     "exponential": ResponseFamily(read_positives, pilots.exponential, laws.exponential, "log"),
+    "beta": ResponseFamily(read_proportions, pilots.beta, laws.beta, "logit", "precision", -1),
 }
 
 

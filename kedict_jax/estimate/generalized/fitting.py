@@ -73,9 +73,9 @@ def glm(
     Args:
         x: The covariates: an array of shape (n,) or (n, d), a DataFrame, or a dict of columns.
         y: The n responses. One outside the family's support counts as an outlier.
-        family: "gaussian" (identity link); "logistic" or "binomial" (logit link); "poisson",
-            "gamma" or "exponential" (log link). For "logistic", y has any two labels, and the
-            later in sorted order counts as 1.
+        family: "gaussian" (identity link); "logistic", "binomial" or "beta" (logit link);
+            "poisson", "gamma" or "exponential" (log link). For "logistic", y has any two labels,
+            and the later in sorted order counts as 1.
         trials: For "binomial", the trials of which y counts the successes: one number, or n.
         contaminated: Whether to fit the share of the rows that the model explains, so that
             outliers do not inflate the dispersion.

@@ -15,11 +15,14 @@ from jax.scipy.special import gammaln, xlog1py, xlogy
 
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.gaussian import Gaussian
+from kedict_jax.special import logit_beta
 
 ANSCOMBE = 3 / 8  # added to a count, it makes the variance of the root most nearly constant
 _COUNT_TERMS = 64
 _TERMS_PER_STD = 4
 _GAMMA_NODES = 48
+_BETA_NODES = 64
+_BETA_TAIL = 20
 _GAMMA_TAIL = 30  # the rule leaves out a mass of about exp(−30)
 _LARGEST_MOVE = 20  # on the link scale; it keeps a trial step from overflowing
 
@@ -50,6 +53,25 @@ def gamma(model: Any, row: Array) -> Empirical:
 
 def exponential(model: Any, row: Array) -> Empirical:
     return _log_gamma(_move(model, row), jnp.ones((), row.dtype))
+
+
+def beta_angle(move: Any, logit: Any, xp: Any) -> Any:
+    """2 arcsin √y where y has the log odds `logit` + `move`, less its value at `logit`."""
+    move = xp.clip(move, -200, 200)
+    return 2 * xp.arctan(xp.sinh(move / 4) / xp.cosh(logit / 2 + move / 4))
+
+
+def beta(model: Any, row: Array) -> Empirical:
+    """A trapezoid rule in the arcsinh of the log odds. The row starts with the pilot's log odds."""
+    move = jnp.clip(_move(model, row[1:]), -_LARGEST_MOVE, _LARGEST_MOVE)
+    a, b = (jnp.exp(model["log_dispersion"]) * jax.nn.sigmoid(s * (row[0] + move)) for s in (1, -1))
+    held = jax.lax.stop_gradient(jnp.stack([b, a]))
+    unit = 3 * logit_beta.width(*held)
+    left, right = jnp.arcsinh(logit_beta.reach(held, held[::-1], _BETA_TAIL) / unit)
+    s = jnp.linspace(-left, right, _BETA_NODES)
+    z = unit * jnp.sinh(s)
+    weights = jax.nn.softmax(logit_beta.log_height(z, a, b) + jnp.log(jnp.cosh(s)))
+    return Empirical(beta_angle(move + z, row[0], jnp), weights)
 
 
 def _log_poisson(count: Array, excess: Array, mean: Array) -> Array:

@@ -7,11 +7,12 @@ import scipy
 
 from kedict_jax.estimate.generalized.counts import LINK_RANGE, NORMAL_MEDIAN, count_fit, moments
 from kedict_jax.estimate.generalized.design import Design
-from kedict_jax.estimate.generalized.laws import binomial_angle, poisson_root
-from kedict_jax.estimate.generalized.resistant import resistant_fit
+from kedict_jax.estimate.generalized.laws import beta_angle, binomial_angle, poisson_root
+from kedict_jax.estimate.generalized.resistant import least_squares, resistant_fit
 from kedict_jax.estimate.generalized.responses import Response
 
 _SHAPES = np.geomspace(0.02, 1e10, 400)
+_ANGLE_STEPS = 10
 
 
 class Pilot(NamedTuple):
@@ -81,6 +82,23 @@ def gamma(design: Design, y: Response) -> Pilot:
 
 def exponential(design: Design, y: Response) -> Pilot:
     return _log_linear(design, y, 1.0)
+
+
+def beta(design: Design, y: Response) -> Pilot:
+    """The angle has a variance near 1 / precision, whatever the mean.
+
+    Near 0 and 1 the log odds scatter widely and below the link, so the angles correct their fit.
+    """
+    logits, least = scipy.special.logit(y.values), _SHAPES[-1] ** -0.5
+    fit, _ = resistant_fit(design.matrix, logits, least)
+    for step in range(_ANGLE_STEPS + 1):
+        link = (design.matrix @ fit).clip(-LINK_RANGE, LINK_RANGE)
+        angles, slopes = beta_angle(logits - link, link, np), 0.5 / np.cosh(link / 2)
+        spread = max(float(np.median(abs(angles))) / NORMAL_MEDIAN, least)
+        if step < _ANGLE_STEPS:
+            weights = (slopes * np.maximum(1 - (angles / (4.685 * spread)) ** 2, 0)) ** 2
+            fit = fit + least_squares(design.matrix, (angles / slopes).clip(-2, 2), weights)
+    return Pilot(fit, angles, angles, spread, slopes, (link,), -2 * np.log(spread))
 
 
 def _of_counts(

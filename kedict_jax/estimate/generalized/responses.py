@@ -60,6 +60,12 @@ def read_positives(y: Any, trials: None, count: int) -> Response:
     return _checked(Response(values, np.full(count, np.inf), values > 0), "positive")
 
 
+def read_proportions(y: Any, trials: None, count: int) -> Response:
+    values = _vector(as_numbers(y, "y"), "y", count)
+    is_inside = (values > 0) & (values < 1)
+    return _checked(Response(values, np.ones(count), is_inside), "strictly between 0 and 1")
+
+
 def read_counts(y: Any, trials: Any, count: int) -> Response:
     values, most = _vector(as_numbers(y, "y"), "y", count), np.full(count, np.inf)
     if trials is not None:

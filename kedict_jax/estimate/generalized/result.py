@@ -31,7 +31,7 @@ class GLMFit:
         coefficients: By name: "intercept", then the columns' names, or "x0", "x1", ...
         stderr: Their sandwich standard errors, under the same names.
         covariance: Their covariance matrix, in the same order.
-        dispersion: The gaussian family's "std" or the gamma family's "shape"; otherwise empty.
+        dispersion: By family, the gaussian "std", the gamma "shape" or the beta "precision".
         inlier_share: The share of the rows that the model explains, or None after
             `contaminated=False`.
         converged: Whether the optimum is established.
