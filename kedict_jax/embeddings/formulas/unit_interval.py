@@ -88,7 +88,7 @@ def _cell_widths(dtype: Any) -> np.ndarray:
 
 
 def _walsh_value(k: Walsh, shared: Array, doubt: Array, *measures: Measure) -> Array:
-    """From the probability of sharing j digits, for each j. Past the last j it is taken to halve."""
+    """From the probability of sharing j digits, which is taken to halve past the last j."""
     q = k.level_ratio
     weights = q ** jnp.arange(len(shared), dtype=q.dtype)
     total = jnp.sum(weights * shared) + weights[-1] * shared[-1] * q / (2 - q)
