@@ -18,13 +18,13 @@ from kedict_jax.core.compiled import require
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.registry import refusal
 from kedict_jax.embeddings.rules.line import expectation
-from kedict_jax.integrals.adaptive import tolerance
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.charts import Chart
 from kedict_jax.measures.pushforward import Pushforward
 from kedict_jax.special.trigonometric import cos_sin_turns
 from kedict_jax.special.waves import scaled
+from kedict_jax.sums.adaptive import tolerance
 from kedict_jax.sums.batches import map_in_chunks
 
 _ROUGH = "The density has a peak narrower than a period, which its `landmarks` leave out."

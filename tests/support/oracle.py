@@ -25,7 +25,7 @@ def panels(edges, n):
 
 def density_rule(law, breaks, n):
     lower, upper = law.support()
-    heavy = law.dist.name == "cauchy"
+    heavy = law.dist.name in ("cauchy", "t")
     levels = np.geomspace(1e-13, 0.5, 20) if heavy else np.array([1e-17, 1e-9, 1e-4, 0.05, 0.5])
     ends = [end for end in (lower, upper) if np.isfinite(end)]
     edges = np.concatenate([law.ppf(levels), law.isf(levels), ends])
@@ -135,6 +135,8 @@ def scipy_law(P):
         M.Exponential: lambda: (stats.expon, 0, 1 / P.rate),
         M.Laplace: lambda: (stats.laplace, P.loc, P.scale),
         M.Cauchy: lambda: (stats.cauchy, P.loc, P.scale),
+        M.StudentT: lambda: (stats.t, P.df, P.loc, P.scale),
+        M.Beta: lambda: (stats.beta, P.a, P.b),
         M.Gamma: lambda: (stats.gamma, P.shape, 0, 1 / P.rate),
         M.VonMises: lambda: (stats.vonmises_line, P.concentration, P.loc),
         M.Bernoulli: lambda: (stats.bernoulli, P.p),

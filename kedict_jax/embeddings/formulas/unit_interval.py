@@ -16,12 +16,12 @@ from kedict_jax.embeddings.factors import has_charted_factors, map_factors
 from kedict_jax.embeddings.registry import no_closed_form, refusal, register_means
 from kedict_jax.embeddings.rules.line import mean_by_rule, pair_by_rule
 from kedict_jax.embeddings.windows import corners_of
-from kedict_jax.integrals.adaptive import tolerance
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.periodic import UnanchoredSobolev, Walsh
 from kedict_jax.kernels.uniformity import Discrepancy
 from kedict_jax.measures.base import Measure, elementwise
 from kedict_jax.measures.boxes import Box
+from kedict_jax.sums.adaptive import tolerance
 from kedict_jax.sums.batches import map_in_chunks, map_points
 
 _WHOLE_LEVELS = 14  # of the binary digits; below them, only the cells near a corner count
