@@ -103,7 +103,7 @@ def _is_known(P: Measure) -> bool:
 def corners_of(P: Measure, dtype: Any) -> Array:
     """The centre of P, and then every point at which its density may not be smooth."""
     chart = _chart(P)
-    places = jnp.append(chart.outline(dtype)[0], jnp.array(chart.corners, dtype))
+    places = jnp.append(chart.typical_points(dtype)[1], jnp.array(chart.corners, dtype))
     if _is_known(P) or P.landmarks is not None or P.has_full_support:
         return places
     return jnp.append(places, chart.point(jnp.array(chart.ends, dtype)))

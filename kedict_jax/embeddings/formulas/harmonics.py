@@ -161,7 +161,8 @@ def _near_law(pair: tuple[PeriodicSobolev, Measure], Q: Measure, shift: Array) -
         return window(y) * windowed_mean(_near_point, k, shift + y, k, P)
 
     places = corners_of(P, shift.dtype) - shift
-    steps = chart.outline(shift.dtype)[1] * np.array([-30, -6, -1.5, 1.5, 6, 30], shift.dtype)
+    spread = jnp.ptp(chart.typical_points(shift.dtype))
+    steps = spread * np.array([-30, -6, -1.5, 1.5, 6, 30], shift.dtype)
     peaks = jax.lax.stop_gradient(_nearest_images(places[:1], window.places))
     marks = jnp.append(window.marks()[::2], peaks[:, None] + steps[None])
     return window.applied_to(Q), function, _nearest_images(places, window.places), marks

@@ -113,7 +113,7 @@ def _against(operands: Any, Q: Measure, row: Array) -> tuple[Any, ...]:
     chart = (Q if P is None else P).chart()
     assert chart is not None
     steps = np.array([-97.0, -19.3, -5.1, -1.3, 1.3, 5.1, 19.3, 97.0], row.dtype)
-    spread = jax.lax.stop_gradient(chart.outline(row.dtype)[1] + wave[0])
+    spread = jax.lax.stop_gradient(jnp.ptp(chart.typical_points(row.dtype)) + wave[0])
     marks = jnp.append(window.marks(), other[0] + spread * steps)
     return window.applied_to(Q), function, row[:0], marks
 
