@@ -159,7 +159,7 @@ class GammaLaw(Coordinatewise):
 
     def characteristic_function(self, t: Array) -> Array:
         shape, rate = self._shape_and_rate
-        return polar(jnp.exp(-shape / 2 * jnp.log1p((t / rate) ** 2)), shape * jnp.arctan(t / rate))
+        return polar(jnp.exp(-shape / 2 * jnp.log1p((t / rate) ** 2)), shape * jnp.arctan2(t, rate))
 
     def gauss_rule(self, n: int) -> tuple[Array, Array]:
         if self.event_size > 1:

@@ -58,16 +58,17 @@ def exponential(model: Any, row: Array) -> Empirical:
 def beta_angle(move: Any, logit: Any, xp: Any) -> Any:
     """2 arcsin √y where y has the log odds `logit` + `move`, less its value at `logit`."""
     move = xp.clip(move, -200, 200)
-    return 2 * xp.arctan(xp.sinh(move / 4) / xp.cosh(logit / 2 + move / 4))
+    # XLA's arctan is wrong on 512-bit vectors, and its arctan2 is not.
+    return 2 * xp.arctan2(xp.sinh(move / 4), xp.cosh(logit / 2 + move / 4))
 
 
 def beta(model: Any, row: Array) -> Empirical:
     """A trapezoid rule in the arcsinh of the log odds. The row starts with the pilot's log odds."""
     move = jnp.clip(_move(model, row[1:]), -_LARGEST_MOVE, _LARGEST_MOVE)
     a, b = (jnp.exp(model["log_dispersion"]) * jax.nn.sigmoid(s * (row[0] + move)) for s in (1, -1))
-    held = jax.lax.stop_gradient(jnp.stack([b, a]))
+    held = jax.lax.stop_gradient((a, b))
     unit = 3 * logit_beta.width(*held)
-    left, right = jnp.arcsinh(logit_beta.reach(held, held[::-1], _BETA_TAIL) / unit)
+    left, right = (jnp.arcsinh(logit_beta.reach(*v, _BETA_TAIL) / unit) for v in (held[::-1], held))
     s = jnp.linspace(-left, right, _BETA_NODES)
     z = unit * jnp.sinh(s)
     weights = jax.nn.softmax(logit_beta.log_height(z, a, b) + jnp.log(jnp.cosh(s)))
