@@ -6,6 +6,7 @@ import definitions
 import jax.numpy as jnp
 import numpy as np
 import oracle
+from pairs_laws import LAW_PAIRS
 from pairs_radial import radial_pairs
 
 import kedict_jax as kd
@@ -190,3 +191,4 @@ PAIRS = [
     ),
 ]
 PAIRS += radial_pairs(Pair)
+PAIRS += [Pair(name, k, P, **fields) for name, k, P, fields in LAW_PAIRS]

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 from pairs import PAIRS, Pair
+from pairs_laws import TRACED_PAIRS
 from scipy import stats
 
 import kedict_jax as kd
@@ -152,7 +153,7 @@ def test_every_registered_formula_is_in_the_list(monkeypatch):
             if all(cls.__module__.startswith("kedict_jax") for cls in key):
                 monkeypatch.setitem(table, key, watched(key, rule))
     jax.clear_caches()
-    for pair in PAIRS:
+    for pair in PAIRS + [Pair("traced", *both) for both in TRACED_PAIRS]:
         model = (pair.kernel, pair.measure, pair.others, np.ones((2, pair.measure.event_size)))
         jax.eval_shape(lambda model, pair=pair: embeddings(pair, model), model)
     assert not unused

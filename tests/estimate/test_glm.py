@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import integrate, special, stats
+from statsmodels.othermod.betareg import BetaModel
 
 from kedict_jax import estimate
 from kedict_jax.estimate.generalized import laws
@@ -94,6 +95,18 @@ def test_outliers_and_leverage_points_are_ignored(family):
     variance = likelihood_fit(family, simulate(family)).scale
     clean = {"gaussian": {"std": variance**0.5}, "gamma": {"shape": 1 / variance}}.get(family, {})
     assert found.dispersion == pytest.approx(clean, rel=0.2)
+
+
+def test_the_beta_family_ignores_outliers():
+    mean = special.expit(X @ [1, -0.5] - 1)
+    y = np.random.default_rng(1).beta(30 * mean, 30 * (1 - mean))
+    oracle = BetaModel(y, sm.add_constant(X)).fit(disp=False)
+    y[:20], y[20] = 0.9999, 0
+    found = estimate.glm(X, y, "beta")
+    assert found.converged
+    assert np.all(abs(values(found.coefficients) - oracle.params[:3]) < 2 * oracle.bse[:3])
+    assert found.dispersion == pytest.approx({"precision": np.exp(oracle.params[3])}, rel=0.15)
+    assert found.inlier_share == pytest.approx(1 - 21 / N, abs=0.04)
 
 
 def test_origins_units_and_precision_do_not_matter():
@@ -220,12 +233,18 @@ def test_separation_is_reported(family):
 @pytest.mark.parametrize(
     "x, y, options, message",
     [
-        (X, LINE, {"family": "beta"}, "one of gaussian, logistic, binomial, poisson, gamma, expon"),
+        (
+            X,
+            LINE,
+            {"family": "probit"},
+            "one of gaussian, logistic, binomial, poisson, gamma, expon",
+        ),
         (X, LINE, {"family": "binomial"}, "needs trials"),
         (X, LINE, {"trials": 3}, "binomial family only"),
         (X, TRIALS, {"family": "binomial", "trials": 2.5}, "trials must be whole"),
         (X, TRIALS, {"family": "binomial", "trials": 10}, "mostly whole numbers from 0 to trials"),
         (X, LINE, {"family": "poisson"}, "mostly whole numbers"),
+        (X, LINE, {"family": "beta"}, "mostly strictly between 0 and 1"),
         (X, LINE - 5, {"family": "gamma"}, "mostly positive"),
         (X, TRIALS % 3, {"family": "logistic"}, "two classes.*got 3"),
         (X, np.ones(N), {"family": "logistic"}, "two classes.*got 1"),

@@ -104,11 +104,11 @@ def _mean(problem: Problem, operands: Any, P: Measure, rows: Array) -> Mean:
     return adaptive_mean(integrand, Packed((operands, P)), rows, *jax.vmap(plan)(rows))
 
 
-def _checked(mean: Mean, k: Kernel, *measures: Measure) -> Array:
+def _checked(mean: Mean, k: Kernel, *measures: Measure, height: Array | None = None) -> Array:
     """The mean under the last measure, if it is right to rounding beside itself or the kernel."""
     dtype, P = mean.value.dtype, measures[-1]
     typical = _chart(P).typical_points(dtype)
-    heights = jax.vmap(lambda x: _values(k, x, x[None]))(typical)
+    heights = jax.vmap(lambda x: _values(k, x, x[None]))(typical) if height is None else height
     rounding = 100 * float(jnp.finfo(dtype).eps) * jax.lax.stop_gradient(heights).max()
     allowed = _SLACK * tolerance(dtype) * mean.size + rounding
     checks = {_DIVERGES: mean.beyond <= allowed, _UNRESOLVED: mean.error <= allowed}
@@ -118,6 +118,11 @@ def _checked(mean: Mean, k: Kernel, *measures: Measure) -> Array:
     message = refusal(k, *measures, reason=" Or: ".join(reversed(causes)))
     holds = jnp.all(jnp.stack(list(checks.values())), axis=0)
     return require(holds, P.mass * mean.value, NoClosedForm, message)
+
+
+def expectation(problem: Problem, operands: Any, rows: Array, k: Kernel, P: Measure) -> Array:
+    """∫f dP for each row's function f, to rounding beside 1. A refusal names k."""
+    return _checked(_mean(problem, operands, P, rows), k, P, height=jnp.ones((), rows.dtype))
 
 
 def _kernel_at(k: Kernel, P: Measure, x: Array) -> tuple[Chart, Map, Array, Array]:
