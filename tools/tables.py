@@ -14,12 +14,13 @@ def listed(names: list[str]) -> str:
     return ", ".join(f"`{name}`" for name in names)
 
 
-def alike(pairs: list[tuple[str, str]]) -> list[list[str]]:
-    """The first names, grouped where they have the same partners; those with most come first."""
+def alike(marks: dict[tuple[str, str], str]) -> list[list[str]]:
+    """The first names, grouped where they have the same marks; those with most formulas first."""
     groups = collections.defaultdict(list)
-    for name in sorted({first for first, _ in pairs}):
-        groups[frozenset(second for first, second in pairs if first == name)].append(name)
-    return [groups[partners] for partners in sorted(groups, key=len, reverse=True)]
+    for name in sorted({first for first, _ in marks}):
+        groups[frozenset((b, mark) for (a, b), mark in marks.items() if a == name)].append(name)
+    order = sorted(groups, key=lambda key: (sum(mark == "●" for _, mark in key), len(key)))
+    return [groups[key] for key in reversed(order)]
 
 
 def grid() -> str:
@@ -28,15 +29,14 @@ def grid() -> str:
     general_kernels = [e.kernel for e in table if e.measure in ("any", "its target")]
     general_measures = [e.measure for e in table if e.kernel == "any"]
     marks = {
-        (e.kernel, e.measure): "✓" if e.kernel_mean and e.double_mean else "partly"
+        (e.kernel, e.measure): "○" if e.method == "rule" else "●"
         for e in table
         if e.kernel not in ("any", *general_kernels)
     }
-    columns = alike([(measure, kernel) for kernel, measure in marks])
+    columns = alike({(measure, kernel): mark for (kernel, measure), mark in marks.items()})
     rows = [["kernel", *map(", ".join, columns)], ["---", *[":-:"] * len(columns)]]
-    for kernels in alike(list(marks)):
-        cells = [{marks.get((k, P), "") for k in kernels for P in column} for column in columns]
-        rows.append([", ".join(kernels), *(c.pop() if len(c) == 1 else "partly" for c in cells)])
+    for kernels in alike(marks):
+        rows.append([", ".join(kernels), *(marks.get((kernels[0], c[0]), "") for c in columns)])
     return "\n".join(
         [
             *(f"| {' | '.join(row)} |" for row in rows),

@@ -26,6 +26,23 @@ MEANS: dict[tuple[type, ...], Rule] = {}
 DOUBLE_MEANS: dict[tuple[type, ...], Rule] = {}
 
 
+FORMULA, RULE, EITHER = "formula", "rule", "formula or rule"
+
+
+def listed_as(method: str | Callable[[type[Measure]], str | None]) -> Callable[[R], R]:
+    """Tell the table that an entry is not always a `FORMULA`.
+
+    For an entry under any measure, `method` may be a function of the law's class, which gives None
+    where the integral does not exist.
+    """
+
+    def mark(rule: R) -> R:
+        vars(rule)["method"] = method
+        return rule
+
+    return mark
+
+
 def _store(table: dict[tuple[type, ...], Rule], key: tuple[type, ...], rule: Rule) -> None:
     for given, base in zip(key, (Kernel, Measure, Measure), strict=False):
         if not (isinstance(given, type) and issubclass(given, base)):

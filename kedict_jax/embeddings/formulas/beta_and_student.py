@@ -6,7 +6,12 @@ from jax import Array
 
 from kedict_jax.embeddings.coordinates import on_line
 from kedict_jax.embeddings.formulas.expquad import axis_lengthscales
-from kedict_jax.embeddings.registry import register_batch_mean, register_double_mean
+from kedict_jax.embeddings.registry import (
+    RULE,
+    listed_as,
+    register_batch_mean,
+    register_double_mean,
+)
 from kedict_jax.integrals.beta_and_student import beta_breaks, beta_rule, student_variances
 from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.measures.beta import Beta
@@ -31,6 +36,7 @@ def _smoothed_bell(offset: Array, variances: Array) -> Array:
 
 @register_batch_mean(ExpQuad, StudentT)
 @on_line
+@listed_as(RULE)
 def student_mean(k: ExpQuad, P: StudentT, x: Array) -> Array:
     """K_P(x) = E K_N(x) for N = N(loc, scale² / G) and G ~ Gamma(df/2, df/2), by a fixed rule."""
     variances, weights = _spreads(P, length := axis_lengthscales(k, P)[0])
@@ -41,6 +47,7 @@ def student_mean(k: ExpQuad, P: StudentT, x: Array) -> Array:
 
 @register_double_mean(ExpQuad, StudentT, StudentT)
 @on_line
+@listed_as(RULE)
 def student_pair(k: ExpQuad, P: StudentT, Q: StudentT) -> Array:
     """K_PQ is the mean over both laws' Gaussians, whose variances add, by a fixed rule."""
     first, first_weights = _spreads(P, length := axis_lengthscales(k, P)[0])
@@ -51,6 +58,7 @@ def student_pair(k: ExpQuad, P: StudentT, Q: StudentT) -> Array:
 
 @register_batch_mean(ExpQuad, Beta)
 @on_line
+@listed_as(RULE)
 def beta_mean(k: ExpQuad, P: Beta, x: Array) -> Array:
     """K_P(x), by fixed Gauss panels in the log odds, graded from the mode, the ends and x."""
     length = axis_lengthscales(k, P)[0]
@@ -64,6 +72,7 @@ def beta_mean(k: ExpQuad, P: Beta, x: Array) -> Array:
 
 @register_double_mean(ExpQuad, Beta, Beta)
 @on_line
+@listed_as(RULE)
 def beta_pair(k: ExpQuad, P: Beta, Q: Beta) -> Array:
     """K_PQ = ∫K_P dQ, by such panels, graded from the mode of P too."""
     more = jnp.zeros(0, P.a.dtype) if P is Q else beta_breaks(P.a, P.b)

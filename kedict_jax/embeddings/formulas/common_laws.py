@@ -9,6 +9,8 @@ from jax import Array
 from kedict_jax.embeddings.coordinates import normal, on_line
 from kedict_jax.embeddings.formulas.expquad import axis_lengthscales
 from kedict_jax.embeddings.registry import (
+    RULE,
+    listed_as,
     lookup_mean,
     register_batch_mean,
     register_double_mean,
@@ -78,6 +80,7 @@ def laplace_mean(k: ExpQuadOrMatern, P: Laplace, x: Array) -> Array:
 
 @register_batch_mean(ExpQuad, Gamma)
 @on_line
+@listed_as(RULE)
 def gamma_mean(k: ExpQuad, P: Gamma, x: Array) -> Array:
     """K_P(x) = E exp(−(x − Y)² / 2ℓ²), a parabolic cylinder function, by the trapezoid rule."""
     length = _length(k, P)
@@ -86,6 +89,7 @@ def gamma_mean(k: ExpQuad, P: Gamma, x: Array) -> Array:
 
 @register_double_mean(ExpQuad, Gamma, Gamma)
 @on_line
+@listed_as(RULE)
 def gamma_pair(k: ExpQuad, P: Gamma, Q: Gamma) -> Array:
     """K_PP = E (1 + Z² / (rate ℓ)²)^(−shape) for a standard normal Z, by Parseval's identity."""
     if P is not Q:
@@ -128,6 +132,7 @@ def truncated_mean(k: ExpQuad, P: TruncatedGaussian, x: Array) -> Array:
 
 @register_double_mean(ExpQuad, TruncatedGaussian)
 @on_line
+@listed_as(RULE)
 def truncated_pair(k: ExpQuad, P: TruncatedGaussian, Q: TruncatedGaussian) -> Array:
     """K_PP = ∫ k(t) g(t) dt for the density g of |X − Y|; it compiles faster than ∫K_P dP."""
     if P is not Q:

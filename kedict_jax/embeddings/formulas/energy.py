@@ -8,7 +8,13 @@ from jax import Array
 
 from kedict_jax.embeddings.coordinates import box_ends, interval, normal
 from kedict_jax.embeddings.norms import correlated_mean_norms, mean_norm, norm_from_expquad
-from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean, register_means
+from kedict_jax.embeddings.registry import (
+    EITHER,
+    listed_as,
+    lookup_double_mean,
+    lookup_mean,
+    register_means,
+)
 from kedict_jax.integrals.powers import distance_power_mean, mean_distance
 from kedict_jax.integrals.smoothing import normal_tails
 from kedict_jax.kernels.energy import Energy, norm
@@ -109,11 +115,13 @@ def _box_distance(P: Uniform, Q: BoxOrGaussian) -> Array:
     return norm_from_expquad(embed, s + t + jnp.sum((m - n) ** 2))
 
 
+@listed_as(EITHER)
 def energy_mean(k: Energy, P: BoxOrGaussian, points: Array) -> Array:
     """K_P(x) = ‖x‖ + E‖Y‖ − E‖x − Y‖."""
     return norm(points) + (_mean_norm_of(k, P) - _mean_distances(k, P, points))
 
 
+@listed_as(EITHER)
 def energy_pair(k: Energy, P: BoxOrGaussian, Q: BoxOrGaussian) -> Array:
     """K_PQ = E‖X‖ + E‖Y‖ − E‖X − Y‖."""
     norms = _mean_norm_of(k, P) + _mean_norm_of(k, Q)

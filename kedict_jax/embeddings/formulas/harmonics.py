@@ -17,7 +17,7 @@ from kedict_jax.core.compiled import require
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.factors import has_charted_factors, map_factors
 from kedict_jax.embeddings.refusals import NUMERICAL_ROUTE
-from kedict_jax.embeddings.registry import register_means
+from kedict_jax.embeddings.registry import FORMULA, RULE, listed_as, register_means
 from kedict_jax.embeddings.windows import (
     Window,
     characteristic_function,
@@ -42,11 +42,12 @@ _LEAST_LENGTHSCALE = 0.004  # it needs them all
 _LOW = 36  # harmonics of a Sobolev kernel; the window of the last is less than a period wide
 
 
-def _has_spectrum(*measures: Measure) -> bool:
-    def has_own(P: Measure) -> bool:
-        return type(P).characteristic_function is not Measure.characteristic_function
+def _declares_spectrum(law: type[Measure]) -> bool:
+    return law.characteristic_function is not Measure.characteristic_function
 
-    return all(has_own(P) or has_charted_factors(P) for P in measures)
+
+def _has_spectrum(*measures: Measure) -> bool:
+    return all(_declares_spectrum(type(P)) or has_charted_factors(P) for P in measures)
 
 
 def _spectrum(k: Kernel, t: Array, P: Measure, Q: Measure | None) -> Array:
@@ -113,11 +114,17 @@ def _sine_sum(
     return require(length >= _LEAST_LENGTHSCALE, value, NoClosedForm, message)
 
 
+def _series_method(law: type[Measure]) -> str:
+    return FORMULA if _declares_spectrum(law) else RULE
+
+
+@listed_as(_series_method)
 def series_mean(k: FourierSeries | ExpSineSquared, P: Measure, points: Array) -> Array:
     """K_P(x) = c_0 + 2 Re Σ_n c_n φ_P(2πn / period) exp(−2πinx / period)."""
     return _series(k, P, points)
 
 
+@listed_as(_series_method)
 def series_pair(k: FourierSeries | ExpSineSquared, P: Measure, Q: Measure) -> Array:
     """K_PQ = c_0 + 2 Re Σ_n c_n φ_P(2πn / period) φ_Q(−2πn / period)."""
     return _series(k, P, Q)
@@ -184,6 +191,7 @@ def _sobolev_product(
     return math.prod(P.mass for P in measures) * jnp.prod(factors, axis=0)
 
 
+@listed_as(RULE)
 def korobov_mean(k: PeriodicSobolev, P: Measure, points: Array) -> Array:
     """K_P(x) = Π_i (1 + γ_i E η(x_i − Y_i)), whose Fourier series converges slowly.
 
@@ -200,6 +208,7 @@ def korobov_mean(k: PeriodicSobolev, P: Measure, points: Array) -> Array:
     return _sobolev_product(k, deviation, [P], points.T)
 
 
+@listed_as(RULE)
 def korobov_pair(k: PeriodicSobolev, P: Measure, Q: Measure) -> Array:
     """K_PQ = Π_i (1 + γ_i E η(X_i − Y_i)), with both laws split as in `korobov_mean`."""
 

@@ -5,7 +5,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.embeddings.coordinates import interval, on_line
-from kedict_jax.embeddings.registry import register_batch_mean, register_double_mean
+from kedict_jax.embeddings.registry import (
+    EITHER,
+    RULE,
+    listed_as,
+    register_batch_mean,
+    register_double_mean,
+)
 from kedict_jax.integrals.peaks import Moments, difference_mean, peak_moments, periodic_moments
 from kedict_jax.integrals.periodic import TAU
 from kedict_jax.kernels.oscillating import ExpSineSquared, SpectralMixture
@@ -61,6 +67,7 @@ def _moments(k: ExpSineSquared) -> Moments:
 
 @register_batch_mean(ExpSineSquared, Uniform)
 @on_line
+@listed_as(RULE)
 def uniform_mean(k: ExpSineSquared, P: Uniform, x: Array) -> Array:
     """K_P(x) = ∫ₐᵇ k(y − x) dy / (b − a), by Gauss panels on one period and on the remainder."""
     a, b = interval(P)
@@ -68,6 +75,7 @@ def uniform_mean(k: ExpSineSquared, P: Uniform, x: Array) -> Array:
 
 
 @register_double_mean(ExpSineSquared, Uniform, Uniform)
+@listed_as(RULE)
 def uniform_uniform(k: ExpSineSquared, P: Uniform, Q: Uniform) -> Array:
     """K_PQ = E k(Y − X), against the trapezoidal density of Y − X."""
     origin = jax.lax.stop_gradient(interval(P)[0])
@@ -96,6 +104,7 @@ def _under_von_mises(alpha: Array, kappa: Array, turns: Array) -> Array:
 
 @register_batch_mean(ExpSineSquared, VonMises)
 @on_line
+@listed_as(EITHER)
 def von_mises_mean(k: ExpSineSquared, P: VonMises, x: Array) -> Array:
     """K_P(x) = exp(−1/ℓ²) I_0(|e^(i(x − loc)) / ℓ² + κ|) / I_0(κ)."""
     if k.period is not None:
@@ -105,6 +114,7 @@ def von_mises_mean(k: ExpSineSquared, P: VonMises, x: Array) -> Array:
 
 @register_double_mean(ExpSineSquared, VonMises, VonMises)
 @on_line
+@listed_as(RULE)
 def von_mises_pair(k: ExpSineSquared, P: VonMises, Q: VonMises) -> Array:
     """K_PQ = exp(−1/ℓ²) Σ_n I_n(1/ℓ²) I_n(κ) I_n(κ′) cos(nδ) / (I_0(κ) I_0(κ′)), over all integers.
 

@@ -15,7 +15,14 @@ from kedict_jax.core.compiled import require, working_type
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.factors import has_charted_factors, map_factors
 from kedict_jax.embeddings.refusals import no_closed_form
-from kedict_jax.embeddings.registry import lookup_mean, register_batch_mean, register_means
+from kedict_jax.embeddings.registry import (
+    FORMULA,
+    RULE,
+    listed_as,
+    lookup_mean,
+    register_batch_mean,
+    register_means,
+)
 from kedict_jax.integrals.moments import (
     Exponents,
     Moments,
@@ -29,6 +36,7 @@ from kedict_jax.kernels.polynomial import Linear, Polynomial, PowerSeries
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.gaussian import Gaussian
+from kedict_jax.measures.laws import Cauchy
 from kedict_jax.measures.product import Product
 from kedict_jax.special.elementary import sum_over_coordinates
 
@@ -103,6 +111,13 @@ def _leaves_to_rule(P: Measure) -> bool:
     return P.event_size == 1 and P.moments(1) is None
 
 
+def _method(law: type[Measure]) -> str | None:
+    if issubclass(law, Cauchy):
+        return None
+    return RULE if law.moments is Measure.moments else FORMULA
+
+
+@listed_as(_method)
 def series_mean(k: PowerSeries, P: Measure, points: Array) -> Array:
     """K_P(x) = Σ_α c_α x^α E Y^α."""
     if _leaves_to_rule(P) or (means := _monomial_means(k, P, k.exponents)) is None:
@@ -126,6 +141,7 @@ def _series_pair(k: Kernel, series: PowerSeries, P: Measure, Q: Measure) -> Arra
     return P.mass * Q.mass * jnp.sum(series.coefficients * first * second)
 
 
+@listed_as(_method)
 def series_pair(k: PowerSeries, P: Measure, Q: Measure) -> Array:
     """K_PQ = Σ_α c_α E X^α E Y^α."""
     return _series_pair(k, k, P, Q)
@@ -135,6 +151,7 @@ def _dot(points: Array, vector: Array) -> Array:
     return sum_over_coordinates(jnp.multiply, points, vector.reshape(1, -1))
 
 
+@listed_as(_method)
 def polynomial_mean(k: Polynomial, P: Measure, points: Array) -> Array:
     """K_P(x) = E (x·Y + offset)^degree, where x·Y is a sum of independent terms.
 
@@ -158,6 +175,7 @@ def polynomial_gaussian_mean(k: Polynomial, P: Gaussian, points: Array) -> Array
     return gaussian_moments(k.offset + _dot(points, P.mean), variance, k.degree)[-1]
 
 
+@listed_as(_method)
 def polynomial_pair(k: Polynomial, P: Measure, Q: Measure) -> Array:
     """K_PQ = E (X·Y + offset)^degree.
 
@@ -210,12 +228,14 @@ def _first_moment(k: Linear, P: Measure) -> Array | None:
     return None if mean is None else P.mass * mean
 
 
+@listed_as(_method)
 def linear_mean(k: Linear, P: Measure, points: Array) -> Array:
     """K_P(x) = x · E Y."""
     mean = None if _leaves_to_rule(P) else _first_moment(k, P)
     return NotImplemented if mean is None else _dot(points, mean)
 
 
+@listed_as(_method)
 def linear_pair(k: Linear, P: Measure, Q: Measure) -> Array:
     """K_PQ = E X · E Y."""
     first = _first_moment(k, P)

@@ -12,7 +12,13 @@ from jax import Array
 from kedict_jax.core.derivatives import partial_jvp
 from kedict_jax.embeddings.coordinates import normal, on_line
 from kedict_jax.embeddings.formulas.scale_mixtures import mixture_mean, mixture_pair
-from kedict_jax.embeddings.registry import lookup_mean, register_batch_mean, register_double_mean
+from kedict_jax.embeddings.registry import (
+    EITHER,
+    listed_as,
+    lookup_mean,
+    register_batch_mean,
+    register_double_mean,
+)
 from kedict_jax.kernels.radial import IMQ
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Uniform
@@ -56,6 +62,7 @@ def _under_normal(length: Array, offset: Array, std: Array) -> Array:
 @register_batch_mean(IMQ, Gaussian)
 @register_double_mean(IMQ, Gaussian, Gaussian)
 @_for_beta_one
+@listed_as(EITHER)
 def gaussian_against(length: Array, P: Gaussian, second: Any) -> Array:
     """For beta = 1 and P = N(m, s²), K_P(x) = πℓ Voigt(x − m; s, ℓ).
 
@@ -72,6 +79,7 @@ def gaussian_against(length: Array, P: Gaussian, second: Any) -> Array:
 @register_double_mean(IMQ, Cauchy, Gaussian)
 @register_double_mean(IMQ, Cauchy, Uniform)
 @_for_beta_one
+@listed_as(EITHER)
 def cauchy_against(length: Array, P: Cauchy, second: Any) -> Array:
     """For beta = 1, K_P(x) = ℓv / (v² + (x − loc)²), with v = ℓ + scale.
 

@@ -5,7 +5,14 @@ from collections.abc import Callable
 from jax import Array
 
 from kedict_jax.core.errors import NoClosedForm
-from kedict_jax.embeddings.registry import MEANS, lookup_double_mean, lookup_mean, register_means
+from kedict_jax.embeddings.registry import (
+    MEANS,
+    RULE,
+    listed_as,
+    lookup_double_mean,
+    lookup_mean,
+    register_means,
+)
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.radial import IMQ, ExpQuad, GammaMixture, Matern
 from kedict_jax.kernels.scale_mixture import ScaleMixture
@@ -47,11 +54,13 @@ def _needs_mixture(P: Measure) -> bool:
     return P.event_size > 1 and not any((Kernel, cls) in MEANS for cls in classes)
 
 
+@listed_as(RULE)
 def radial_mean(k: GammaMixture, P: Measure, points: Array) -> Array:
     """K_P = E K_P^(g), over the gamma law of the scale g of an ExpQuad kernel K^(g)."""
     return mixture_mean(k, P, points) if _needs_mixture(P) else NotImplemented
 
 
+@listed_as(RULE)
 def radial_pair(k: GammaMixture, P: Measure, Q: Measure) -> Array:
     """K_PQ = E K_PQ^(g), over the gamma law of the scale g of an ExpQuad kernel K^(g)."""
     return mixture_pair(k, P, Q) if _needs_mixture(P) and _needs_mixture(Q) else NotImplemented

@@ -15,12 +15,18 @@ from jax import Array
 
 from kedict_jax.embeddings.coordinates import interval, normal
 from kedict_jax.embeddings.factors import has_charted_factors, map_factors
-from kedict_jax.embeddings.registry import register_batch_mean, register_double_mean
+from kedict_jax.embeddings.registry import (
+    FORMULA,
+    RULE,
+    listed_as,
+    register_batch_mean,
+    register_double_mean,
+)
 from kedict_jax.embeddings.windows import Window, corners_of, sharpness, windowed_mean
 from kedict_jax.integrals.intervals import shorter_first
 from kedict_jax.kernels.oscillating import SpectralMixture
 from kedict_jax.measures.base import Measure
-from kedict_jax.measures.boxes import Box
+from kedict_jax.measures.boxes import Box, Uniform
 from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.special.elementary import clip_magnitude, hypot
 from kedict_jax.special.exponential import exp_neg
@@ -156,12 +162,14 @@ def _mixture(
 
 
 @register_batch_mean(SpectralMixture, Measure)
+@listed_as(lambda law: FORMULA if issubclass(law, Uniform) else RULE)
 def factor_mean(k: SpectralMixture, P: Measure, points: Array) -> Array:
     """K_P(x), from Faddeeva functions on an interval, and else by the windowed adaptive rule."""
     return _mixture(k, _line_mean, [P], points.T)
 
 
 @register_double_mean(SpectralMixture, Measure, Measure)
+@listed_as(lambda law: FORMULA if issubclass(law, Uniform) else RULE)
 def factor_pair(k: SpectralMixture, P: Measure, Q: Measure) -> Array:
     """K_PQ, in closed form among intervals and Gaussians, and else as the windowed mean of K_Q."""
     return _mixture(k, _line_pair, [P, Q])

@@ -14,14 +14,16 @@ from kedict_jax.core.compiled import require, working_type
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.factors import has_charted_factors, map_factors
 from kedict_jax.embeddings.refusals import no_closed_form, refusal
-from kedict_jax.embeddings.registry import register_means
+from kedict_jax.embeddings.registry import RULE, listed_as, register_means
 from kedict_jax.embeddings.rules.line import mean_by_rule, pair_by_rule
 from kedict_jax.embeddings.windows import corners_of
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.periodic import UnanchoredSobolev, Walsh
 from kedict_jax.kernels.uniformity import Discrepancy
 from kedict_jax.measures.base import Measure, elementwise
+from kedict_jax.measures.beta import Beta
 from kedict_jax.measures.boxes import Box
+from kedict_jax.measures.truncated import TruncatedGaussian
 from kedict_jax.sums.adaptive import tolerance
 from kedict_jax.sums.batches import map_in_chunks, map_points
 
@@ -62,11 +64,17 @@ def _product(
     return jnp.prod(map_factors(at, measures, weights.astype(working_type()), *rows), axis=0)
 
 
+def _method(law: type[Measure]) -> str | None:
+    return RULE if issubclass(law, Beta | TruncatedGaussian) else None
+
+
+@listed_as(_method)
 def rule_mean(k: UnanchoredSobolev | Discrepancy, P: Measure, points: Array) -> Array:
     """K_P(x) = Π_i K_P(x_i), each by the adaptive rule."""
     return _product(k, mean_by_rule, [P], points.T[:, :, None])
 
 
+@listed_as(_method)
 def rule_pair(k: UnanchoredSobolev | Discrepancy, P: Measure, Q: Measure) -> Array:
     """K_PQ = Π_i K_PQ of coordinate i, each by the adaptive rule."""
     return _product(k, pair_by_rule, [P, Q])
@@ -144,11 +152,13 @@ def _walsh_line_pair(k: Walsh, P: Measure, Q: Measure) -> Array:
     return _walsh_value(k, shared, abs(far - before / 8) * k.level_ratio**_WHOLE_LEVELS, P, Q)
 
 
+@listed_as(_method)
 def walsh_mean(k: Walsh, P: Measure, points: Array) -> Array:
     """K_P(x) = Π_i (1 + γ_i ((2 − q) Σ_j q^(j−1) P(x_i's cell of level j) − 1))."""
     return _product(k, _walsh_line_mean, [P], points.T)
 
 
+@listed_as(_method)
 def walsh_pair(k: Walsh, P: Measure, Q: Measure) -> Array:
     """K_PQ = Π_i (1 + γ_i ((2 − q) Σ_j q^(j−1) S_j − 1)), with S_j = Σ P(c) Q(c) over cells c."""
     return _product(k, _walsh_line_pair, [P, Q])
