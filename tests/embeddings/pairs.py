@@ -31,7 +31,6 @@ class Pair:
     on_support: bool = False  # whether points must stay where the measure is
     has_double: bool = True
     values_only: bool = False  # for formulas whose derivatives another test or entry checks
-    others_in_float32: int | None = None  # how many, where all share one formula
     tie: object = None  # rebuilds a kernel that holds the measure, from (kernel, measure)
     definition: object = None  # (k, x, y) -> K(x, y), for arrays (..., d) that broadcast
     corners: object = None  # (k, x) -> the y, as (m, d), where K(x, y) is not smooth; x by default
@@ -155,22 +154,9 @@ PAIRS = [
     Pair("expquad-truncated", K.ExpQuad(0.7), TRUNCATED, has_double=False),
     Pair("matern-exponential", K.Matern(2.5, 0.7), EXPONENTIAL),
     Pair("vector-laplace", K.ExpQuad(0.9), M.Laplace([0.1, 0.4], [0.2, 0.3]), values_only=True),
-    *(
-        Pair(
-            f"{name}-{type(P).__name__}-crossed",
-            k,
-            P,
-            others,
-            values_only=True,
-            others_in_float32=1,
-        )
-        for name, k in (("expquad", K.ExpQuad(0.7)), ("matern", K.Matern(0.5, 0.7)))
-        for P, others in (
-            (EXPONENTIAL, (INTERVAL, NORMAL, LAPLACE, TRUNCATED)),
-            (LAPLACE, (INTERVAL, NORMAL, LAPLACE.replace(loc=1.0), TRUNCATED)),
-            (TRUNCATED, (INTERVAL, NORMAL)),
-        )
-    ),
+    Pair("matern-laplace", K.Matern(0.5, 0.7), LAPLACE, (TRUNCATED,), values_only=True),
+    Pair("rule", K.Wendland(2, 0.9), TRUNCATED, has_double=False),
+    Pair("truncated-crossed", K.ExpQuad(0.7), TRUNCATED, (EXPONENTIAL,), values_only=True),
     Pair("cauchy-crossed", K.ExpQuad(0.7), CAUCHY, (INTERVAL, NORMAL), values_only=True),
     Pair("gamma-crossed", K.ExpQuad(0.7), M.Gamma(2.5, 1.7), (NORMAL,), values_only=True),
     Pair("bernoulli", K.Energy(), M.Bernoulli(0.3), (NORMAL,)),

@@ -1,7 +1,5 @@
 """One list of properties, checked for every pair."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -224,9 +222,6 @@ def test_first_and_second_derivatives_match_differences(smooth_case):
 
 
 def test_float32_with_stacked_parameters_and_strict_promotion(case):
-    case = Case(
-        dataclasses.replace(case.pair, others=case.pair.others[: case.pair.others_in_float32])
-    )
     steps = np.random.default_rng(2).uniform(-0.05, 0.05, (3, len(case.origin)))
     models = [case.model(case.origin + step * np.isclose(case.origin, 0)) for step in steps]
     stacked = jax.tree.map(lambda *leaves: np.float32(leaves), *models)
