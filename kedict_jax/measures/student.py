@@ -67,7 +67,9 @@ class StudentT(Coordinatewise):
         return self.loc + self.scale * jnp.sqrt(self.df) * jnp.sinh(clip_magnitude(z / 2, limit))
 
     def quantile_at(self, u: Array) -> Array:
-        return self._from_logit(logit_beta.quantile(u, self.df / 2, self.df / 2))
+        z = logit_beta.quantile(u, self.df / 2, self.df / 2)
+        rounding = jax.lax.stop_gradient(jnp.where(u == 0.5, z, 0))  # the median is `loc` exactly
+        return self._from_logit(z - rounding)
 
     def draw(self, key: Array, n: int) -> Array:
         return jax.vmap(self._from_logit)(logit_beta.draw(key, n, self.df / 2, self.df / 2))

@@ -112,6 +112,13 @@ def test_a_short_periodic_lengthscale_is_right_or_refused():
         kd.double_mean(K.ExpSineSquared(0.001), P)
 
 
+def test_the_locally_periodic_kernel():
+    y, weights = panels(np.linspace(-27, 27, 1500), 16)
+    values = np.exp(-(y**2) / 8 - 8 * np.sin(np.pi * y) ** 2) * stats.norm(1, 3).pdf(y)
+    k = K.ExpQuad(2.0) * K.ExpSineSquared(0.5, 1.0)
+    assert_allclose(kd.kernel_mean(k, M.Gaussian(1.0, std=3.0), 0.0), weights @ values, rtol=1e-11)
+
+
 def test_walsh_under_a_beta_law():
     k, law, levels = K.Walsh(2.5), stats.beta(0.7, 2), np.arange(1, 20)
     masses = [np.diff(law.cdf(np.linspace(0, 1, 2**j + 1))) for j in levels]
