@@ -13,9 +13,11 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import is_float_array
+from kedict_jax.core.constraints import Covariance
+from kedict_jax.core.derivatives import as_symmetric
 from kedict_jax.core.jit import SMALL_PROGRAM, Packed, jit
 from kedict_jax.core.mesh import on_devices
-from kedict_jax.core.pytree import is_valid
+from kedict_jax.core.pytree import is_valid, nodes
 from kedict_jax.core.staging import is_traced, namespace, to_host
 
 P = ParamSpec("P")
@@ -48,7 +50,10 @@ def working_type() -> np.dtype:
 
 
 def map_floats(function: Callable[[Array], Array], tree: T) -> T:
-    return jax.tree.map(lambda x: function(x) if is_float_array(x) else x, tree)
+    """An array that comes twice is mapped once, and so stays one."""
+    floats = {id(x): x for x in jax.tree.leaves(tree) if is_float_array(x)}
+    images = {key: function(x) for key, x in floats.items()}
+    return jax.tree.map(lambda x: images.get(id(x), x), tree)
 
 
 def hosted(tree: T, dtype: Any) -> T:
@@ -83,6 +88,18 @@ def _has_nan(tree: Any) -> bool:
     return any(namespace(x).isnan(x).any() for x in floats)
 
 
+def _prepared(inputs: Packed[T], dtype: Any) -> T:
+    """The inputs in one dtype, with symmetric gradients in their symmetric matrices."""
+    tree = map_floats(lambda x: jnp.asarray(x, dtype), inputs).unpack()
+    matrices = {
+        id(vars(node)[name])
+        for node in nodes(tree)
+        for name, constraint in node.field_constraints.items()
+        if isinstance(constraint, Covariance)
+    }
+    return map_floats(lambda x: as_symmetric(x) if id(x) in matrices else x, tree)
+
+
 def compiled(
     function: Callable[P, T], keeps_rows: bool = False, small: int = SMALL_PROGRAM
 ) -> Callable[P, T]:
@@ -93,7 +110,7 @@ def compiled(
 
     def checked(inputs: Packed[Any]) -> Packed[tuple[T, Constant]]:
         dtype = float_type(inputs)
-        args, kwargs = map_floats(lambda x: jnp.asarray(x, dtype), inputs).unpack()
+        args, kwargs = _prepared(inputs, dtype)
         failures: list[Failure] = []
         token, type_token = _possible_failures.set(failures), _working_type.set(dtype)
         try:

@@ -1,5 +1,6 @@
 """`jax.jit` for any pytree, with as much optimisation as the size of the program repays."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -8,6 +9,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, get_opaque_trace_state
 
 P = ParamSpec("P")
@@ -17,6 +19,7 @@ T = TypeVar("T")
 SMALL_PROGRAM = 10**7
 _ASSUMED_TRIPS = 4  # of a loop whose length depends on the numbers
 
+_SLOW_SCOPE, _SLOW_DISCOUNT = "slow_to_optimise", 100
 # These releases fuse some reductions on the CPU into wrong numbers: jax-ml/jax#39103.
 _SAFE_OPTIONS = (
     {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
@@ -68,6 +71,29 @@ class Packed(Generic[T]):
         return packed
 
 
+@jax.tree_util.register_pytree_node_class
+class _Shared(Packed[T]):
+    """Its layout ends with the place, among its numbers, of each of the tree's."""
+
+    def unpack(self) -> T:
+        layout: Any = self.layout
+        return Packed.tree_unflatten(layout[0], [self.numbers[i] for i in layout[1]]).unpack()
+
+
+def shared(tree: T) -> Packed[T]:
+    """`Packed`, with one leaf for a tracer that comes twice, so that it is one beyond a boundary.
+
+    By that a rule knows that a kernel holds the very measure that it is integrated under.
+    """
+    packed = Packed(tree)
+    keys = [id(x) if isinstance(x, Tracer) else ~i for i, x in enumerate(packed.numbers)]
+    distinct = dict(zip(keys, packed.numbers, strict=True))
+    if len(distinct) == len(keys):
+        return packed
+    places = {key: i for i, key in enumerate(distinct)}
+    return _Shared.tree_unflatten((packed.layout, tuple(map(places.get, keys))), distinct.values())
+
+
 def map_numbers(function: Callable[..., Any], *trees: T) -> T:
     """`jax.tree.map` over the arrays and floats alone."""
     return jax.tree.map(function, *map(Packed, trees)).unpack()
@@ -81,13 +107,20 @@ def _inner_programs(parameters: Any) -> Iterator[Any]:
             yield getattr(value, "jaxpr", value)
 
 
-def operation_count(program: Jaxpr) -> int:
-    """Roughly how many numbers the program computes."""
+def slow_to_optimise() -> contextlib.AbstractContextManager[Any]:
+    """Marks loops that take seconds to optimise, and then run only about four times as fast."""
+    return jax.named_scope(_SLOW_SCOPE)
+
+
+def operation_count(program: Jaxpr, discount: int = _SLOW_DISCOUNT) -> int:
+    """Roughly how many numbers the program computes, with a `discount` where `slow_to_optimise`."""
     total = 0
     for equation in program.eqns:
-        if inner := [operation_count(part) for part in _inner_programs(equation.params.values())]:
+        if parts := list(_inner_programs(equation.params.values())):
+            divisor = discount if _SLOW_SCOPE in str(equation.source_info.name_stack) else 1
+            inner = max(operation_count(part, discount // divisor) for part in parts)
             trips = _ASSUMED_TRIPS if equation.primitive.name == "while" else 1
-            total += equation.params.get("length", trips) * max(inner)
+            total += equation.params.get("length", trips) * inner // divisor
         else:
             size = sum(math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars)
             total += size * getattr(equation.primitive, "operations", 1)
@@ -120,7 +153,7 @@ def jit(function: Callable[P, T], small: int = SMALL_PROGRAM) -> Callable[P, T]:
 
     def run(inputs: Packed[Any]) -> Packed[T]:
         args, kwargs = inputs.unpack()
-        return Packed(function(*args, **kwargs))
+        return shared(function(*args, **kwargs))
 
     def run_if_small(inputs: Packed[Any]) -> Packed[T] | None:
         # The verdict is part of the result's structure, so JAX's own cache remembers it.
@@ -133,9 +166,9 @@ def jit(function: Callable[P, T], small: int = SMALL_PROGRAM) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        inputs = Packed((args, kwargs))
         if not is_direct_call():
-            return nested(inputs).unpack()
+            return nested(shared((args, kwargs))).unpack()
+        inputs = Packed((args, kwargs))
         return (quick()(inputs) or tuned(inputs)).unpack()
 
     return call

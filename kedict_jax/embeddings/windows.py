@@ -16,7 +16,7 @@ from jax import Array
 
 from kedict_jax.core.compiled import require
 from kedict_jax.core.errors import NoClosedForm
-from kedict_jax.embeddings.registry import refusal
+from kedict_jax.embeddings.refusals import refusal
 from kedict_jax.embeddings.rules.line import expectation
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.measures.base import Measure

@@ -9,9 +9,12 @@ from jax import Array
 from kedict_jax.core.arrays import Shape, as_point_set, point_size
 from kedict_jax.core.compiled import nan_unless
 from kedict_jax.core.constraints import as_finite
+from kedict_jax.core.pytree import nodes
 from kedict_jax.kernels.base import Kernel, check_is_kernel, check_kernel
 from kedict_jax.kernels.checks import check_dimension
+from kedict_jax.kernels.radial import Matern
 from kedict_jax.measures.base import Measure
+from kedict_jax.measures.mixture import density_corners
 
 
 class Langevin(Kernel):
@@ -24,11 +27,15 @@ class Langevin(Kernel):
         if not self.base.is_differentiable:
             raise ValueError(
                 f"a Stein kernel needs a differentiable base, got {self.base!r:.80}: use IMQ, "
-                "ExpQuad, Matern with nu >= 1.5 or Wendland of order 2 or 4"
+                "ExpQuad, Matern with nu > 1 or Wendland of order 2 or 4"
             )
 
     def evaluate(self, x: tuple[Array, Array], y: tuple[Array, Array]) -> Array:
-        return self.base.stein_value(x[0], y[0], x[1], y[1])
+        value = self.base.stein_value(x[0], y[0], x[1], y[1])
+        for k in nodes(self.base):
+            if isinstance(k, Matern) and not k.is_setting("nu"):  # `validate` may not have seen it
+                value = nan_unless(jnp.all(k.nu > 1), value)
+        return value
 
 
 class Stein(Langevin):
@@ -70,6 +77,10 @@ class Stein(Langevin):
     def check_points(self, shape: Shape) -> None:
         check_dimension(self, self.target.event_size, shape)
         self.base.check_points(shape)
+
+    def corners(self, x: Array) -> Array:
+        """Those of the base, and those of the density, at which the score jumps."""
+        return jnp.concatenate([self.base.corners(x), density_corners(self.target, x.dtype)])
 
     def features(self, x: Array) -> tuple[Array, Array]:
         log_density, score = jax.value_and_grad(self.target.log_prob_at)(x)

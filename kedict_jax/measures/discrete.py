@@ -105,10 +105,22 @@ def _depth(like: Array) -> float:
     return 14 - math.log(jnp.finfo(like.dtype).eps)
 
 
+@jax.custom_jvp
+def _power_of_one(one: Array, exponent: Array) -> Array:
+    """one^exponent, for its derivatives. Those of exp(exponent log) cancel at tiny odds."""
+    return jnp.ones_like(exponent)
+
+
+@_power_of_one.defjvp
+def _power_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    one, exponent = primals
+    return _power_of_one(one, exponent), exponent * _power_of_one(one, exponent - 1) * tangents[0]
+
+
 class WindowedLaw(Discrete):
     """A log-concave law whose probabilities are a function of k times odds^k.
 
-    A subclass overrides `mean_and_std`, `_log_odds`, `_log_weights` and `_ends`.
+    A subclass overrides `mean_and_std`, `_odds`, `_log_weights` and `_ends`.
     """
 
     terms: Converted[int, SupportsIndex | None] = static(default=None, kw_only=True)
@@ -128,7 +140,8 @@ class WindowedLaw(Discrete):
     def mean_and_std(self) -> tuple[Array, Array]:
         raise NotImplementedError
 
-    def _log_odds(self) -> Array:
+    def _odds(self) -> tuple[Array, Array | int]:
+        """r and s = ±1 for the odds rˢ, where r is smooth at the nearer end of the range."""
         raise NotImplementedError
 
     def _log_weights(self, k: Array) -> Array:
@@ -153,8 +166,13 @@ class WindowedLaw(Discrete):
         sine = math.sqrt(_depth(std) / 2) / width
         return jnp.where(sine < 1, jnp.floor(math.pi / jnp.arcsin(jnp.minimum(sine, 1))), 1)
 
+    def _spacing(self) -> Array:
+        """The gap between the window's integers that the dtype holds: 1 up to 2^24 in float32."""
+        last = jax.lax.stop_gradient(self)._ends()[1]
+        return jnp.maximum(last - jnp.nextafter(last, 0 * last), 1)
+
     def _step_above(self, least: Array) -> Array:
-        return jnp.ceil(least)
+        return jnp.ceil(least / self._spacing()) * self._spacing()
 
     def _nodes(self, grid: Grid, i: Array) -> tuple[Array, Array]:
         size = _block_size(i)
@@ -162,19 +180,23 @@ class WindowedLaw(Discrete):
         return jnp.minimum(k, grid.last), (k <= grid.last).astype(k.dtype)
 
     def _resolves(self, grid: Grid) -> Array | bool:
-        """Whether the dtype can tell the integers of the window apart."""
-        return grid.last <= 2 / float(jnp.finfo(grid.last.dtype).eps)
+        """Whether the dtype holds every node, and such nodes are close enough for the law."""
+        fixed = jax.lax.stop_gradient(self)
+        return self._spacing() <= jnp.minimum(grid.step, fixed._step_for(math.inf))
 
     def _weights(self, k: Array) -> Array:
         """Proportional to the probabilities, and with their derivatives once normalised."""
-        fixed, log_odds = jax.lax.stop_gradient(self), self._log_odds()
-        tilt = (k - jnp.round(fixed.mean_and_std()[0])) * (log_odds - fixed._log_odds())
-        return jnp.exp(fixed._log_weights(k) + (tilt - jax.lax.stop_gradient(tilt)))
+        fixed, (odds, sign) = jax.lax.stop_gradient(self), self._odds()
+        steps = jax.lax.stop_gradient(sign * (k - jnp.round(fixed.mean_and_std()[0])))
+        tilt = _power_of_one(odds / jax.lax.stop_gradient(odds), steps)
+        return jnp.exp(fixed._log_weights(k)) * tilt
 
     def grid(self, smoothness: Array | float = 0.0) -> Grid:
         """The nodes for a summand that is as smooth as a Gaussian with this std; 0 suits any."""
         fixed, smoothness = jax.lax.stop_gradient((self, smoothness))
-        return Grid(*fixed._ends(), fixed._step_for(smoothness))
+        (first, last), step, spacing = fixed._ends(), fixed._step_for(smoothness), self._spacing()
+        step = jnp.where(step < spacing, step, jnp.floor(step / spacing) * spacing)
+        return Grid(jnp.floor(first / spacing) * spacing, last, step)
 
     def block(self, grid: Grid, i: Array) -> tuple[Array, Array]:
         """The nodes of block i, and weights that are still to be divided by their total."""
@@ -187,8 +209,9 @@ class WindowedLaw(Discrete):
     def checked(self, holds: Array | bool, value: Array) -> Array:
         """`value`, if the sum behind it could be taken."""
         message = (
-            f"{type(self).__name__}: the law is too wide to sum, or has counts above 2^24 in "
-            "float32. Use ExpQuad with a lengthscale near its spread, float64 or a continuous law."
+            f"{type(self).__name__}: the law is too wide to sum, or float32 cannot tell its "
+            "counts apart. Use ExpQuad with a lengthscale near its spread, float64 or a "
+            "continuous law."
         )
         return require(holds, value, ValueError, message)
 
@@ -203,7 +226,7 @@ class WindowedLaw(Discrete):
         omitted = jnp.where(beyond > 0, beyond / jnp.maximum(1 - beyond / edges, 0), beyond)
         enough = jnp.sum(omitted) <= jnp.finfo(k.dtype).eps
         message = f"{type(self).__name__}: {terms} terms miss some of the mass; raise terms=."
-        inside = self.checked(self._resolves(Grid(k[0], k[-1], k[0])), weights[1:-1])
+        inside = self.checked(self._resolves(Grid(k[0], k[-1], jnp.ones_like(mean))), weights[1:-1])
         return Empirical(k[1:-1], require(enough, inside, ValueError, message))
 
     def _window_start(self, mean: Array, terms: int) -> Array:
@@ -227,8 +250,9 @@ class WindowedLaw(Discrete):
     def _refined(self, k: Array, rough: Array, is_interior: Array | bool = True) -> Array:
         """The textbook log probability, with the digits that it loses at large counts."""
         fixed, count, value = jax.lax.stop_gradient((self, jnp.maximum(k, 0), rough))
-        error = fixed._log_weights(count) - value
-        refined = rough + jnp.where(is_interior & jnp.isfinite(error), error, 0)
+        exact = fixed._log_weights(count)
+        is_usual = is_interior & jnp.isfinite(value)
+        refined = jnp.where(is_usual, exact + (rough - jnp.where(is_usual, value, 0)), rough)
         return jnp.where(k % 1 > 0, -jnp.inf, refined)
 
     def from_cube(self, u: Array) -> tuple[Array, Array]:
@@ -240,24 +264,24 @@ class WindowedLaw(Discrete):
 
     def _count_at_level(self, u: Array) -> Array:
         """Counts inwards from the nearer end of the window, which keeps both tails accurate."""
-        grid, mean = self.grid(), self.mean_and_std()[0]
+        grid, mean = self.grid()._replace(step=self._spacing()), self.mean_and_std()[0]
         ends, inwards = jnp.stack([grid.first, grid.last]), np.array([[1], [-1]], mean.dtype)
         holds, size = self.can_sum(grid), _block_size(mean)
         # The median is within 1 of the mean.
-        reach = jnp.where(holds, jnp.max(jnp.abs(ends - mean)) + 2, 0)
+        reach = jnp.where(holds, jnp.max(jnp.abs(ends - mean)) / grid.step + 2, 0)
         is_low, tail = u < 0.5, jnp.minimum(u, 1 - u)
 
         def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             done, masses, passed = state
-            k = ends[:, None] + inwards * (done + jnp.arange(size, dtype=mean.dtype))[None]
-            weights = jnp.exp(self._log_weights(jnp.clip(k, grid.first, grid.last)))
-            edges = masses + jnp.cumsum(weights, axis=1)
+            steps = grid.step * (done + jnp.arange(size, dtype=mean.dtype))
+            k = jnp.clip(ends[:, None] + inwards * steps[None], grid.first, grid.last)
+            edges = masses + jnp.cumsum(grid.step * jnp.exp(self._log_weights(k)), axis=1)
             below = jnp.where(is_low, edges[0], edges[1]) < tail
             return done + size, edges[:, -1:], passed + jnp.sum(below, dtype=mean.dtype)
 
         zero = jnp.zeros((), mean.dtype)
         start = zero, jnp.zeros((2, 1), mean.dtype), zero
-        passed = jax.lax.while_loop(lambda state: state[0] < reach, advance, start)[2]
+        passed = grid.step * jax.lax.while_loop(lambda state: state[0] < reach, advance, start)[2]
         return self.checked(holds, jnp.where(is_low, grid.first + passed, grid.last - passed))
 
 
@@ -289,8 +313,8 @@ class Poisson(WindowedLaw):
     def mean_and_std(self) -> tuple[Array, Array]:
         return self.rate, jnp.sqrt(self.rate)
 
-    def _log_odds(self) -> Array:
-        return jnp.log(self.rate)
+    def _odds(self) -> tuple[Array, int]:
+        return self.rate, 1
 
     def power_spectrum(self, s: Array) -> Array:
         """|E exp(iωX)|², given s = sin²(ω / 2)."""
@@ -337,9 +361,14 @@ class Binomial(WindowedLaw):
         p = _interior(self.p)
         return float(self.n) * p, jnp.sqrt(float(self.n) * p * (1 - p))
 
-    def _log_odds(self) -> Array:
+    def _odds(self) -> tuple[Array, Array]:
         p = _interior(self.p)
-        return jnp.log(p / (1 - p))
+        rare = jnp.where(p < 0.5, p, 1 - p)
+        return rare / (1 - rare), jnp.where(p < 0.5, 1, -jnp.ones_like(p))
+
+    def _lost_trials(self, like: Array) -> float:
+        """What rounding to the dtype takes from n."""
+        return float(self.n - int(like.dtype.type(self.n)))
 
     def power_spectrum(self, s: Array) -> Array:
         """|E exp(iωX)|², given s = sin²(ω / 2)."""
@@ -347,12 +376,14 @@ class Binomial(WindowedLaw):
 
     def _log_weights(self, k: Array) -> Array:
         n, p = float(self.n), _interior(self.p)
-        failures = jnp.maximum(n - k, 0)
+        # The maximum keeps XLA from adding the two constants first.
+        left = jnp.maximum(n - k, -n) + self._lost_trials(k)
+        failures = jnp.maximum(left, 0)
         # The rarer outcome has the smaller mean, whose rounding is the smaller too.
         gap = jnp.where(p < 0.5, k - n * p, n * (1 - p) - failures)
         rests = factorial_rest(jnp.asarray(n, k.dtype)) - factorial_rest(failures)
         deviances = deviance(k, n * p, gap) + deviance(failures, n * (1 - p), -gap)
-        return jnp.where(k > n, -jnp.inf, rests - factorial_rest(k) - deviances)
+        return jnp.where(left < 0, -jnp.inf, rests - factorial_rest(k) - deviances)
 
     def _ends(self) -> tuple[Array, Array]:
         first, last = super()._ends()
@@ -367,6 +398,7 @@ class Binomial(WindowedLaw):
 
     def log_prob_at(self, x: Array) -> Array:
         rough = stats.binom.logpmf(x[0], float(self.n), self.p)
+        rough += self._lost_trials(x) * jnp.log1p(-_interior(self.p))
         return self._refined(x[0], rough, _interior(self.p) == self.p)
 
 
@@ -394,11 +426,12 @@ class Geometric(WindowedLaw):
     def mean_and_std(self) -> tuple[Array, Array]:
         return 1 / self.p, jnp.sqrt(1 - self.p) / self.p
 
-    def _log_odds(self) -> Array:
-        return jnp.log1p(-jnp.where(self.p < 0.5, self.p, _interior(self.p)))
+    def _odds(self) -> tuple[Array, int]:
+        return 1 - _interior(self.p), 1
 
     def _log_weights(self, k: Array) -> Array:
-        return jnp.log(self.p) + (k - 1) * self._log_odds()
+        log_odds = jnp.log1p(-jnp.where(self.p < 0.5, self.p, _interior(self.p)))
+        return jnp.log(self.p) + (k - 1) * log_odds
 
     def _ends(self) -> tuple[Array, Array]:
         return jnp.ones_like(self.p), jnp.ceil(_depth(self.p) / self.p)
@@ -419,6 +452,9 @@ class Geometric(WindowedLaw):
         size, level = _block_size(i), jnp.round(jnp.log2(grid.step)).astype(jnp.int32)
         nodes, shares = (jnp.asarray(rows)[level] for rows in summation_rules(size, i.dtype))
         return grid.first + i * size * grid.step + nodes, shares
+
+    def _spacing(self) -> Array:
+        return jnp.ones_like(self.p)
 
     def _resolves(self, grid: Grid) -> bool:
         return True  # rounding a node k moves the sum by about ε k p(k), which is under ε

@@ -49,6 +49,8 @@ def exponential_mean(k: ExpQuadOrMatern, P: Exponential, x: Array) -> Array:
     length = _length(k, P)
     if isinstance(k, ExpQuad):
         return expquad_under_exponential(x / length, P.rate * length)
+    if not k.has_profile:
+        return NotImplemented
     return matern_under_exponential(MaternProfile(int(k.nu)), x / length, P.rate * length)
 
 
@@ -68,6 +70,8 @@ def laplace_mean(k: ExpQuadOrMatern, P: Laplace, x: Array) -> Array:
     """
     if isinstance(k, ExpQuad):
         return _swap_roles(MaternProfile(0), x - P.loc, _length(k, P), P.scale)
+    if not k.has_profile:
+        return NotImplemented
     both = jnp.stack([x - P.loc, P.loc - x]).reshape(-1, 1)
     return jnp.mean(lookup_mean(k, Exponential(1 / P.scale), both).reshape(2, -1), axis=0)
 
@@ -112,7 +116,8 @@ def truncated_mean(k: ExpQuad, P: TruncatedGaussian, x: Array) -> Array:
     Both it and the density are taken relative to their highest points on [a, b], since the usual
     ratio of differences of Φ is 0/0 far in a tail.
     """
-    length, (a, b) = _length(k, P), P.finite_ends
+    origin, P = P.centred()
+    x, length, (a, b) = x - origin, _length(k, P), P.finite_ends
     clamped = clamp(x, a - GAUSSIAN_REACH * length, b + GAUSSIAN_REACH * length)
     widened = hypot(length, P.std)
     centre = clamped * (P.std / widened) ** 2 + P.mean * (length / widened) ** 2

@@ -16,7 +16,8 @@ from jax import Array
 from kedict_jax.core.compiled import require
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.factors import has_charted_factors, map_factors
-from kedict_jax.embeddings.registry import NUMERICAL_ROUTE, register_means
+from kedict_jax.embeddings.refusals import NUMERICAL_ROUTE
+from kedict_jax.embeddings.registry import register_means
 from kedict_jax.embeddings.windows import (
     Window,
     characteristic_function,

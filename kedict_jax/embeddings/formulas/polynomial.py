@@ -14,12 +14,8 @@ from jax import Array
 from kedict_jax.core.compiled import require, working_type
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.factors import has_charted_factors, map_factors
-from kedict_jax.embeddings.registry import (
-    lookup_mean,
-    no_closed_form,
-    register_batch_mean,
-    register_means,
-)
+from kedict_jax.embeddings.refusals import no_closed_form
+from kedict_jax.embeddings.registry import lookup_mean, register_batch_mean, register_means
 from kedict_jax.integrals.moments import (
     Exponents,
     Moments,

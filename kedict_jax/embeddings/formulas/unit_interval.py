@@ -13,7 +13,8 @@ from jax import Array
 from kedict_jax.core.compiled import require, working_type
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.factors import has_charted_factors, map_factors
-from kedict_jax.embeddings.registry import no_closed_form, refusal, register_means
+from kedict_jax.embeddings.refusals import no_closed_form, refusal
+from kedict_jax.embeddings.registry import register_means
 from kedict_jax.embeddings.rules.line import mean_by_rule, pair_by_rule
 from kedict_jax.embeddings.windows import corners_of
 from kedict_jax.kernels.base import Kernel

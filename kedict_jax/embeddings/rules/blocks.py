@@ -17,7 +17,7 @@ from kedict_jax.core.compiled import require
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.pytree import map_per_coordinate
 from kedict_jax.core.stacks import Group, grouped
-from kedict_jax.embeddings.registry import NUMERICAL_ROUTE
+from kedict_jax.embeddings.refusals import NUMERICAL_ROUTE
 from kedict_jax.kernels.periodic import WeightedProduct
 from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.kernels.tensor import Separable, TensorProduct
@@ -49,7 +49,8 @@ def _slice(item: Any, start: Array, size: int) -> Any:
     block = jax.lax.dynamic_slice_in_dim(rows, start, size, axis=1)
     message = (
         "No closed form for a product kernel under a correlated Gaussian, which is not a product: "
-        f"give std=, or a cov that is zero between the blocks. {NUMERICAL_ROUTE}"
+        "give std=, or a cov that is zero between the blocks and that no fit moves. ExpQuad takes "
+        f"any cov. {NUMERICAL_ROUTE}"
     )
     independent = jnp.count_nonzero(rows) == jnp.count_nonzero(block)
     return part.replace(cov=require(independent, block, NoClosedForm, message))
