@@ -66,5 +66,5 @@ def beta_rule(a: Array, b: Array, peak: Array, length: Array, more: Array) -> tu
     # The log density is linear in the shapes, with the slopes log y and log(1 − y).
     common = height / (a0 + b0)
     tilt = (a - a0) * (common + b0 / (a0 + b0) * z) + (b - b0) * (common - a0 / (a0 + b0) * z)
-    weights = jnp.ravel(lengths * weights[None]) * jnp.exp(height + tilt)
-    return jax.nn.sigmoid(mode + z), weights / jnp.sum(weights)
+    masses = jnp.ravel(lengths * weights[None]) * jnp.exp(height + tilt)
+    return jax.nn.sigmoid(mode + z), masses / jnp.sum(masses)

@@ -120,7 +120,7 @@ def _solve(log_level: Array, a: Array, b: Array) -> Array:
         z, step, count = state
         return (abs(step) > enough * (unit + abs(z))) & (count < _MOST_STEPS)
 
-    return jax.lax.while_loop(goes_on, advance, (start, unit - start, np.int32(0)))[0]
+    return jax.lax.while_loop(goes_on, advance, (start, unit - start, jnp.int32(0)))[0]
 
 
 def quantile(u: Array, a: Array, b: Array) -> Array:

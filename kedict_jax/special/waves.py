@@ -19,7 +19,7 @@ def polar(size: Array, angle: Array) -> Array:
     return jax.lax.complex(size * jnp.cos(angle), size * jnp.sin(angle))
 
 
-def scaled(z: Array, factor: Array) -> Array:
+def scaled(z: Array, factor: Array | float) -> Array:
     """A complex array times a real one, which strict promotion forbids."""
     return jax.lax.complex(z.real * factor, z.imag * factor)
 
