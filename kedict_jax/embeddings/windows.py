@@ -125,7 +125,7 @@ def _wave(_: None, P: Measure, row: Array) -> tuple[Any, ...]:
     def function(y: Array) -> Array:
         return window(y) * cos_sin_turns(frequency / math.tau * y - quarter)[0]
 
-    return window.applied_to(P), function, row[:0], window.marks()
+    return window.applied_to(P), function, window.places[:1], window.marks()
 
 
 def windowed_spectrum(k: Kernel, P: Measure, t: Array, cutoffs: Array) -> Array:

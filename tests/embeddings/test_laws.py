@@ -131,3 +131,10 @@ def test_walsh_under_a_beta_law():
 def test_a_law_outside_the_unit_interval_is_refused():
     with pytest.raises(kd.NoClosedForm, match=r"kernel on \[0, 1\]"):
         kd.kernel_mean(K.Walsh(), M.Exponential(1.0), 0.5)
+
+
+def test_a_law_without_corners_has_a_periodic_sobolev_mean():
+    n = np.arange(1.0, 50)
+    expected = 1 + 2 * np.exp(-((0.2 * np.pi * n) ** 2) / 2) @ n**-2
+    found = kd.kernel_mean(K.PeriodicSobolev(1), M.Gaussian(0.0, std=0.1), 0.0)
+    assert_allclose(found, expected, rtol=1e-11)

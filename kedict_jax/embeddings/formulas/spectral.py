@@ -58,7 +58,7 @@ def _at_point(wave: Wave, P: Measure, row: Array) -> tuple[Any, ...]:
         return fade(offset) * exp_neg(t * t / 2) * cosine
 
     chart = window._replace(places=jnp.append(places, x)).applied_to(P)
-    return chart.seen_from(x), function, row[:0], window.marks()
+    return chart.seen_from(x), function, window.places[:1], window.marks()
 
 
 def _widened(wave: Wave, P: Gaussian) -> tuple[Array, Wave]:
@@ -115,7 +115,7 @@ def _against(operands: Any, Q: Measure, row: Array) -> tuple[Any, ...]:
     steps = np.array([-97.0, -19.3, -5.1, -1.3, 1.3, 5.1, 19.3, 97.0], row.dtype)
     spread = jax.lax.stop_gradient(jnp.ptp(chart.typical_points(row.dtype)) + wave[0])
     marks = jnp.append(window.marks(), other[0] + spread * steps)
-    return window.applied_to(Q), function, row[:0], marks
+    return window.applied_to(Q), function, window.places[:1], marks
 
 
 def _line_pair(k: SpectralMixture, wave: Wave, P: Measure, Q: Measure, phases: Array) -> Array:

@@ -116,7 +116,7 @@ def _walsh_line_pair(k: Walsh, P: Measure, Q: Measure) -> Array:
     """
     laws, dtype = [P] if P is Q else [P, Q], k.alpha.dtype
     grid = jnp.linspace(0, 1, 2**_WHOLE_LEVELS + 1, dtype=dtype)
-    widths = _cell_widths(dtype)[_WHOLE_LEVELS - 2 : -1, None]  # of the cells that are halved
+    widths = _cell_widths(dtype)[_WHOLE_LEVELS - 3 : -1, None]  # of the cells that are halved
     places = jnp.concatenate([corners_of(law, dtype)[1:] for law in laws])
     cells = jnp.floor(jax.lax.stop_gradient(places)[None] / widths)[:, :, None]
     cells += np.arange(-_NEAR_CELLS, _NEAR_CELLS, dtype=dtype)[None, None]

@@ -57,9 +57,9 @@ def exponential(model: Any, row: Array) -> Empirical:
 
 def beta_angle(move: Any, logit: Any, xp: Any) -> Any:
     """2 arcsin √y where y has the log odds `logit` + `move`, less its value at `logit`."""
-    move = xp.clip(move, -200, 200)
+    move = xp.clip(move, -100, 100) / 4
     # XLA's arctan is wrong on 512-bit vectors, and its arctan2 is not.
-    return 2 * xp.arctan2(xp.sinh(move / 4), xp.cosh(logit / 2 + move / 4))
+    return 2 * xp.arctan2(xp.tanh(move), xp.cosh(logit / 2 + move) * (1 / xp.cosh(move)))
 
 
 def beta(model: Any, row: Array) -> Empirical:
