@@ -112,6 +112,13 @@ def test_a_short_periodic_lengthscale_is_right_or_refused():
         kd.double_mean(K.ExpSineSquared(0.001), P)
 
 
+def test_the_locally_periodic_kernel():
+    y, weights = panels(np.linspace(-27, 27, 1500), 16)
+    values = np.exp(-(y**2) / 8 - 8 * np.sin(np.pi * y) ** 2) * stats.norm(1, 3).pdf(y)
+    k = K.ExpQuad(2.0) * K.ExpSineSquared(0.5, 1.0)
+    assert_allclose(kd.kernel_mean(k, M.Gaussian(1.0, std=3.0), 0.0), weights @ values, rtol=1e-11)
+
+
 def test_walsh_under_a_beta_law():
     k, law, levels = K.Walsh(2.5), stats.beta(0.7, 2), np.arange(1, 20)
     masses = [np.diff(law.cdf(np.linspace(0, 1, 2**j + 1))) for j in levels]
@@ -124,3 +131,10 @@ def test_walsh_under_a_beta_law():
 def test_a_law_outside_the_unit_interval_is_refused():
     with pytest.raises(kd.NoClosedForm, match=r"kernel on \[0, 1\]"):
         kd.kernel_mean(K.Walsh(), M.Exponential(1.0), 0.5)
+
+
+def test_a_law_without_corners_has_a_periodic_sobolev_mean():
+    n = np.arange(1.0, 50)
+    expected = 1 + 2 * np.exp(-((0.2 * np.pi * n) ** 2) / 2) @ n**-2
+    found = kd.kernel_mean(K.PeriodicSobolev(1), M.Gaussian(0.0, std=0.1), 0.0)
+    assert_allclose(found, expected, rtol=1e-11)
