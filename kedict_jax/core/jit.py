@@ -33,7 +33,9 @@ _QUICK_OPTIONS = _SAFE_OPTIONS | {
     "xla_cpu_use_fusion_emitters": False,
 }
 # XLA leaves AVX-512 unused unless asked.
-_TUNED_OPTIONS = _SAFE_OPTIONS | {"xla_cpu_prefer_vector_width": 512}
+_WIDE_OPTIONS = _SAFE_OPTIONS | {"xla_cpu_prefer_vector_width": 512}
+# Before JAX 0.12.1, these give wrong numbers in vectors of that width.
+_WRONG_WHEN_WIDE = {"atan", "atan2"} if jax.__version_info__ < (0, 12, 1) else set()
 
 _NUMBERS = (np.ndarray, float, np.generic, Array)
 
@@ -127,6 +129,14 @@ def operation_count(program: Jaxpr, discount: int = _SLOW_DISCOUNT) -> int:
     return total
 
 
+def _suits_wide_vectors(program: Jaxpr) -> bool:
+    return all(
+        equation.primitive.name not in _WRONG_WHEN_WIDE
+        and all(map(_suits_wide_vectors, _inner_programs(equation.params.values())))
+        for equation in program.eqns
+    )
+
+
 def _is_accepted(options: dict[str, Any]) -> bool:
     try:
         jax.jit(lambda: None, compiler_options=options).lower().compile()
@@ -155,20 +165,24 @@ def jit(function: Callable[P, T], small: int = SMALL_PROGRAM) -> Callable[P, T]:
         args, kwargs = inputs.unpack()
         return shared(function(*args, **kwargs))
 
-    def run_if_small(inputs: Packed[Any]) -> Packed[T] | None:
-        # The verdict is part of the result's structure, so JAX's own cache remembers it.
-        program = nested.trace(inputs).jaxpr.jaxpr
-        return nested(inputs) if operation_count(program) <= small else None
+    def run_if(suits: Callable[[Jaxpr], bool], options: dict[str, Any]) -> Callable[..., Any]:
+        def attempt(inputs: Packed[Any]) -> Packed[T] | None:
+            # The verdict is part of the result's structure, so JAX's own cache remembers it.
+            return nested(inputs) if suits(nested.trace(inputs).jaxpr.jaxpr) else None
 
-    run.__name__ = run_if_small.__name__ = getattr(function, "__name__", "function")
-    nested, tuned = jax.jit(run), jax.jit(run, compiler_options=_TUNED_OPTIONS)
-    quick = functools.cache(lambda: jax.jit(run_if_small, compiler_options=_quick_options()))
+        attempt.__name__ = run.__name__
+        return jax.jit(attempt, compiler_options=options)
+
+    run.__name__ = getattr(function, "__name__", "function")
+    nested, plain = jax.jit(run), jax.jit(run, compiler_options=_SAFE_OPTIONS)
+    quick = functools.cache(lambda: run_if(lambda p: operation_count(p) <= small, _quick_options()))
+    wide = run_if(_suits_wide_vectors, _WIDE_OPTIONS)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         if not is_direct_call():
             return nested(shared((args, kwargs))).unpack()
         inputs = Packed((args, kwargs))
-        return (quick()(inputs) or tuned(inputs)).unpack()
+        return (quick()(inputs) or wide(inputs) or plain(inputs)).unpack()
 
     return call

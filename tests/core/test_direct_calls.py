@@ -149,3 +149,9 @@ def test_a_large_hessian_survives_the_fusion_of_its_sums():
     de, dw = (v - np.sum(shares * v, axis=1, keepdims=True) for v in (e, w))
     expected = x.T @ (np.sum(shares * de**2 * dw, axis=1, keepdims=True) * x)
     np.testing.assert_allclose(jit(hessian)(np.ones(6)), expected, rtol=1e-9)
+
+
+@pytest.mark.optimised
+def test_a_large_program_with_an_arctangent_is_right():
+    x = np.linspace(0.01, 0.99, 1000)
+    np.testing.assert_allclose(jit(jnp.arctan, small=0)(x), np.arctan(x))
