@@ -14,17 +14,18 @@ jax.config.update("jax_enable_x64", True)
 
 data = np.loadtxt(Path(__file__).parent / "data" / "newcomb.txt")
 likelihood = measures.Gaussian(data.mean(), std=data.std())
-robust = kd.estimate.minimum_mmd(measures.Gaussian(0, std=1), data, contaminated=True).model
+robust = kd.estimate.minimum_mmd(measures.Gaussian(0, std=1), data, contaminated=True)
 
 print("1. Newcomb's 66 passage times of light, in ns above 24,800")
-figure, axes = plt.subplots(figsize=(7, 3.5))
-axes.hist(data, np.arange(-45, 46, 2), density=True, color="0.8", label="measurements")
-grid = np.linspace(-50, 55, 400)
-for name, P in {"minimum MMD": robust, "maximum likelihood": likelihood}.items():
+for name, P in {"minimum MMD": robust.model, "maximum likelihood": likelihood}.items():
     print(f"  {name:<19} mean {P.mean:.4f}  std {P.std:.4f}")
-    axes.plot(grid, np.exp(P.log_prob(grid)), label=name)
-axes.set(xlabel="passage time (ns above 24,800)", ylabel="density")
-axes.legend()
+figure, axes = plt.subplots(figsize=(7, 3.5))
+kd.plot.fit(robust, data, ax=axes)
+grid = np.linspace(*axes.get_xlim(), 400)
+axes.plot(grid, np.exp(likelihood.log_prob(grid)), "C1", label="maximum likelihood")
+axes.set(xlabel="passage time (ns above 24,800)")
+handles, labels = axes.get_legend_handles_labels()
+axes.legend(handles, ["minimum MMD" if label == "fit" else label for label in labels])
 save(figure, "newcomb")
 
 print("\n2. The integral of exp(−x² − sin² 3x) from −3 to 3, which is 1.1433287777")

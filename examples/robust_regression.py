@@ -5,10 +5,10 @@ The data are statsmodels' `statecrime`, from the Statistical Abstract of the Uni
 
 import jax
 import numpy as np
-from plotting import plt, save
+from plotting import save
 from statsmodels.datasets import statecrime
 
-from kedict_jax import estimate, measures
+from kedict_jax import estimate, measures, plot
 from kedict_jax.core import Parameter, Pytree, positive, real
 
 jax.config.update("jax_enable_x64", True)
@@ -30,15 +30,13 @@ print(f"minimum MMD {fit.model}\nstandard errors {fit.stderr}")
 
 states = table.index != "District of Columbia"
 lines = {
-    "minimum MMD": [fit.model.slope, fit.model.intercept],
     "least squares": np.polyfit(x, y, 1),
     "least squares without DC": np.polyfit(x[states], y[states], 1),
 }
-figure, axes = plt.subplots(figsize=(6, 4))
-axes.plot(x, y, ".", color="0.4")
+axes = plot.fit(fit, (x, y), conditional=Line.at)
 ends = np.array([x.min(), x.max()])
-for (name, (slope, intercept)), style in zip(lines.items(), ["-", "-", "--"], strict=True):
+for (name, (slope, intercept)), style in zip(lines.items(), ["C1-", "C2--"], strict=True):
     axes.plot(ends, intercept + slope * ends, style, label=name)
 axes.set(xlabel="poverty (%)", ylabel="murders per 100,000")
-axes.legend(loc="upper left")
-save(figure, "robust_regression")
+axes.legend(loc="upper left", fontsize="small")
+save(axes.figure, "robust_regression")

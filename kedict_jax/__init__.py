@@ -16,12 +16,12 @@ from kedict_jax.measures.numerical import discretize, reweight
 
 # The applications are imported on first use, so that each user waits only for their own.
 if TYPE_CHECKING:
-    from kedict_jax import bq, estimate, gof, select
+    from kedict_jax import bq, estimate, gof, plot, select
     from kedict_jax.devices import shard, stream_kernel_mean, tile_size
     from kedict_jax.interop.paper_library import get_embedding
     from kedict_jax.optimize.fitting import FitResult, fit
 else:
-    _MODULES = ("bq", "estimate", "gof", "select")
+    _MODULES = ("bq", "estimate", "gof", "plot", "select")
     _HOMES = {
         "get_embedding": "interop.paper_library",
         **dict.fromkeys(("FitResult", "fit"), "optimize.fitting"),
@@ -64,6 +64,7 @@ __all__ = [
     "mmd",
     "mmd2",
     "moment_mean",
+    "plot",
     "product_mean",
     "register_double_mean",
     "register_mean",

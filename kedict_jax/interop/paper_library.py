@@ -4,6 +4,7 @@ Like that library it takes and returns float64 NumPy arrays, whatever JAX's own 
 """
 
 import functools
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,10 +14,10 @@ import jax
 import numpy as np
 
 from kedict_jax.core.arrays import as_count, to_numpy
-from kedict_jax.embeddings.means import kernel_mean
+from kedict_jax.embeddings.means import double_mean, kernel_mean
 from kedict_jax.kernels import ExpQuad, Kernel, Matern, Separable, Wendland
 from kedict_jax.kernels.matrices import gram
-from kedict_jax.measures import Gaussian, Lebesgue, Measure, Uniform
+from kedict_jax.measures import Gaussian, Lebesgue, Uniform
 
 _FACTORS: dict[str, Callable[..., Kernel]] = {
     **{f"matern{n}2": functools.partial(Matern, n / 2) for n in (1, 3, 5, 7)},
@@ -42,6 +43,30 @@ class _View:
 
 
 class KernelView(_View):
+    @property
+    def ell(self) -> list[float]:
+        """The lengthscale of each coordinate."""
+        return np.asarray(self._factor.lengthscale).tolist()
+
+    @property
+    def nu(self) -> float:
+        """The smoothness of a Matérn kernel."""
+        return float(self._factor.nu)
+
+    @property
+    def order(self) -> int:
+        """The order of a Wendland kernel."""
+        return self._factor.order
+
+    @property
+    def _factor(self) -> Any:
+        return self.native.kernel if isinstance(self.native, Separable) else self.native
+
+    def get_param_dict_from_dim(self, dim: int) -> dict[str, float]:
+        """The "ell" of one coordinate, with any "nu" or "order"."""
+        shared = {name: getattr(self, name) for name in ("nu", "order") if hasattr(self, name)}
+        return {"ell": self.ell[dim], **shared}
+
     def evaluate(self, x1: Any, x2: Any) -> np.ndarray:
         """The (n1, n2) matrix of kernel values."""
         with jax.enable_x64(True):
@@ -57,12 +82,61 @@ class MeasureView(_View):
             return np.array(self.native.sample(key, num_points))
 
 
+class LebesgueView(MeasureView):
+    @property
+    def lb(self) -> list[float]:
+        return np.asarray(self.native.lower).tolist()
+
+    @property
+    def ub(self) -> list[float]:
+        return np.asarray(self.native.upper).tolist()
+
+    @property
+    def bounds(self) -> list[tuple[float, float]]:
+        return list(zip(self.lb, self.ub, strict=True))
+
+    @property
+    def normalize(self) -> bool:
+        return isinstance(self.native, Uniform)
+
+    @property
+    def density(self) -> float:
+        """The density on the whole box, which is the product of those of the coordinates."""
+        return math.prod(self.get_param_dict_from_dim(j)["density"] for j in range(self.ndim))
+
+    def get_param_dict_from_dim(self, dim: int) -> dict[str, float]:
+        """The "lb", "ub" and "density" of one coordinate."""
+        lower, upper = self.bounds[dim]
+        return {"lb": lower, "ub": upper, "density": 1 / (upper - lower) if self.normalize else 1.0}
+
+
+@dataclass(frozen=True, repr=False)
+class GaussianView(MeasureView):
+    _variances: tuple[float, ...]  # as given, since the square of their root may differ
+
+    @property
+    def means(self) -> list[float]:
+        return np.asarray(self.native.mean).tolist()
+
+    @property
+    def variances(self) -> list[float]:
+        return list(self._variances)
+
+    def get_param_dict_from_dim(self, dim: int) -> dict[str, float]:
+        """The "mean" and "variance" of one coordinate."""
+        return {"mean": self.means[dim], "variance": self.variances[dim]}
+
+
 @dataclass(frozen=True, repr=False)
 class Embedding:
     """`kernel.native` and `measure.native` are the objects for the rest of this library."""
 
     kernel: KernelView
-    measure: MeasureView
+    measure: Any  # a LebesgueView or a GaussianView
+
+    # Programs for that library reach the two parts by these names.
+    _kernel = property(lambda self: self.kernel)
+    _measure = property(lambda self: self.measure)
 
     @property
     def ndim(self) -> int:
@@ -73,6 +147,11 @@ class Embedding:
         with jax.enable_x64(True):
             points = _points(x, self.ndim, "x")
             return np.array(kernel_mean(self.kernel.native, self.measure.native, points))
+
+    def variance(self) -> float:
+        """K_PP, the integral of `mean` under the measure."""
+        with jax.enable_x64(True):
+            return float(double_mean(self.kernel.native, self.measure.native))
 
     def __repr__(self) -> str:
         return f"Kernel embedding\n  kernel {self.kernel}\n  measure {self.measure}"
@@ -109,18 +188,17 @@ def _kernel(name: str, config: Mapping[str, Any]) -> KernelView:
 
 
 def _measure(name: str, config: Mapping[str, Any]) -> MeasureView:
-    native: Measure
     if name == "lebesgue":
         (bounds,) = _per_coordinate(config, ("normalize",), bounds=(0.0, 1.0))
-        native = (Uniform if config.get("normalize") else Lebesgue)(*bounds.T)
-    elif name == "gaussian":
-        means, variances = _per_coordinate(config, (), means=0.0, variances=1.0)
-        if not np.all(variances > 0):
-            raise ValueError(f"variances must be positive, got {variances}")
-        native = Gaussian(means, std=np.sqrt(variances))
-    else:
+        box = (Uniform if config.get("normalize") else Lebesgue)(*bounds.T)
+        return LebesgueView(name, len(bounds), box)
+    if name != "gaussian":
         raise ValueError(f"unknown measure {name!r}: choose from lebesgue, gaussian")
-    return MeasureView(name, native.event_size, native)
+    means, variances = _per_coordinate(config, (), means=0.0, variances=1.0)
+    if not np.all(variances > 0):
+        raise ValueError(f"variances must be positive, got {variances}")
+    native = Gaussian(means, std=np.sqrt(variances))
+    return GaussianView(name, len(means), native, tuple(variances.tolist()))
 
 
 def get_embedding(
@@ -143,8 +221,10 @@ def get_embedding(
             "means" (0) and "variances" (1) for "gaussian".
 
     Returns:
-        An object with `mean(x)`, `kernel.evaluate(x1, x2)` and `measure.sample(num_points)`, all in
-            float64 NumPy. `kernel.native` and `measure.native` are this library's own objects.
+        An object with `mean(x)`, `variance()`, `kernel.evaluate(x1, x2)` and
+            `measure.sample(num_points)`, all in float64 NumPy, and with the parameters under that
+            library's names, such as `kernel.ell` and `measure.bounds`. `kernel.native` and
+            `measure.native` are this library's own objects.
 
     Raises:
         ValueError: If a name is unknown, an entry is malformed, or the dimensions differ.

@@ -40,6 +40,25 @@ def test_the_parts_of_the_object():
     assert "expquad" in str(embedding) and "Uniform(lower=[2]" in str(embedding)
 
 
+def test_the_parameters_under_the_names_of_that_library():
+    config = {"bounds": [(1, 3), (0, 4)], "normalize": True}
+    box = kd.get_embedding("matern", "lebesgue", {"nu": 3.5, "lengthscales": [0.7, 2]}, config)
+    assert (box.kernel.name, box.kernel.ell, box.kernel.nu) == ("matern", [0.7, 2], 3.5)
+    assert box.kernel.get_param_dict_from_dim(1) == {"ell": 2, "nu": 3.5}
+    P = box.measure
+    assert (P.lb, P.ub, P.bounds, P.density) == ([1, 0], [3, 4], config["bounds"], 1 / 8)
+    assert P.normalize and P.get_param_dict_from_dim(0) == {"lb": 1, "ub": 3, "density": 0.5}
+    assert box._kernel is box.kernel and box._measure is P
+
+    with jax.enable_x64(False):
+        normal = kd.get_embedding("wendland2", "gaussian", {"ndim": 2}, {"variances": [0.1, 2.0]})
+        assert (normal.measure.means, normal.measure.variances) == ([0, 0], [0.1, 2.0])
+        assert normal.measure.get_param_dict_from_dim(1) == {"mean": 0, "variance": 2.0}
+        assert normal.kernel.get_param_dict_from_dim(0) == {"ell": 1, "order": 2}
+        assert not hasattr(normal.kernel, "nu") and not hasattr(normal.measure, "lb")
+        assert_allclose(kd.get_embedding("expquad", "gaussian").variance(), 3**-0.5, rtol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

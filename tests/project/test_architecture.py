@@ -16,7 +16,7 @@ LAYERS = [
     ["kernels"],
     ["embeddings"],
     ["bq", "estimate", "gof", "devices", "interop"],
-    ["select"],
+    ["select", "plot"],
     ["__init__", "__main__"],
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
