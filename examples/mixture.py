@@ -4,7 +4,7 @@ The data are statsmodels' `nile`, as given by Cobb (1978).
 """
 
 import jax
-from plotting import save
+from plotting import plt, save
 from statsmodels.datasets import nile
 
 from kedict_jax import estimate, measures, plot
@@ -19,6 +19,8 @@ for j, part in enumerate(fit.model.components):
     weight, error = fit.model.weights[j], fit.stderr.components[j].mean
     print(f"weight {weight:.2f}, mean {part.mean:.0f} ± {error:.0f}")
 
-axes = plot.fit(fit, flow)
-axes.set(xlabel="flow (10⁸ m³)")
-save(axes.figure, "mixture")
+figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8))
+plot.fit(fit, flow, ax=left).set(xlabel="flow (10⁸ m³)")
+plot.witness(fit.kernel, flow, fit.model, ax=right)
+right.set(xlabel="flow (10⁸ m³)", title="the data P against the fit Q")
+save(figure, "mixture")

@@ -5,7 +5,7 @@ import numpy as np
 from plotting import plt, save
 from scipy import special
 
-from kedict_jax import bq, kernels, measures
+from kedict_jax import bq, kernels, measures, plot
 
 jax.config.update("jax_enable_x64", True)
 
@@ -14,6 +14,7 @@ exact = np.prod(
     np.sqrt(np.pi) / (2 * rates) * (special.erf(rates * (1 - centre)) + special.erf(rates * centre))
 )
 square, sizes = measures.Uniform([0, 0], [1, 1]), [8, 16, 32, 64]
+figure, (left, axes) = plt.subplots(1, 2, figsize=(10, 4))
 
 
 def f(x):
@@ -30,10 +31,10 @@ def trial(seed):
         yield *np.abs(estimates - exact), post.interval()[1] - post.mean
     if seed == 0:
         print(f"exact {exact:.8f}, estimate {post.mean:.8f} ± {post.std:.1e}\n{post.kernel}")
+        plot.posterior(post, ax=left)
 
 
 medians = np.median([list(trial(seed)) for seed in range(9)], axis=0)
-figure, axes = plt.subplots(figsize=(6, 4))
 labels = ["Monte Carlo", "scrambled Sobol", "Bayesian quadrature", "its 95% half-width"]
 for errors, label, style in zip(medians.T, labels, ["C7o-", "C1o-", "C0o-", "C0--"], strict=True):
     axes.loglog(sizes, errors, style, label=label)

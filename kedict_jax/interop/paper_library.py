@@ -112,7 +112,7 @@ class LebesgueView(MeasureView):
 
 @dataclass(frozen=True, repr=False)
 class GaussianView(MeasureView):
-    _variances: tuple[float, ...]  # as given, since the square of their root may differ
+    _given_variances: tuple[float, ...]  # as given, since the square of their root may differ
 
     @property
     def means(self) -> list[float]:
@@ -120,7 +120,7 @@ class GaussianView(MeasureView):
 
     @property
     def variances(self) -> list[float]:
-        return list(self._variances)
+        return list(self._given_variances)
 
     def get_param_dict_from_dim(self, dim: int) -> dict[str, float]:
         """The "mean" and "variance" of one coordinate."""

@@ -81,8 +81,7 @@ def _thinned(points: np.ndarray) -> np.ndarray:
 
 
 def mark_outliers(ax: "Axes", window: np.ndarray, points: np.ndarray) -> None:
-    label = f"outliers ({len(points):,})"
-    scatter(ax, window, points, label, "C3", marker="x", markersize=6, markeredgewidth=1.4)
+    scatter(ax, window, points, "outliers", "C3", marker="x", markersize=6, markeredgewidth=1.4)
 
 
 def heat_map(ax: "Axes", grid: np.ndarray, values: np.ndarray, label: str, **style: Any) -> Any:
@@ -97,5 +96,8 @@ def finish(ax: "Axes", window: np.ndarray, names: list[str]) -> "Axes":
     if window.shape[1] == 2:
         ax.set_ylim(*window[:, 1])
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", frameon=True, edgecolor="none", framealpha=0.8)
+        # The box keeps the legend off the marks at the edges, and off the foot of a curve.
+        box = (0.02, 0.04, 0.96, 0.92) if window.shape[1] == 2 else (0, 0.5, 1, 0.5)
+        look: dict[str, Any] = {"frameon": True, "edgecolor": "none", "framealpha": 0.7}
+        ax.legend(bbox_to_anchor=box, fontsize="small", **look)
     return ax

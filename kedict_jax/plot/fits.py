@@ -16,7 +16,7 @@ from kedict_jax.plot import canvas, laws, regressions, windows
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LEAST_TAIL = 4 / laws.DRAWS  # what the draws can resolve
+_LEAST_TAIL = 16 / laws.DRAWS  # what the draws can resolve
 _ROUNDING = 1e-3  # of a log density that is flat
 _MOST_BINS = 100
 
@@ -60,7 +60,7 @@ def fit(
         >>> data = [-1.0, -0.4, 0.1, 0.3, 1.2, 900.0]
         >>> ax = plot.fit(estimate.minimum_mmd(measures.Gaussian(0, std=1), data), data)
         >>> ax.get_legend_handles_labels()[1][-1]
-        'outliers (1): 1 off scale'
+        'outliers: 1 off scale'
     """
     canvas.check_concrete(estimate, data)
     if isinstance(estimate, GLMFit):
@@ -120,11 +120,20 @@ def _distribution(ax: "Axes | None", P: Measure, data: Any) -> "Axes":
 
 def _outliers(law: laws.Law, points: np.ndarray) -> np.ndarray:
     """Outside the region of highest density, or without a density, outside the range of draws."""
-    tail = max(regressions.FALSE_ALARM / len(points), _LEAST_TAIL)
+    tail = regressions.FALSE_ALARM / len(points)
     if law.log_mass is None:
-        tail /= 2 * points.shape[1]
-        return ~windows.contains(law.quantiles([tail, 1 - tail]), points)
-    return law.log_density(points) < laws.density_level(law, tail) - _ROUNDING
+        window = _in_tail(lambda t: law.quantiles([t, 1 - t]), tail / (2 * points.shape[1]))
+        return ~windows.contains(window, points)
+    level = _in_tail(lambda t: laws.density_level(law, t), tail)
+    return law.log_density(points) < level - _ROUNDING
+
+
+def _in_tail(threshold: Callable[[float], Any], tail: float) -> Any:
+    """Beyond what the draws resolve, a threshold goes on linearly in the log of the tail."""
+    if tail >= _LEAST_TAIL:
+        return threshold(tail)
+    last, before = threshold(_LEAST_TAIL), threshold(10 * _LEAST_TAIL)
+    return last + (last - before) * np.log10(_LEAST_TAIL / tail)
 
 
 def _edges(law: laws.Law, window: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -161,4 +170,6 @@ def _over_histogram(
             curve = weight * np.exp(law._replace(measure=part).log_density(grid[:, None]))
             ax.plot(grid, curve, "--", color="C0", linewidth=0.9, label="_" if j else "components")
     peak = min(np.nanmax(heights, initial=0), 3 * bars.max() or np.inf)  # a density may have a pole
-    ax.set_ylim(0, 1.08 * max(peak, bars.max()) or 1)
+    if style == "o":
+        ax.locator_params(axis="x", integer=True)
+    ax.set_ylim(0, 1.2 * max(peak, bars.max()) or 1)

@@ -86,8 +86,10 @@ def law_of(P: Measure, around: np.ndarray | None = None) -> Law | None:
 
 
 def _on_grid(P: Measure, window: np.ndarray) -> Law:
-    dim = window.shape[1]
-    grid = np.linspace(*window, DRAWS) if dim == 1 else windows.plane(window, 181).reshape(-1, 2)
+    if window.shape[1] == 1:
+        grid = np.linspace(window[0], window[1], DRAWS)
+    else:
+        grid = windows.plane(window, 181).reshape(-1, 2)
     log_probs = _log_prob(P, grid)
     total = scipy.special.logsumexp(log_probs)
     if not np.isfinite(total):
@@ -104,7 +106,7 @@ def density_on_line(law: Law, window: np.ndarray) -> tuple[np.ndarray, np.ndarra
     grid = windows.line(window, [windows.widened(core, 0.1) for core in law.cores()])
     if is_on_integers(law.measure):
         grid = np.unique(grid.round())[:, None]
-        grid = grid[windows.contains(window, grid)]
+        grid = grid[windows.contains(window, grid) & np.isfinite(law.log_density(grid))]
     heights = np.exp(law.log_density(grid))
     return grid[:, 0], np.where(np.isfinite(heights), heights, np.nan)
 
@@ -120,7 +122,7 @@ def contours(ax: "Axes", law: Law, window: np.ndarray, label: str, color: str) -
     grid = windows.plane(windows.widened(windows.union(law.cores()), 0.1), 181)
     heights = np.exp(law.log_density(grid)).reshape(grid.shape[:2])
     levels = np.exp([density_level(law, share) for share in (0.05, 0.5)])
-    is_flat = np.isclose(*levels, atol=0)
+    is_flat = np.isclose(levels[0], levels[1], atol=0)
     levels = levels[:1] / 2 if is_flat else levels
     ax.contour(*grid.transpose(2, 0, 1), heights, levels, colors=color, linewidths=1.3)
     ax.plot([], [], color=color, label=label if is_flat else f"{label}, 50% and 95%")
@@ -153,6 +155,6 @@ def backdrop(
 
 
 def make_room(ax: "Axes", values: np.ndarray) -> None:
-    """Vertical limits for these values, above a `backdrop`."""
+    """Vertical limits for these values, with room for a `backdrop` below and a legend above."""
     ends = windows.widened(windows.union([values[np.isfinite(values)][:, None]]), 0)[:, 0]
-    ax.set_ylim(*(ends + np.ptp(ends) * np.array([-0.32, 0.08])))
+    ax.set_ylim(*(ends + np.ptp(ends) * np.array([-0.32, 0.25])))

@@ -10,7 +10,6 @@ from kedict_jax.bq.square_root import SquareRootPosterior
 from kedict_jax.core.pytree import owners
 from kedict_jax.kernels.stein import Scored
 from kedict_jax.measures.base import Measure
-from kedict_jax.measures.empirical import Empirical
 from kedict_jax.plot import canvas, laws, windows
 
 if TYPE_CHECKING:
@@ -72,11 +71,13 @@ def posterior(
     if dim == 1:
         grid = windows.line(windows.widened(held, 0), cores)
         _curves(ax, None if has_scores else post, grid, window, nodes, values, chosen)
+        if law is None:  # no backdrop needs the room
+            low, high = ax.get_ylim()
+            ax.set_ylim(low + 0.16 * (high - low), high)
     else:
         _surface(ax, None if has_scores else post, held, window, nodes, values, chosen[0])
     if law and (dim == 1 or (P is not None and P.has_full_support)):
-        is_sample = isinstance(P, Empirical)
-        laws.backdrop(ax, law, window, "measure", "0.4" if dim == 1 or is_sample else "0.75")
+        laws.backdrop(ax, law, window, "measure", "0.4" if dim == 1 else "0.75")
     doubt = "" if process.converged else ", not converged"
     stated = f"integral = {_integral(post, chosen[0])}" if len(chosen) == 1 else "integrals"
     ax.set_title(f"{stated} (95%){doubt}")
@@ -98,8 +99,13 @@ def _integral(post: Any, index: int) -> str:
     mean, half = (float(np.ravel(part)[index]) for part in post.half_width(0.95))
     if not (0 < half < np.inf and abs(mean) < np.inf):
         return f"{mean:.4g} ± {half:.2g}"
-    digits = np.floor(np.log10(max(abs(mean), half))) - np.floor(np.log10(half)) + 2
-    return f"{mean:#.{int(digits)}g}".rstrip(".") + f" ± {half:.2g}"
+    decimals = 1 - int(np.floor(np.log10(half)))
+    mean = round(mean, decimals) + 0.0
+    if 0 <= decimals <= 10 and abs(mean) < 1e6:
+        style = f".{decimals}f" if half > 1e-4 else ".1e"
+        return f"{mean:.{decimals}f} ± {half:{style}}"
+    digits = int(np.floor(np.log10(max(abs(mean), half)))) + decimals
+    return f"{mean:.{digits}e} ± {half:.1e}"
 
 
 def _band(post: Any, grid: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -51,10 +51,10 @@ def reaching(window: np.ndarray, points: np.ndarray, reach: float) -> np.ndarray
 
 def line(window: np.ndarray, details: Sequence[np.ndarray] = ()) -> np.ndarray:
     """An (n, 1) grid, which is as fine within each window of `details` as a whole picture."""
-    grids = [np.linspace(*ends[:, 0], 400) for ends in (window, *details)]
+    grids = [np.linspace(ends[0, 0], ends[1, 0], 400) for ends in (window, *details)]
     return np.unique(np.concatenate(grids).clip(*window[:, 0]))[:, None]
 
 
 def plane(window: np.ndarray, size: int = 64) -> np.ndarray:
     """A (size, size, 2) grid."""
-    return np.stack(np.meshgrid(*np.linspace(*window, size).T), axis=-1)
+    return np.stack(np.meshgrid(*np.linspace(window[0], window[1], size).T), axis=-1)

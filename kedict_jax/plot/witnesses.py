@@ -83,7 +83,7 @@ def _evaluated(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The window, with a margin for the kernel's reach, its grid, and the witness there."""
     length = shortest_length(k)
-    reach, widths = 0.0 if length is None else 2 * float(length), held[1] - held[0]
+    reach, widths = 0.0 if length is None else 2 * np.asarray(length, float), held[1] - held[0]
     margin = np.where(widths > 0, np.minimum(reach, widths), reach)
 
     def on(window: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

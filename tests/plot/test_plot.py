@@ -59,15 +59,20 @@ def test_a_fit_marks_near_and_far_outliers(ax):
     kd.plot.fit(NORMAL, np.r_[CLEAN, 6, -1e9], ax=ax)
     x, y = drawn(ax, "fit")
     assert_allclose(y, stats.norm.pdf(x))
-    assert drawn(ax, "outliers (2)")[0] == [6] and x.min() > -5
-    assert drawn(ax, "outliers (2): 1 off scale").size == 2
+    assert drawn(ax, "outliers")[0] == [6] and x.min() > -5
+    assert drawn(ax, "outliers: 1 off scale").size == 2
+
+
+def test_a_large_sample_of_the_model_has_no_marks(ax):
+    kd.plot.fit(NORMAL, np.r_[stats.norm.ppf(np.linspace(1e-5, 1 - 1e-5, 2**15 - 1)), 5.5], ax=ax)
+    assert drawn(ax, "outliers")[0].tolist() == [5.5]
 
 
 def test_a_discrete_law_is_drawn_on_the_integers(ax):
     kd.plot.fit(M.Poisson(3.0), [1, 2, 3, 3, 5, 15], ax=ax)
     x, y = drawn(ax, "fit")
     assert_allclose(y, stats.poisson.pmf(x, 3))
-    assert drawn(ax, "outliers (1)")[0] == [15]
+    assert drawn(ax, "outliers")[0] == [15]
 
 
 @pytest.mark.parametrize("is_glm", [False, True])
@@ -80,7 +85,7 @@ def test_a_regression_marks_a_response_that_is_far_only_from_its_own_law(ax, is_
         kd.plot.fit(2.0, (x, y), ax=ax, conditional=lambda b, x: M.Gaussian(b * x, std=1.0))
     grid, centre = drawn(ax, "fitted mean" if is_glm else "fitted median")
     assert_allclose(centre, 2 * grid, atol=1 if is_glm else 1e-12)
-    assert drawn(ax, "outliers (1)").tolist() == [[0], [40]]
+    assert drawn(ax, "outliers").tolist() == [[0], [40]]
 
 
 @pytest.mark.parametrize(
