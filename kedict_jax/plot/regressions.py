@@ -143,7 +143,7 @@ def draw(ax: "Axes | None", found: Regression) -> "Axes":
     held = windows.union([held, trusted[windows.contains(held[:, :1], trusted[:, :1])]])
     if found.ticks:
         held[:, 1] = 0, 1
-    held = windows.reaching(held, points[is_outlier], 0 if found.ticks else 1.5)
+    held = windows.reaching(held, points[is_outlier], 0 if found.ticks else 2)
     window = windows.widened(held, 0.05)
 
     ax = canvas.axes_or_new(ax)
