@@ -2,6 +2,7 @@ import gc
 import os
 
 import jax
+import pytest
 from hypothesis import HealthCheck, settings
 
 # The suite's time is nearly all compilation, which these flags cut to a third. Users have
@@ -25,3 +26,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def small_heap():
+    """Hides the objects of earlier tests from `gc.collect`, which takes seconds to visit them."""
+    gc.freeze()
+    yield
+    gc.unfreeze()

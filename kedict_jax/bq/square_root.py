@@ -124,7 +124,7 @@ def wsabi(
     else:
         kernel_unit = root_unit.dtype.type(1)
     found = _wsabi(kernel, P, roots.padded(), floor)
-    found = to_host(rebuilt(found, root=without_padding(found.root, roots)))
+    found = to_host(rebuilt(found, root=rebuilt(without_padding(found.root, roots), _measure=P)))
     with nans_allowed():
         return to_device(_in_units(found, root_unit, kernel_unit))
 

@@ -1,9 +1,10 @@
 """The wrapper that gives every public numeric function the same behaviour."""
 
+import contextlib
 import contextvars
 import functools
 import operator
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
@@ -47,6 +48,16 @@ def float_type(tree: Any) -> np.dtype:
 def working_type() -> np.dtype:
     """The dtype of the public call in progress, for a result that depends on no parameter."""
     return jnp.result_type(_working_type.get())
+
+
+@contextlib.contextmanager
+def working_in(dtype: Any) -> Iterator[None]:
+    """For a derivative's rule, which JAX traces after the public call has returned."""
+    token = _working_type.set(dtype)
+    try:
+        yield
+    finally:
+        _working_type.reset(token)
 
 
 def map_floats(function: Callable[[Array], Array], tree: T) -> T:

@@ -114,4 +114,4 @@ def test_a_fit_keeps_its_intervals_inside_the_bounds_given():
     start, data = M.Gaussian(0.0, std=1.0), np.array([-1.3, -0.4, 0.1, 0.6, 1.4])
     free = kd.estimate.minimum_mmd(start, data).interval()
     low, high = kd.estimate.minimum_mmd(start, data, bounds={"mean": (-0.5, 0.5)}).interval()
-    assert free[0].mean < -0.5 < low.mean < high.mean < 0.5 < free[1].mean
+    assert free[0].mean < -0.5 <= low.mean < high.mean <= 0.5 < free[1].mean

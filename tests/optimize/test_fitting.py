@@ -166,7 +166,7 @@ def test_args_reuse_the_compiled_loss_until_its_surroundings_change():
         kd.fit(loss, 0.0, args=NEWCOMB)
 
 
-def test_a_loss_without_args_is_read_anew_and_then_released():
+def test_a_loss_without_args_is_read_anew_and_then_released(small_heap):
     centre = np.array(1.0)
 
     def loss(v):

@@ -160,8 +160,13 @@ def test_pairs_lower_for_accelerators(pair):
     model = pair.kernel, pair.measure, pair.others, np.full((3, pair.measure.event_size), 0.5)
     if not jax.tree.leaves(model[:2]):  # without parameters a double mean takes the default dtype
         assert_lowers(jax.grad(lambda x: kd.kernel_mean(*model[:2], x).sum()), model[3])
-    else:
-        assert_lowers(jax.grad(lambda model: total(embeddings(pair, model))), model)
+        return
+
+    def tied(model):
+        k = pair.tie(*model[:2]) if pair.tie else model[0]
+        return total(embeddings(pair, (k, *model[1:])))
+
+    assert_lowers(tied if pair.values_only else jax.grad(tied), model)
 
 
 KEY, BELL, FLAT = jax.random.key(0), K.ExpQuad(1.0), M.Gaussian([0, 0], std=1)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kedict_jax.core.compiled import working_in
 from kedict_jax.core.derivatives import partial_jvp
 from kedict_jax.embeddings.coordinates import normal, on_line
 from kedict_jax.embeddings.formulas.scale_mixtures import mixture_mean, mixture_pair
@@ -35,9 +36,10 @@ def _for_beta_one(formula: Callable[..., Array]) -> Callable[..., Array]:
     """
 
     def in_general(k: IMQ, P: Measure, second: Any) -> Array:
-        if isinstance(second, Measure):
-            return mixture_pair(k, P, second)
-        return mixture_mean(k, P, second[:, None])
+        with working_in(k.beta.dtype):
+            if isinstance(second, Measure):
+                return mixture_pair(k, P, second)
+            return mixture_mean(k, P, second[:, None])
 
     def closed(k: IMQ, P: Measure, second: Any) -> Array:
         return formula(k.lengthscale.reshape(()), P, second)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.compiled import require, working_type
+from kedict_jax.core.compiled import require, working_in, working_type
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.jit import Packed
 from kedict_jax.embeddings.refusals import refusal
@@ -90,9 +90,10 @@ def _mean(problem: Problem, operands: Any, P: Measure, rows: Array) -> Mean:
 
     def integrand(arguments: Any, z: Array) -> tuple[Array, Array, Array]:
         (operands, law), row = arguments[0].unpack(), arguments[1]
-        chart, function, _, _ = problem(operands, law, row)
-        y = chart.point(z)
-        return function(y), chart.log_weight(z), y
+        with working_in(z.dtype):
+            chart, function, _, _ = problem(operands, law, row)
+            y = chart.point(z)
+            return function(y), chart.log_weight(z), y
 
     def plan(row: Array) -> tuple[Array, Array, Array]:
         chart, _, corners, marks = problem(operands, P, row)
