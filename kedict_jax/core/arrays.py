@@ -51,8 +51,17 @@ def to_numpy(value: Any, name: str) -> np.ndarray:
     return array
 
 
+def unwrapped(value: Any) -> Any:
+    """The array inside a box such as Flax's `nnx.Param`, also in a list of them."""
+    if type(value) in (list, tuple) and not set(map(type, value)) <= {float, int}:
+        return type(value)(map(unwrapped, value))
+    is_box = hasattr(type(value), "__jax_array__") and not isinstance(value, Array)
+    return value.__jax_array__() if is_box else value
+
+
 def as_float(value: Any, name: str) -> Array:
     """A float32 or float64 array. Integers and Python numbers promote nothing."""
+    value = unwrapped(value)
     if type(value) in (float, int):
         with evaluated_now():
             return jax.device_put(float(value))

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import is_float_array
+from kedict_jax.core.closures import is_closure
 from kedict_jax.core.constraints import Covariance
 from kedict_jax.core.derivatives import as_symmetric
 from kedict_jax.core.jit import SMALL_PROGRAM, Packed, jit
@@ -41,7 +42,7 @@ class Constant:
 
 def float_type(tree: Any) -> np.dtype:
     """The dtype that the floats of a tree promote to."""
-    return jnp.result_type(float, *filter(is_float_array, jax.tree.leaves(tree)))
+    return jnp.result_type(float, *filter(is_float_array, jax.tree.leaves(tree, is_closure)))
 
 
 def working_type() -> np.dtype:
@@ -51,9 +52,9 @@ def working_type() -> np.dtype:
 
 def map_floats(function: Callable[[Array], Array], tree: T) -> T:
     """An array that comes twice is mapped once, and so stays one."""
-    floats = {id(x): x for x in jax.tree.leaves(tree) if is_float_array(x)}
+    floats = {id(x): x for x in jax.tree.leaves(tree, is_closure) if is_float_array(x)}
     images = {key: function(x) for key, x in floats.items()}
-    return jax.tree.map(lambda x: images.get(id(x), x), tree)
+    return jax.tree.map(lambda x: images.get(id(x), x), tree, is_leaf=is_closure)
 
 
 def hosted(tree: T, dtype: Any) -> T:
@@ -90,7 +91,7 @@ def _has_nan(tree: Any) -> bool:
 
 def _prepared(inputs: Packed[T], dtype: Any) -> T:
     """The inputs in one dtype, with symmetric gradients in their symmetric matrices."""
-    tree = map_floats(lambda x: jnp.asarray(x, dtype), inputs).unpack()
+    tree = map_floats(lambda x: jnp.asarray(x, dtype), inputs.unpack())
     matrices = {
         id(vars(node)[name])
         for node in nodes(tree)
@@ -109,7 +110,7 @@ def compiled(
     """
 
     def checked(inputs: Packed[Any]) -> Packed[tuple[T, Constant]]:
-        dtype = float_type(inputs)
+        dtype = float_type(inputs.unpack())
         args, kwargs = _prepared(inputs, dtype)
         failures: list[Failure] = []
         token, type_token = _possible_failures.set(failures), _working_type.set(dtype)

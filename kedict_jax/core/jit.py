@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -11,6 +12,8 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, get_opaque_trace_state
+
+from kedict_jax.core.closures import with_closures
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -178,11 +181,14 @@ def jit(function: Callable[P, T], small: int = SMALL_PROGRAM) -> Callable[P, T]:
     quick = functools.cache(lambda: run_if(lambda p: operation_count(p) <= small, _quick_options()))
     wide = run_if(_suits_wide_vectors, _WIDE_OPTIONS)
 
+    def enter(arguments: Any) -> T:
+        if not is_direct_call():
+            return nested(shared(arguments)).unpack()
+        inputs = Packed(arguments)
+        return (quick()(inputs) or wide(inputs) or plain(inputs)).unpack()
+
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        if not is_direct_call():
-            return nested(shared((args, kwargs))).unpack()
-        inputs = Packed((args, kwargs))
-        return (quick()(inputs) or wide(inputs) or plain(inputs)).unpack()
+        return with_closures(enter, (args, kwargs), weakref.ref(enter))
 
     return call

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.arrays import as_float, evaluated_now
+from kedict_jax.core.arrays import as_float, evaluated_now, unwrapped
 from kedict_jax.core.constraints import Constraint, Square
 from kedict_jax.core.fields import (
     between,
@@ -98,6 +98,9 @@ class Pytree:
             return
         fields = vars(self)
         defaults = {f.name: f.default for f in dataclasses.fields(self)}  # type: ignore[arg-type]
+        fields.update(
+            {n: unwrapped(fields[n]) for n in self._static if n in self.field_constraints}
+        )
         if promoted := tuple(
             n for n in self._static if n in self.field_constraints and isinstance(fields[n], Array)
         ):

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import default_key, to_numpy, weakly_typed
+from kedict_jax.core.closures import traced_once
 from kedict_jax.core.compiled import compiled, hosted
 from kedict_jax.core.constraints import as_finite
 from kedict_jax.core.functions import as_callable
@@ -157,8 +158,9 @@ def regression(
     )
     criterion, key = ConditionalMMD(as_callable(conditional, "conditional")), default_key(key)
     if not _needs_double(x, y):
-        return _regression(criterion, model, x, y, weights, kernel, key, options)
-    with jax.enable_x64(True):
+        with traced_once():
+            return _regression(criterion, model, x, y, weights, kernel, key, options)
+    with jax.enable_x64(True), traced_once():
         x, y = np.asarray(x, float), np.asarray(y, float)
         result = _regression(criterion, model, x, y, weights, kernel, key, options)
     return to_device(hosted(to_host(result, np.inf), np.dtype(np.float32)))
@@ -210,7 +212,7 @@ def _regression(
     problem = Problem.of(criterion, given, kernel, Rows.of(sample, LINEAR, x), key, options)
 
     with search_bar(options.settings.progress, options.settings.total_steps):
-        outcome, stretch = _search_past_leverage(detached(problem), is_adaptive)
+        outcome, stretch = _search_past_leverage(problem.detached(), is_adaptive)
     if not is_direct_call():
         ended = problem.at(outcome.values, stretched(problem.kernel, stretch))
         problem = problem.preconditioned_like(ended)

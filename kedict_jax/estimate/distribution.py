@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_count, default_key
+from kedict_jax.core.closures import traced_once
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.fields import static
 from kedict_jax.core.functions import as_callable
@@ -18,7 +19,6 @@ from kedict_jax.core.progress import search_bar
 from kedict_jax.core.pytree import owners, rebuilt
 from kedict_jax.core.staging import (
     cond,
-    detached,
     is_traced,
     map_loop,
     namespace,
@@ -224,12 +224,13 @@ def _default_kernel(P: Measure, sample: Empirical, key: Array) -> Kernel:
 
 
 def _estimate(problem: Problem, given: Parameters, widen: bool) -> Estimate[Any]:
-    with search_bar(problem.options.settings.progress, problem.options.settings.total_steps):
-        outcome = _search_from_afar(detached(problem), widen)
-    if not is_direct_call():
-        objective = problem.preconditioned_like(problem.at(outcome.values)).objective()
-        outcome = differentiable(objective, outcome)
-    return conclude(problem, given, outcome, problem.kernel)
+    with traced_once():
+        with search_bar(problem.options.settings.progress, problem.options.settings.total_steps):
+            outcome = _search_from_afar(problem.detached(), widen)
+        if not is_direct_call():
+            objective = problem.preconditioned_like(problem.at(outcome.values)).objective()
+            outcome = differentiable(objective, outcome)
+        return conclude(problem, given, outcome, problem.kernel)
 
 
 @staged

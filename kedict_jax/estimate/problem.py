@@ -10,6 +10,7 @@ from jax import Array
 
 from kedict_jax.core.arrays import as_count
 from kedict_jax.core.compiled import compiled, float_type, hosted
+from kedict_jax.core.functions import with_detached_functions
 from kedict_jax.core.pytree import Pytree, rebuilt
 from kedict_jax.core.staging import cond, detached, to_host
 from kedict_jax.estimate.rows import Rows
@@ -181,11 +182,15 @@ class Problem(Pytree):
         """The same problem from other values of the parameters, and perhaps with another kernel."""
         return rebuilt(self, parameters=self.parameters.at(values), kernel=kernel or self.kernel)
 
+    def detached(self) -> "Problem":
+        """Without derivatives, also in what its functions close over."""
+        return detached(with_detached_functions(self))
+
     def preconditioned_like(self, other: "Problem") -> "Problem":
         """In coordinates that suit the values and the kernel of `other`."""
         if self.parameters.basis is None:
             return self
-        plain = detached(rebuilt(other, parameters=other.parameters.with_basis(None)))
+        plain = rebuilt(other, parameters=other.parameters.with_basis(None)).detached()
         try:
             basis = whitening_basis(self.criterion.slopes(plain))
         except NotImplementedError:  # the model cannot be sampled

@@ -1,6 +1,7 @@
 """Fitting any pytree by gradient, within the constraints that its fields declare."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -10,14 +11,16 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import default_key, is_float_array, to_numpy
+from kedict_jax.core.closures import traced_once, with_closures
+from kedict_jax.core.functions import Function
 from kedict_jax.core.jit import Packed, is_direct_call
+from kedict_jax.core.programs import Program
 from kedict_jax.core.progress import search_bar
 from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.staging import is_traced, to_device, to_host
 from kedict_jax.optimize.implicit import differentiable
 from kedict_jax.optimize.objective import Loss, Objective
 from kedict_jax.optimize.parameters import Bounds, Fixed, Parameters
-from kedict_jax.optimize.reuse import recalled, remember
 from kedict_jax.optimize.search import Outcome, Settings, search
 
 if TYPE_CHECKING:
@@ -102,8 +105,8 @@ def fit(
         optimizer: Any optax optimiser, in place of L-BFGS.
         max_steps: The most steps of one search.
         progress: Whether to show a bar.
-        args: A tuple of further arguments. With them the compiled loss is kept, as by `jax.jit`,
-            and serves new `args` of the same shapes. Without them each call traces it anew.
+        args: A tuple of further arguments. Each call traces the loss, and compiles it only if it
+            is a new program: new numbers, here or in what it closes over, are not.
         tol: The final gradient, relative to the largest seen: 1e-6 by default, 1e-3 in float32.
         bounds: Maps paths to (low, high), with None for no limit.
         restarts: The number of further searches, from random starts.
@@ -128,15 +131,15 @@ def fit(
     settings = Settings(max_steps, tol, restarts, bool(progress), optimizer)
     given, args, key = Parameters.of(model, fixed, bounds), _as_arguments(args), default_key(key)
     noise = (key,) if stochastic else ()
-    objective = _objective(loss, given, noise, args)
     if not given.slots:
+        _objective(loss, given, noise, args)  # checks the loss
         constant = jnp.asarray(loss(model, *noise, *args))
         return FitResult(model, constant, jnp.isfinite(constant), jnp.int32(0), constant[None])
 
-    with search_bar(settings.progress, settings.total_steps):
-        outcome = search(objective, settings, key)
-    if args:
-        remember(loss, objective.loss)
+    with traced_once():
+        objective = _objective(loss, given, noise, args)
+        with search_bar(settings.progress, settings.total_steps):
+            outcome = search(objective, settings, key)
     if not is_traced(outcome.history) and np.isnan(outcome.history[0]):
         loss(model, *noise, *args)  # outside jit, the library can say what is wrong
     explain_refusal(objective, outcome, lambda moved: loss(moved, *noise, *args), given)
@@ -164,18 +167,32 @@ def _objective(
 ) -> Objective:
     """The user's loss, checked, with its dtype for the leaves that came from Python numbers."""
     if args:
-        loss, parameters = recalled(function) or Loss(function), given
+        traced, parameters = Function(function), given
     else:  # fixed leaves are closed over, so that they stay concrete and need not be hashable
-        loss = Loss(
+        traced = Function(
             lambda m, *key: function(given.with_leaves(given.free_leaves_of(m)).model, *key)
         )
-        floats = (leaf if is_float_array(leaf) else None for leaf in given.leaves)
+        floats = map(lambda x, blank: x if is_float_array(x) else blank, given.leaves, given.blanks)
         parameters = given.with_leaves(given.start, floats)
     if not jax.config.read("jax_enable_x64"):  # spares a second trace
         parameters = parameters.typed(np.float32)
-    operands = Packed((parameters.model, *noise, *args))
-    value = jax.eval_shape(lambda packed: loss.function(*packed.unpack()), operands)
+
+    def examine(operands: tuple[Any, ...]) -> tuple[Any, Any]:
+        value = jax.eval_shape(lambda packed: _apply(*packed.unpack()), Packed(operands))
+        return value, operands[-1].cases[-1].program
+
+    value, program = with_closures(examine, (parameters.model, *noise, *args, traced), _objective)
     if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
         raise ValueError(f"loss must return one real number, got {value}")
     dtype = jnp.promote_types(value.dtype, np.float32) if value.dtype.itemsize < 4 else value.dtype
-    return Objective(loss, parameters.typed(dtype), args, *noise)
+    return Objective(_loss_of(program), parameters.typed(dtype), (*args, traced), *noise)
+
+
+def _apply(*operands: Any) -> Array:
+    return operands[-1](*operands[:-1])
+
+
+@functools.lru_cache(maxsize=16)
+def _loss_of(program: Program) -> Loss:
+    """One for each of the latest programs, so that the compiled code of older ones is freed."""
+    return Loss(_apply)

@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
+from kedict_jax.core.closures import with_closures
+from kedict_jax.core.functions import with_detached_functions
 from kedict_jax.core.jit import SMALL_PROGRAM, Packed, jit
 from kedict_jax.core.pytree import Pytree, rebuilt
-from kedict_jax.core.staging import detached, namespace
+from kedict_jax.core.staging import detached, is_traced, namespace
 from kedict_jax.optimize.parameters import Parameters
 
 _SMALL_STEP = SMALL_PROGRAM // 3  # a search repeats its pieces, so optimising them pays sooner
@@ -77,11 +79,21 @@ class Objective(Pytree):
 
     def evaluator(self) -> Callable[..., Point]:
         """The function from a position, and for a stochastic loss a step, to a `Point`."""
-        packed, piece = Packed(self), self.loss.compile(_value_and_gradient)
-        first_step = np.int32(0)
+        piece, first_step = self.loss.compile(_value_and_gradient), np.int32(0)
+        kept: list[Packed[Objective]] = []  # with its functions traced, for the later steps
+
+        def begin(inputs: tuple[Objective, Any, Any]) -> Any:
+            found = piece(packed := Packed(inputs[0]), *inputs[1:])
+            if not is_traced(packed):
+                kept.append(packed)
+            return found
 
         def evaluate(position: Any, step: Any = first_step) -> Point:
-            found = detached(piece(packed, position, step))
+            if kept:
+                found = detached(piece(kept[0], position, step))
+            else:
+                inputs = with_detached_functions(self), position, step
+                found = detached(with_closures(begin, inputs, weakref.ref(piece)))
             if not isinstance(found[0], Tracer):
                 found = np.asarray(found[0])[()], np.asarray(found[1]), np.asarray(found[2])
             return Point(namespace(*found).asarray(position), *found)

@@ -53,7 +53,7 @@ def decaying_adam(steps: int) -> Any:
 def _like_model(objective: Objective, vector: Array) -> Any:
     parameters = objective.parameters
     leaves = map(jnp.atleast_1d, parameters.split(vector))  # some optimisers take no scalars
-    return parameters.with_leaves(leaves, [None] * len(parameters.leaves)).model
+    return parameters.with_leaves(leaves, parameters.blanks).model
 
 
 @jax.numpy_dtype_promotion("standard")  # optax mixes its counters with floats

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_float
+from kedict_jax.core.closures import is_closure
 from kedict_jax.core.constraints import (
     Between,
     Constraint,
@@ -23,6 +24,7 @@ from kedict_jax.core.constraints import (
     Real,
 )
 from kedict_jax.core.fields import static
+from kedict_jax.core.functions import ANY_FUNCTION, has_state
 from kedict_jax.core.pytree import KeyPath, Pytree, owners, rebuilt
 from kedict_jax.core.staging import namespace, to_host
 from kedict_jax.linalg.dense import matmul
@@ -39,6 +41,11 @@ def as_patterns(fixed: Fixed) -> tuple[str, ...]:
 
 def dotted(path: KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def _is_function(node: Any) -> bool:
+    """Kept whole among the leaves: compiled code then finds it, and its constants are not fitted."""
+    return has_state(node) or is_closure(node) or node is ANY_FUNCTION
 
 
 def _is_numeric(leaf: Any) -> bool:
@@ -104,7 +111,7 @@ class Parameters(Pytree):
 
     @classmethod
     def of(cls, model: Any, fixed: Fixed = (), bounds: Bounds | None = None) -> Self:
-        pairs, structure = jax.tree.flatten_with_path(model)
+        pairs, structure = jax.tree.flatten_with_path(model, _is_function)
         leaves = [leaf for _, leaf in pairs]
         places = {path: place for place, (path, _) in enumerate(pairs)}
         names = {
@@ -136,6 +143,11 @@ class Parameters(Pytree):
     def start(self) -> list[Any]:
         """The free leaves."""
         return [self.leaves[slot.place] for slot in self.slots]
+
+    @property
+    def blanks(self) -> list[Any]:
+        """Stand-ins for the leaves, which hold nothing."""
+        return [ANY_FUNCTION if _is_function(leaf) else None for leaf in self.leaves]
 
     @property
     def model(self) -> Any:

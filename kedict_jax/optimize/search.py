@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_count, default_key
+from kedict_jax.core.closures import traced_once
+from kedict_jax.core.functions import with_detached_functions
 from kedict_jax.core.jit import jit
 from kedict_jax.core.progress import report_step
 from kedict_jax.core.staging import (
@@ -79,7 +81,7 @@ class Progress(NamedTuple):
 
 def search(objective: Objective, settings: Settings, key: Array | None = None) -> Outcome:
     """The lowest point found from the objective's start and any restarts, with no derivative."""
-    objective = detached(objective)
+    objective = detached(with_detached_functions(objective))
     origin = objective.parameters.origin
     if not len(origin):
         only = objective.evaluator()(origin)
@@ -88,7 +90,7 @@ def search(objective: Objective, settings: Settings, key: Array | None = None) -
             origin.astype(only.loss.dtype), only.loss, only.is_finite, np.int32(0), history
         )
     run = _descend if objective.key is None else _average_iterates
-    with nans_allowed():
+    with nans_allowed(), traced_once():
         if not settings.restarts:
             return run(objective, settings, origin)
         shifts = to_host(_restart_shifts(default_key(key), settings.restarts, origin), np.inf)

@@ -149,7 +149,7 @@ def test_leaves_that_are_not_fitted_keep_their_type():
     assert_allclose(result.model["a"], [2.5, 2.5, 5])
 
 
-def test_args_reuse_the_compiled_loss_until_its_surroundings_change():
+def test_a_loss_with_args_is_traced_once_for_each_fit():
     traces, shift = [], 0.0
 
     def loss(v, data, power):
@@ -157,9 +157,8 @@ def test_args_reuse_the_compiled_loss_until_its_surroundings_change():
         return jnp.sum((v - data - shift) ** 2) * power
 
     kd.fit(loss, 0.0, args=(NEWCOMB, 1))
-    count = len(traces)
     assert kd.fit(loss, 5.0, args=(pd.Series(NEWCOMB + 1), 2)).model == approx(NEWCOMB.mean() + 1)
-    assert len(traces) == count
+    assert len(traces) <= 3
     shift = 10.0
     assert kd.fit(loss, 0.0, args=(NEWCOMB, 1)).model == approx(NEWCOMB.mean() + 10)
     with pytest.raises(TypeError, match="tuple"):
