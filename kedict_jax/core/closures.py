@@ -218,7 +218,7 @@ def with_closures(code: Callable[[Any], T], tree: Any, site: Hashable) -> T:
                 except _Untraced as request:
                     if (earlier := asked_for(request)) == use:
                         raise TypeError(
-                            "a function must not call itself by its arguments"
+                            "a function must not be passed to itself"
                         ) from None
                     use = earlier
             uses = (*uses, use)

@@ -18,7 +18,7 @@ from kedict_jax.core.constraints import Covariance
 from kedict_jax.core.derivatives import as_symmetric
 from kedict_jax.core.jit import SMALL_PROGRAM, Packed, jit
 from kedict_jax.core.mesh import on_devices
-from kedict_jax.core.pytree import is_valid, nodes
+from kedict_jax.core.pytree import is_valid, nodes, unwrap_fields
 from kedict_jax.core.staging import is_traced, namespace, to_host
 
 P = ParamSpec("P")
@@ -92,6 +92,8 @@ def _has_nan(tree: Any) -> bool:
 def _prepared(inputs: Packed[T], dtype: Any) -> T:
     """The inputs in one dtype, with symmetric gradients in their symmetric matrices."""
     tree = map_floats(lambda x: jnp.asarray(x, dtype), inputs.unpack())
+    for node in nodes(tree):
+        unwrap_fields(node)
     matrices = {
         id(vars(node)[name])
         for node in nodes(tree)

@@ -98,9 +98,7 @@ class Pytree:
             return
         fields = vars(self)
         defaults = {f.name: f.default for f in dataclasses.fields(self)}  # type: ignore[arg-type]
-        fields.update(
-            {n: unwrapped(fields[n]) for n in self._static if n in self.field_constraints}
-        )
+        unwrap_fields(self)
         if promoted := tuple(
             n for n in self._static if n in self.field_constraints and isinstance(fields[n], Array)
         ):
@@ -197,6 +195,11 @@ class Pytree:
         names = (f.name for f in sorted(fields, key=lambda f: f.kw_only is True) if f.repr)
         shown = (f"{n}={brief(vars(self)[n])}" for n in names if vars(self)[n] is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def unwrap_fields(node: Pytree) -> None:
+    """Take a new object's parameters out of boxes such as Flax's `nnx.Param`."""
+    vars(node).update({name: unwrapped(vars(node)[name]) for name in node.field_constraints})
 
 
 def unchecked(cls: type[T], fields: dict[str, Any]) -> T:

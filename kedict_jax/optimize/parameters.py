@@ -44,7 +44,7 @@ def dotted(path: KeyPath) -> str:
 
 
 def _is_function(node: Any) -> bool:
-    """Kept whole among the leaves: compiled code then finds it, and its constants are not fitted."""
+    """Kept whole among the leaves, where compiled code finds it and no search moves it."""
     return has_state(node) or is_closure(node) or node is ANY_FUNCTION
 
 

@@ -208,6 +208,9 @@ def test_flax_parameters_and_modules():
     for warp in (lambda model: model, lambda model: model.__call__):
         slopes = nnx.grad(loss)(Model(), warp)
         assert_allclose(jax.tree.leaves(slopes), np.exp(-0.5) * np.array([0.5, -1]))
+    stored = nnx.Dict(k=nnx.data(jax.tree.map(nnx.Param, K.ExpQuad(2.0))))
+    slopes = nnx.grad(lambda module: kd.kernel_mean(module["k"], NORMAL, 0.0))(stored)
+    assert_allclose(jax.tree.leaves(slopes), 5**-1.5)  # of ℓ / √(1 + ℓ²)
 
 
 def test_an_equinox_module_is_a_function_with_leaves():
