@@ -217,9 +217,7 @@ def with_closures(code: Callable[[Any], T], tree: Any, site: Hashable) -> T:
                     break
                 except _Untraced as request:
                     if (earlier := asked_for(request)) == use:
-                        raise TypeError(
-                            "a function must not be passed to itself"
-                        ) from None
+                        raise TypeError("a function must not be passed to itself") from None
                     use = earlier
             uses = (*uses, use)
     functions = {closure.name: function for function, closure in closures.items()}

@@ -27,19 +27,15 @@ NORMAL = M.Gaussian(0.0, std=1.0)
 SQUARES = (X[:, None] - X) ** 2
 
 
-@contextlib.contextmanager
-def compiling_nothing():
-    events = []
+@pytest.fixture
+def compiling_nothing(caplog):
+    @contextlib.contextmanager
+    def checked():
+        with jax.log_compiles():
+            yield
+        assert "Compiling" not in caplog.text
 
-    def listen(event, *_, **__):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield
-    finally:
-        events, seen = [], events  # JAX 0.7 has no public way to remove a listener
-    assert not [event for event in seen if "backend_compile" in event]
+    return checked
 
 
 @dataclasses.dataclass
@@ -55,7 +51,7 @@ def ksd2_of_a_normal(centre):
     return np.mean(np.exp(-SQUARES / 2) * (np.outer(X - centre, X - centre) + 1 - 2 * SQUARES))
 
 
-def test_an_old_target_reads_the_present_state_and_compiles_nothing():
+def test_an_old_target_reads_the_present_state_and_compiles_nothing(compiling_nothing):
     well = Well(np.zeros(1))
     P = M.Unnormalized(well, 1)
     assert kd.ksd2(K.ExpQuad(), P, X) == approx(ksd2_of_a_normal(0))
@@ -69,7 +65,7 @@ def test_an_old_target_reads_the_present_state_and_compiles_nothing():
     assert pickle.loads(pickle.dumps(P)).log_prob(3.0) == 0
 
 
-def test_fresh_lambdas_share_their_code_and_are_freed():
+def test_fresh_lambdas_share_their_code_and_are_freed(compiling_nothing):
     references = []
     for scale in (1.0, 2.0, 3.0):
 
@@ -164,7 +160,7 @@ def test_a_bijection_of_lambdas_cancels_its_pushforward():
     assert_allclose(jax.value_and_grad(found)(2.0), (value, value * z / 8 / 1.25**0.5))
 
 
-def test_a_built_measure_may_close_over_the_model():
+def test_a_built_measure_may_close_over_the_model(compiling_nothing):
     calls, well = [], Well(0.0)
 
     def build(mean):

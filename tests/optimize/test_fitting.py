@@ -149,18 +149,18 @@ def test_leaves_that_are_not_fitted_keep_their_type():
     assert_allclose(result.model["a"], [2.5, 2.5, 5])
 
 
-def test_a_loss_with_args_is_traced_once_for_each_fit():
-    traces, shift = [], 0.0
+def test_a_loss_with_args_is_read_anew_and_compiled_once(caplog):
+    shift = np.zeros(())
 
     def loss(v, data, power):
-        traces.append(1)
         return jnp.sum((v - data - shift) ** 2) * power
 
     kd.fit(loss, 0.0, args=(NEWCOMB, 1))
     assert kd.fit(loss, 5.0, args=(pd.Series(NEWCOMB + 1), 2)).model == approx(NEWCOMB.mean() + 1)
-    assert len(traces) <= 3
-    shift = 10.0
-    assert kd.fit(loss, 0.0, args=(NEWCOMB, 1)).model == approx(NEWCOMB.mean() + 10)
+    shift += 10
+    with jax.log_compiles():
+        assert kd.fit(loss, 0.0, args=(NEWCOMB, 1)).model == approx(NEWCOMB.mean() + 10)
+    assert "Compiling" not in caplog.text
     with pytest.raises(TypeError, match="tuple"):
         kd.fit(loss, 0.0, args=NEWCOMB)
 
