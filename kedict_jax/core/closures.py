@@ -147,7 +147,8 @@ def _closed(tree: Any, prefix: Path, uses: tuple[Path, ...]) -> tuple[Any, dict[
             constants = jax.tree.map(_without_derivative, constants)
         cases = tuple(case for case, _ in traces)
         closures[function] = Closure(constants, name, cases, _Label(repr(function)))
-    return structure.unflatten([closures[x] if has_state(x) else x for x in leaves]), closures
+    leaves = [closures[x] if has_state(x) else x for x in leaves]
+    return jax.tree.unflatten(structure, leaves), closures
 
 
 def _without_derivative(x: Any) -> Any:

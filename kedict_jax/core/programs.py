@@ -112,7 +112,7 @@ def _jaxpr_key(jaxpr: Any, ancestors: Ancestors) -> Hashable:
         operation = _operation_key(jaxpr, equation, ancestors)
         types = tuple(v.aval for v in equation.outvars)
         parts.append((operation, tuple(map(atom_key, equation.invars)), types))
-        places.update({v: (number, i) for i, v in enumerate(equation.outvars)})  # type: ignore[misc]
+        places.update({v: (number, i) for i, v in enumerate(equation.outvars)})
     return *parts, tuple(map(atom_key, jaxpr.outvars))
 
 
@@ -167,11 +167,11 @@ def _rule_key(jaxpr: Any, equation: Any, ancestors: tuple[Hashable, ...]) -> Has
     try:
         closed = jax.make_jaxpr(derivative)(types, [types[place] for place in moving], weights)
     except Exception as error:  # a rule may refuse, which matters only to one who differentiates
-        return type(error), str(error)
+        return repr(error)
     return _key(closed, ancestors)
 
 
-def _key(value: Any, ancestors: Ancestors) -> Hashable:
+def _key(value: Any, ancestors: Ancestors) -> Any:
     if isinstance(value, Jaxpr | ClosedJaxpr):
         constants = tuple(map(_array_key, getattr(value, "consts", ())))
         return _jaxpr_key(getattr(value, "jaxpr", value), ancestors), constants
