@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
+from kedict_jax.core.closures import traced_once
+from kedict_jax.core.functions import with_detached_functions
 from kedict_jax.core.jit import is_direct_call, jit
 
 P = ParamSpec("P")
@@ -74,6 +76,7 @@ def detached(tree: T) -> T:
     """The tree without derivatives. Under `grad` alone its values are then concrete."""
     if is_direct_call():
         return tree
+    tree = with_detached_functions(tree)
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x, tree)
 
 
@@ -90,7 +93,7 @@ def staged(algorithm: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(algorithm)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        with nans_allowed():
+        with nans_allowed(), traced_once():
             if not is_direct_call() and is_traced((args, kwargs)):
                 return whole(*args, **kwargs)
             return algorithm(*args, **kwargs)

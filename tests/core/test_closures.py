@@ -65,7 +65,7 @@ def test_an_old_target_reads_the_present_state_and_compiles_nothing(compiling_no
     assert pickle.loads(pickle.dumps(P)).log_prob(3.0) == 0
 
 
-def test_fresh_lambdas_share_their_code_and_are_freed(compiling_nothing):
+def test_fresh_lambdas_share_their_code_and_are_freed(compiling_nothing, small_heap):
     references = []
     for scale in (1.0, 2.0, 3.0):
 
