@@ -13,7 +13,7 @@ from kedict_jax.core.progress import counting_bar
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import kernel_mean
 from kedict_jax.kernels.base import Kernel
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import MeasureLike
 from kedict_jax.measures.empirical import Empirical, as_measure
 from kedict_jax.sums.tiles import chosen_tile_size
 
@@ -42,7 +42,7 @@ def tile_size(size: int) -> contextlib.AbstractContextManager[Any]:
 
 def stream_kernel_mean(
     k: Kernel,
-    P: Measure | ArrayLike,
+    P: MeasureLike | ArrayLike,
     x: ArrayLike,
     *,
     chunk_size: int = 2**19,

@@ -10,6 +10,7 @@ from jax.scipy import special, stats
 from kedict_jax.core.arrays import as_float, common_shape
 from kedict_jax.core.compiled import equal_trees
 from kedict_jax.core.fields import positive, real
+from kedict_jax.core.foreign import native
 from kedict_jax.core.functions import Function, as_callable
 from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.types import Parameter
@@ -165,6 +166,7 @@ class Cdf(Transform):
     measure: Any
 
     def validate(self) -> None:
+        vars(self)["measure"] = native(self.measure, "Cdf: measure")
         if not hasattr(self.measure, "cdf_at"):
             raise TypeError(f"Cdf takes a measure, got {self.measure!r:.80}")
 

@@ -29,15 +29,16 @@ from kedict_jax.core.staging import (
     to_device,
     to_host,
 )
-from kedict_jax.core.types import ArrayLike
+from kedict_jax.core.types import ArrayLike, Positions
 from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.kernels.lengths import in_units
 from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.kernels.stein import Scored, Stein, as_target, check_target, with_scores
 from kedict_jax.linalg.cholesky import factor_with_derivative
 from kedict_jax.linalg.dense import matmul
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import as_measure
+from kedict_jax.measures.positions import flattened
 from kedict_jax.measures.unnormalized import Unnormalized
 from kedict_jax.special.elementary import safe_sqrt
 from kedict_jax.special.order_statistics import mean_absolute_deviation
@@ -153,7 +154,7 @@ def integrate_under_normal(scores: np.ndarray, values: np.ndarray, plain: Any) -
 
 
 def from_data(
-    P: Measure | ArrayLike,
+    P: MeasureLike | ArrayLike,
     x: ArrayLike,
     y: ArrayLike,
     kernel: Kernel | None = None,
@@ -199,10 +200,12 @@ def from_data(
 
 
 def expectation(
-    target: Measure | ArrayLike,
-    x: ArrayLike,
-    y: ArrayLike | Callable[[Array], Any],
+    target: MeasureLike | Positions,
+    x: Positions,
+    y: ArrayLike | Callable[[Any], Any],
     base: Kernel | None = None,
+    *,
+    chains: bool = False,
 ) -> Posterior:
     """The posterior of E f under a target that is known up to a constant, from any points x.
 
@@ -210,10 +213,13 @@ def expectation(
     part has mean zero under the target, so the integral is the constant part of f.
 
     Args:
-        target: A measure with a density, or its scores ∇ log p at x.
-        x: The points, of shape (n,) or (n, d). They need not be a sample of the target.
-        y: The values, of shape (n,) or (n, m), or a JAX function of one point.
+        target: A measure with a density; its log density, as a function of one position; or its
+            scores ∇ log p, shaped like x.
+        x: The points, of shape (n,) or (n, d), or a pytree of arrays whose first axis runs over
+            the draws. They need not be a sample of the target.
+        y: The values, of shape (n,) or (n, m), or a JAX function of one position.
         base: The form of the base kernel. By default the evidence chooses ExpQuad or IMQ.
+        chains: Whether the first axis of each array runs over chains, and the second over draws.
 
     Returns:
         The posterior of the expectation.
@@ -227,6 +233,9 @@ def expectation(
         1.0
     """
     target = matched(x, target, "x and target", strict=False)
+    target, x, layout = flattened(target, x, chains, "x")
+    if layout is not None:
+        y = layout.of_row(y) if callable(y) else layout.merged(y, "y")
     target, x = as_target(target), as_finite(x, "x")
     check_target(target, x)
     points = padded(x, CUBIC)

@@ -29,7 +29,7 @@ from kedict_jax.linalg.cholesky import (
     factor_with_derivative,
 )
 from kedict_jax.linalg.dense import matmul
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import as_measure
 from kedict_jax.special.elementary import safe_sqrt
 
@@ -246,7 +246,7 @@ def _predict(process: Process, x: Array, return_std: bool) -> Any:
 
 def posterior(
     k: Kernel,
-    P: Measure | ArrayLike,
+    P: MeasureLike | ArrayLike,
     x: ArrayLike,
     y: ArrayLike,
     noise: ArrayLike = 0.0,

@@ -26,9 +26,9 @@ from kedict_jax.core.progress import counting_bar
 from kedict_jax.core.pytree import brief, owners
 from kedict_jax.core.staging import to_device
 from kedict_jax.measures import Empirical, Simulator, UniformSphere, Unnormalized
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.discrete import Discrete
-from kedict_jax.measures.numerical import check_measure, probe
+from kedict_jax.measures.numerical import checked_measure, probe
 from kedict_jax.special.order_statistics import mean_absolute_deviation
 
 # Shares of the budget: for the first look, for all up to the first mode and up to the others, and
@@ -249,7 +249,7 @@ def _final_parts(
 
 def log_evidence(
     log_likelihood: Callable[[Any], Any],
-    prior: Measure,
+    prior: MeasureLike,
     n: int | None = None,
     key: Array | int | None = None,
     *,
@@ -282,7 +282,7 @@ def log_evidence(
         >>> print(f"{found.mean:.3f}")
         -704.726
     """
-    _check_prior(prior)
+    _check_prior(prior := checked_measure(prior, "prior"))
     dim, key = prior.event_size, default_key(key)
     least = max(32, 4 * stencil_size(dim))
     n = as_count(max(128 * (dim + 1), least) if n is None else n, f"n in {dim} dimensions", least)
@@ -299,7 +299,6 @@ def log_evidence(
 
 
 def _check_prior(prior: Measure) -> None:
-    check_measure(prior, "prior")
     if not is_direct_call():
         raise TypeError(
             "log_evidence chooses its nodes as it goes, so it cannot run inside a transform"

@@ -18,8 +18,8 @@ from kedict_jax.core.progress import counting_bar
 from kedict_jax.core.staging import detached, is_traced, to_device, to_host
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.kernels.base import Kernel, check_kernel
-from kedict_jax.measures.base import Measure
-from kedict_jax.measures.numerical import check_measure, reweight
+from kedict_jax.measures.base import Measure, MeasureLike
+from kedict_jax.measures.numerical import checked_measure, reweight
 from kedict_jax.measures.unnormalized import Unnormalized
 
 _BUDGET_WITH_TOLERANCE = 1024
@@ -52,7 +52,7 @@ class Tolerance(NamedTuple):
 
 def integrate(
     f: Callable[[Any], Any],
-    P: Measure,
+    P: MeasureLike,
     n: int | None = None,
     tol: ArrayLike | None = None,
     kernel: Kernel | None = None,
@@ -60,7 +60,7 @@ def integrate(
     *,
     rtol: ArrayLike | None = None,
     known: tuple[ArrayLike, ArrayLike] | None = None,
-    proposal: Measure | None = None,
+    proposal: MeasureLike | None = None,
     vectorized: bool = False,
     progress: bool = False,
 ) -> Posterior:
@@ -100,11 +100,12 @@ def integrate(
         >>> print(f"{post.mean:.4f}")
         0.3333
     """
-    check_measure(P)
+    P = checked_measure(P)
     if isinstance(P, Unnormalized):
         raise ValueError("integrate needs a normalised measure: use bq.expectation with a sample")
     tolerance = Tolerance.of(tol, rtol)
     if proposal is not None:
+        proposal = checked_measure(proposal, "proposal")
         f, P = reweight(f, P, proposal), proposal
     if kernel is not None:
         check_kernel(kernel, P.event_size)
@@ -174,7 +175,7 @@ def _shortfall(result: Posterior, tolerance: Tolerance | None) -> str:
     )
 
 
-def next_nodes(posterior: Posterior | Measure, m: int, key: Array | int | None = None) -> Array:
+def next_nodes(posterior: Posterior | MeasureLike, m: int, key: Array | int | None = None) -> Array:
     """The next m nodes, for an integrand that is evaluated elsewhere, as on a cluster.
 
     They come from the sequence that `integrate` follows with a tolerance, less the nearest point to
@@ -201,7 +202,7 @@ def next_nodes(posterior: Posterior | Measure, m: int, key: Array | int | None =
     P, m = posterior._measure if isinstance(posterior, Posterior) else posterior, as_count(m, "m")
     if P is None:
         raise ValueError("this posterior holds no measure: make it again with from_data")
-    check_measure(P, "posterior")
+    P = checked_measure(P, "posterior")
     seen = (
         distinct(np.asarray(posterior.nodes)) if isinstance(posterior, Posterior) else np.zeros(0)
     )

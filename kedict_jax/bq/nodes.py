@@ -21,8 +21,8 @@ from kedict_jax.embeddings.means import kernel_mean
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.matrices import gram
 from kedict_jax.linalg.dense import matmul
-from kedict_jax.measures.base import Measure
-from kedict_jax.measures.numerical import check_measure, discretize
+from kedict_jax.measures.base import Measure, MeasureLike
+from kedict_jax.measures.numerical import checked_measure, discretize
 from kedict_jax.optimize.fitting import FitResult, search_record
 from kedict_jax.optimize.implicit import differentiable
 from kedict_jax.optimize.objective import Loss, Objective
@@ -31,7 +31,7 @@ from kedict_jax.optimize.search import Settings, search
 from kedict_jax.special.cube_points import sobol_cube
 
 
-def sobol_nodes(P: Measure, n: int, key: Array | int | None = None) -> Array:
+def sobol_nodes(P: MeasureLike, n: int, key: Array | int | None = None) -> Array:
     """Scrambled Sobol points of the unit cube, carried to P.
 
     Args:
@@ -55,7 +55,7 @@ def sobol_nodes(P: Measure, n: int, key: Array | int | None = None) -> Array:
 
 def greedy_nodes(
     k: Kernel,
-    P: Measure,
+    P: MeasureLike,
     n: int,
     candidates: ArrayLike | None = None,
     key: Array | int | None = None,
@@ -84,6 +84,7 @@ def greedy_nodes(
         [0.0, 1.0]
     """
     check_is_kernel(k, scalar_for="greedy_nodes")
+    P = checked_measure(P)
     check_size(n := as_count(n, "n"))
     if candidates is None:
         candidates = sobol_nodes(P, max(1024, 8 * n), key)
@@ -122,7 +123,7 @@ class _Cube(Pytree):
 
 
 def optimize_nodes(
-    k: Kernel, P: Measure, n: int, key: Array | int | None = None, *, max_steps: int = 200
+    k: Kernel, P: MeasureLike, n: int, key: Array | int | None = None, *, max_steps: int = 200
 ) -> FitResult[Array]:
     """Move n Sobol points together down the gradient of the posterior variance.
 
@@ -148,7 +149,7 @@ def optimize_nodes(
         2.0
     """
     check_is_kernel(k, scalar_for="optimize_nodes")
-    check_measure(P)
+    P = checked_measure(P)
     check_size(n := as_count(n, "n"))
     parameters = Parameters.of(_first_cube(k, P, n, default_key(key))).typed(float)
     objective = Objective(_log_variance, parameters, (k, P))

@@ -27,9 +27,10 @@ from kedict_jax.kernels.matrices import gram
 from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.linalg.cholesky import solve_lower, solve_upper
 from kedict_jax.linalg.dense import matmul
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.boxes import Box
 from kedict_jax.measures.gaussian import Gaussian
+from kedict_jax.measures.numerical import checked_measure
 from kedict_jax.special.elementary import safe_sqrt
 from kedict_jax.special.gauss_rules import legendre_rule
 
@@ -79,7 +80,7 @@ class SquareRootPosterior(MeanAndVariance):
 
 
 def wsabi(
-    P: Measure, x: ArrayLike, y: ArrayLike, kernel: Kernel | None = None
+    P: MeasureLike, x: ArrayLike, y: ArrayLike, kernel: Kernel | None = None
 ) -> SquareRootPosterior:
     """The linearised posterior (WSABI-L) of ∫f dP, for an integrand that is not negative.
 
@@ -106,7 +107,7 @@ def wsabi(
         >>> print(f"{post.mean:.3f}")  # 1 / √3
         0.577
     """
-    data = observe(kernel, x, y)
+    P, data = checked_measure(P), observe(kernel, x, y)
     if data.y.ndim != 1:
         raise ValueError(f"y must have shape (n,), got {data.y.shape}")
     NonNegative().check("y", data.y, {})

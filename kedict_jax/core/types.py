@@ -14,6 +14,30 @@ class SupportsArray(Protocol):
 
 ArrayLike: TypeAlias = Array | SupportsArray | float | Sequence[Any]
 
+
+class HasLogProb(Protocol):
+    """The distributions of NumPyro and distrax."""
+
+    def log_prob(self, value: Any, /) -> Any: ...
+
+
+class HasLogPdf(Protocol):
+    """SciPy's continuous distributions, and all of its newer classes."""
+
+    def logpdf(self, x: Any, /) -> Any: ...
+
+
+class HasRvs(Protocol):
+    """SciPy's frozen distributions."""
+
+    def rvs(self) -> Any: ...
+
+
+Distribution: TypeAlias = HasLogProb | HasLogPdf | HasRvs
+
+# An array of draws, or any pytree of such arrays, which no type describes.
+Positions: TypeAlias = Any
+
 Stored = TypeVar("Stored")
 Given = TypeVar("Given")
 

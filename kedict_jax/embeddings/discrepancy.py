@@ -9,7 +9,7 @@ from jax import Array
 from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.padding import QUADRATIC
-from kedict_jax.core.types import ArrayLike
+from kedict_jax.core.types import ArrayLike, Positions
 from kedict_jax.embeddings.means import as_pair, check_pair
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
 from kedict_jax.embeddings.samples import imbalance, sum_over_samples, unbiased_double_mean
@@ -17,16 +17,17 @@ from kedict_jax.embeddings.sizes import at_shared_sizes
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.centred import centred, growing_part
 from kedict_jax.kernels.stein import Stein, as_target, check_target, with_scores
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical, as_empirical, as_measure
 from kedict_jax.measures.location import location
+from kedict_jax.measures.positions import flattened
 from kedict_jax.special.elementary import clamp_at_zero, safe_sqrt
 
 _MASS_ROUNDING = 16  # in eps: masses this close are equal
 
 
 def mmd2(
-    k: Kernel, P: Measure | ArrayLike, Q: Measure | ArrayLike, unbiased: bool = False
+    k: Kernel, P: MeasureLike | ArrayLike, Q: MeasureLike | ArrayLike, unbiased: bool = False
 ) -> Array:
     """The squared maximum mean discrepancy K_PP − 2 K_PQ + K_QQ.
 
@@ -85,7 +86,7 @@ def _lost_by_centring(k: Kernel, P: Measure, Q: Measure, centre: Array, unbiased
     return lost + gap * (2 * (at_centre(P) - at_centre(Q)) - gap * k(centre, centre))
 
 
-def mmd(k: Kernel, P: Measure | ArrayLike, Q: Measure | ArrayLike) -> Array:
+def mmd(k: Kernel, P: MeasureLike | ArrayLike, Q: MeasureLike | ArrayLike) -> Array:
     """The maximum mean discrepancy, which is the root of `mmd2`. Its gradient is finite at P = Q.
 
     Args:
@@ -116,7 +117,7 @@ def _mmd(k: Kernel, P: Measure, Q: Measure) -> Array:
 
 
 def worst_case_error(
-    k: Kernel, P: Measure | ArrayLike, X: ArrayLike, weights: ArrayLike | None = None
+    k: Kernel, P: MeasureLike | ArrayLike, X: ArrayLike, weights: ArrayLike | None = None
 ) -> Array:
     """The largest error of the rule Σ wᵢ f(Xᵢ) for ∫f dP over the unit ball of the RKHS.
 
@@ -151,30 +152,38 @@ def _worst_case_error(k: Kernel, P: Measure, rule: Empirical, has_default_weight
 
 
 def ksd2(
-    base: Kernel, target: Measure | ArrayLike, sample: Measure | ArrayLike, unbiased: bool = False
+    base: Kernel,
+    target: MeasureLike | Positions,
+    sample: Positions,
+    unbiased: bool = False,
+    *,
+    chains: bool = False,
 ) -> Array:
     """The squared kernel Stein discrepancy ΣΣ wᵢ wⱼ K(xᵢ, xⱼ), for K = `Stein(base, target)`.
 
     Args:
         base: A differentiable kernel.
-        target: A measure with a density, which need not be normalised, or the array of its scores
-            ∇ log p at the sample's points.
-        sample: The points, of shape (n,) or (n, d), or an `Empirical`.
+        target: A measure with a density, which need not be normalised; its log density, as a
+            function of one position; or its scores ∇ log p, shaped like the sample.
+        sample: The points, of shape (n,) or (n, d); a pytree of arrays whose first axis runs over
+            the draws; or an `Empirical`.
         unbiased: Whether to leave out the pairs (i, i), which a quadrature rule keeps. The result
             can then be negative.
+        chains: Whether the first axis of each array runs over chains, and the second over draws.
 
     Returns:
         One number.
 
     Raises:
         ValueError: If the target does not fit the points, or `unbiased` has fewer than 2 of them.
-        TypeError: If `target` is a bare function, or `sample` is a measure other than `Empirical`.
+        TypeError: If `sample` is a measure other than `Empirical`.
 
     Examples:
         >>> print(f"{ksd2(kernels.IMQ(1.0), measures.Gaussian(0, std=1), [-1.0, 0.0, 1.0]):.4f}")
         0.1131
     """
     target = matched(sample, target, "sample and target", strict=False)
+    target, sample, _ = flattened(target, sample, chains, "sample")
     points, target = as_empirical(sample, "sample"), as_target(target)
     check_target(target, points.points)
     target, points = at_shared_sizes(QUADRATIC, base, target, points)

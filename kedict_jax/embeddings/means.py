@@ -15,12 +15,12 @@ from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings import registry
 from kedict_jax.embeddings.sizes import at_shared_sizes
 from kedict_jax.kernels.base import Kernel, check_kernel
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical, as_measure
 from kedict_jax.sums.batches import map_rows
 
 
-def kernel_mean(k: Kernel, P: Measure | ArrayLike, x: ArrayLike) -> Array:
+def kernel_mean(k: Kernel, P: MeasureLike | ArrayLike, x: ArrayLike) -> Array:
     """The kernel mean embedding K_P(x) = ∫K(x, y) dP(y).
 
     Args:
@@ -66,7 +66,9 @@ def _mean_of(pair: tuple[Kernel, Measure], points: Array) -> Array:
     return registry.lookup_mean(*pair, points)
 
 
-def double_mean(k: Kernel, P: Measure | ArrayLike, Q: Measure | ArrayLike | None = None) -> Array:
+def double_mean(
+    k: Kernel, P: MeasureLike | ArrayLike, Q: MeasureLike | ArrayLike | None = None
+) -> Array:
     """The kernel's mean under two measures, K_PQ = ∫∫K(x, y) dP(x) dQ(y).
 
     Args:

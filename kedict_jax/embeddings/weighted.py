@@ -21,7 +21,7 @@ from kedict_jax.kernels.lengths import stretched
 from kedict_jax.kernels.matrices import gram
 from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.linalg.dense import matmul
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.discrete import Discrete
 from kedict_jax.measures.empirical import Empirical, as_measure
 from kedict_jax.measures.location import location, seen_from
@@ -84,7 +84,7 @@ def split_amplitude(k: Kernel, P: Measure) -> tuple[ExpQuad, Array | float]:
 
 
 def product_mean(
-    k: Kernel, P: Measure | ArrayLike, X: ArrayLike, Y: ArrayLike | None = None
+    k: Kernel, P: MeasureLike | ArrayLike, X: ArrayLike, Y: ArrayLike | None = None
 ) -> Array:
     """The integral ∫K(x, z) K(z, y) dP(z), for every x in X and y in Y.
 
@@ -142,7 +142,7 @@ def _summed_products(k: Kernel, P: Measure, X: Array, Y: Array) -> Array:
     return lookup_mean(_Integrand(k, P.event_size, False), P, pairs)
 
 
-def moment_mean(k: Kernel, P: Measure | ArrayLike, x: ArrayLike) -> Array:
+def moment_mean(k: Kernel, P: MeasureLike | ArrayLike, x: ArrayLike) -> Array:
     """The first moment ∫z K(x, z) dP(z).
 
     Args:

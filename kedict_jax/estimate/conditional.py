@@ -42,9 +42,9 @@ from kedict_jax.estimate.trimming import trimmings
 from kedict_jax.kernels.base import Kernel, check_is_kernel, check_kernel
 from kedict_jax.kernels.lengths import shortest_length, stretched
 from kedict_jax.kernels.radial import ExpQuad
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical, as_data
-from kedict_jax.measures.numerical import check_measure, probe
+from kedict_jax.measures.numerical import checked_measure, probe
 from kedict_jax.optimize.fitting import M
 from kedict_jax.optimize.implicit import (
     centred_on,
@@ -71,7 +71,7 @@ class ConditionalMMD(Criterion):
     conditional: Any
 
     def measure(self, model: Any, covariate: Array, response: Array) -> Measure:
-        check_measure(P := self.conditional(model, covariate), "conditional(model, x)")
+        P = checked_measure(self.conditional(model, covariate), "conditional(model, x)")
         if P.event_size != len(response):
             raise ValueError(
                 f"a row of y has {len(response)} entries, but a point of conditional(model, x) has "
@@ -106,7 +106,7 @@ def _slopes(criterion: Any, parameters: Parameters, table: Any, length: Array) -
 
 
 def regression(
-    conditional: Callable[[Any, Array], Measure],
+    conditional: Callable[[Any, Array], MeasureLike],
     model: M,
     x: ArrayLike,
     y: ArrayLike,

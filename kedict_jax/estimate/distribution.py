@@ -44,11 +44,11 @@ from kedict_jax.kernels.lengths import shortest_length
 from kedict_jax.kernels.radial import IMQ, ExpQuad
 from kedict_jax.kernels.stein import Stein
 from kedict_jax.kernels.warped import Warped
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical, as_data
 from kedict_jax.measures.gaussian import LogNormal
 from kedict_jax.measures.location import middle
-from kedict_jax.measures.numerical import check_measure, discretize
+from kedict_jax.measures.numerical import as_start, checked_measure, discretize
 from kedict_jax.measures.simulator import Simulator
 from kedict_jax.optimize.fitting import M
 from kedict_jax.optimize.implicit import differentiable
@@ -62,8 +62,7 @@ _NARROWING = 4  # from one stage's kernel to the next
 
 def _measure(build: Any, model: Any) -> Measure:
     P = model if build is None else build(model)
-    check_measure(P, "model" if build is None else "build(model)")
-    return P
+    return checked_measure(P, "model" if build is None else "build(model)")
 
 
 class MeasureCriterion(Criterion):
@@ -129,7 +128,7 @@ def minimum_mmd(
     key: Array | int | None = None,
     *,
     contaminated: bool = False,
-    build: Callable[[Any], Measure] | None = None,
+    build: Callable[[Any], MeasureLike] | None = None,
     weights: ArrayLike | None = None,
     batch_size: int | None = None,
     simulations: int | None = None,
@@ -187,7 +186,7 @@ def minimum_mmd(
     options = Options.of(
         fixed, bounds, batch_size, restarts, max_steps, stderr, progress, contaminated
     )
-    given = options.parameters(model)
+    given = options.parameters(as_start(model))
     P = _measure(build, given.model)
     kernel = _default_kernel(P, sample, key) if kernel is None else kernel
     check_is_kernel(kernel, scalar_for="minimum_mmd")
@@ -256,7 +255,7 @@ def minimum_ksd(
     fixed: Fixed = (),
     key: Array | int | None = None,
     *,
-    build: Callable[[Any], Measure] | None = None,
+    build: Callable[[Any], MeasureLike] | None = None,
     weights: ArrayLike | None = None,
     bounds: Bounds | None = None,
     restarts: int = 0,
@@ -291,7 +290,7 @@ def minimum_ksd(
     sample, key = as_data(data, "data", weights), default_key(key)
     build = None if build is None else as_callable(build, "build")
     options = Options.of(fixed, bounds, None, restarts, max_steps, stderr, progress)
-    given = options.parameters(model)
+    given = options.parameters(as_start(model))
     P = _measure(build, given.model)
     kernel = IMQ(median_lengthscale(sample, key)) if kernel is None else kernel
     check_pair(Stein(kernel, P), P, sample)

@@ -13,7 +13,7 @@ from kedict_jax.core.compiled import compiled, nan_unless, require
 from kedict_jax.core.functions import as_callable
 from kedict_jax.core.padding import QUADRATIC
 from kedict_jax.core.pytree import rebuilt
-from kedict_jax.core.types import ArrayLike
+from kedict_jax.core.types import Positions
 from kedict_jax.embeddings.discrepancy import ksd2, mmd2
 from kedict_jax.embeddings.sizes import at_shared_sizes
 from kedict_jax.gof.flips import chosen_flip_probability
@@ -23,9 +23,10 @@ from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.matrices import gram
 from kedict_jax.kernels.stein import as_target, check_target, with_scores
 from kedict_jax.linalg.dense import matmul
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical
-from kedict_jax.measures.numerical import check_measure
+from kedict_jax.measures.numerical import checked_measure
+from kedict_jax.measures.positions import flattened
 from kedict_jax.special.elementary import clamp_at_zero
 
 _METHOD = "KSD test"
@@ -34,13 +35,14 @@ _ROWS_AT_ONCE = 256  # of the Gram matrix, which is never held whole
 
 def ksd_test(
     base: Kernel,
-    target: Measure | ArrayLike,
-    data: ArrayLike | Empirical,
+    target: MeasureLike | Positions,
+    data: Positions,
     key: Array | int | None,
     *,
     replicates: int = 999,
     flip_probability: float | Literal["auto"] = 0.5,
-    refit: Callable[[Array], Measure] | None = None,
+    refit: Callable[[Array], MeasureLike] | None = None,
+    chains: bool = False,
 ) -> Result:
     """Test whether the data are a sample of `target`, by `ksd2` and a wild bootstrap.
 
@@ -48,9 +50,11 @@ def ksd_test(
 
     Args:
         base: A differentiable kernel.
-        target: A measure with a density, which need not be normalised, or its scores at the data.
-            The density must not jump to zero at an edge, which scores alone cannot show.
-        data: Unweighted points, of shape (n,) or (n, d).
+        target: A measure with a density, which need not be normalised; its log density, as a
+            function of one position; or its scores, shaped like the data. The density must not
+            jump to zero at an edge, which scores alone cannot show.
+        data: Unweighted points, of shape (n,) or (n, d), or a pytree of arrays whose first axis
+            runs over the draws.
         key: A random key or a seed.
         replicates: The number of sequences of signs, at least 19.
         flip_probability: The chance that a sign differs from the one before. 0.5 suits independent
@@ -58,6 +62,8 @@ def ksd_test(
         refit: If the target was fitted to these independent data, the JAX function that maps a
             sample to its fit. Each replicate then fits a fresh sample of the target, or a
             resample of the data if the target cannot be sampled.
+        chains: Whether the first axis of each array runs over chains, and the second over draws.
+            They are joined end to end, and `flip_probability` applies as to one chain.
 
     Returns:
         The statistic, its replicates and the p-value.
@@ -77,6 +83,9 @@ def ksd_test(
     if 1 / (1 + count) > LEVEL:
         raise ValueError(f"with replicates={count} the test could never reject at 5%: it needs 19")
     target = matched(data, target, "data and target", strict=False)
+    target, data, layout = flattened(target, data, chains, "data")
+    if refit is not None and layout is not None:
+        raise ValueError("refit needs the fitted measure as the target, and the data as one array")
     sample, target, key = unweighted(data), as_target(target), default_key(key)
     check_target(target, sample.points)
     if refit is not None:
@@ -126,8 +135,7 @@ def _refitted_test(
     k, scored = with_scores(base, target, data.points)
 
     def fitted(points: Array) -> Measure:
-        check_measure(fit := refit(points), "the result of refit")
-        return fit
+        return checked_measure(refit(points), "the result of refit")
 
     def replicate(key: Array) -> Array:
         try:

@@ -10,6 +10,7 @@ from jax import Array
 from kedict_jax.core.arrays import as_count, as_point_set, default_key
 from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
+from kedict_jax.core.foreign import native
 from kedict_jax.core.functions import as_callable
 from kedict_jax.core.padding import CUBIC
 from kedict_jax.core.pytree import rebuilt
@@ -21,7 +22,7 @@ from kedict_jax.embeddings.sizes import at_shared_sizes
 from kedict_jax.gof.result import Result, bootstrap_result, unweighted
 from kedict_jax.gof.two_sample import two_sample_test
 from kedict_jax.kernels.base import Kernel, check_is_kernel
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical, as_empirical
 
 _METHOD = "MMD test"
@@ -29,12 +30,12 @@ _METHOD = "MMD test"
 
 def mmd_test(
     k: Kernel,
-    P: Measure | ArrayLike,
+    P: MeasureLike | ArrayLike,
     data: ArrayLike | Empirical,
     key: Array | int | None,
     *,
     replicates: int = 999,
-    refit: Callable[[Array], Measure] | None = None,
+    refit: Callable[[Array], MeasureLike] | None = None,
 ) -> Result:
     """Test whether the data are a sample of P, by `mmd2` and a parametric bootstrap.
 
@@ -66,7 +67,7 @@ def mmd_test(
         >>> print(f"{result.p_value:.2f}")
         0.01
     """
-    if not isinstance(P, Measure):
+    if not isinstance(P := native(P, "P"), Measure):
         if refit is not None:
             raise ValueError("refit is for a fitted measure, but P is a sample")
         P = as_empirical(P, "P")

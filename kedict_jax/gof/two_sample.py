@@ -17,6 +17,7 @@ from kedict_jax.core.arrays import (
 )
 from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled, float_type, nan_unless
+from kedict_jax.core.foreign import is_foreign
 from kedict_jax.core.staging import is_traced, namespace, to_host
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.gof.bandwidths import (
@@ -98,7 +99,11 @@ def two_sample_test(
 
 def _unrounded(sample: Any, name: str) -> Any:
     """The checked points with all their digits: float32 may hold them only once standardised."""
-    points = unweighted(sample, name).points if isinstance(sample, Measure) else sample
+    points = (
+        unweighted(sample, name).points
+        if isinstance(sample, Measure) or is_foreign(sample)
+        else sample
+    )
     if is_traced(points):
         return as_empirical(points, name).points
     points = to_numpy(points, name)

@@ -9,11 +9,13 @@ from jax import Array
 from kedict_jax.core.arrays import Shape, as_point_set, point_size
 from kedict_jax.core.compiled import nan_unless
 from kedict_jax.core.constraints import as_finite
+from kedict_jax.core.foreign import native
 from kedict_jax.core.pytree import nodes
+from kedict_jax.core.types import Converted
 from kedict_jax.kernels.base import Kernel, check_is_kernel, check_kernel
 from kedict_jax.kernels.checks import check_dimension
 from kedict_jax.kernels.radial import Matern
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.mixture import density_corners
 
 
@@ -58,10 +60,11 @@ class Stein(Langevin):
         5.0000
     """
 
-    target: Measure
+    target: Converted[Measure, MeasureLike]
 
     def validate(self) -> None:
         super().validate()
+        vars(self)["target"] = native(self.target, "Stein: target")
         if not isinstance(self.target, Measure):
             raise TypeError(
                 f"Stein: target must be a measure, got {self.target!r:.80}; wrap a log density in "

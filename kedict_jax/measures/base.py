@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import ClassVar, Self, SupportsIndex
+from typing import ClassVar, Self, SupportsIndex, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from kedict_jax.core.compiled import compiled, working_type
 from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import LINEAR, padded, unpadded
 from kedict_jax.core.pytree import Pytree, rebuilt
-from kedict_jax.core.types import ArrayLike
+from kedict_jax.core.types import ArrayLike, Distribution
 from kedict_jax.integrals.moments import Exponents, Moments, pick_products
 from kedict_jax.measures import charts
 from kedict_jax.special.cube_points import random_cube
@@ -47,6 +47,8 @@ class Measure(Pytree):
 
     # The fields that a shift of the law moves, with a finite one first.
     location_fields: ClassVar[tuple[str, ...]] = ()
+    # Whether its leaves are another library's, and so declare no constraints for a fit.
+    is_borrowed: ClassVar[bool] = False
 
     @property
     def has_full_support(self) -> bool:
@@ -209,6 +211,9 @@ class Measure(Pytree):
         if not is_direct_call() or not batch_shape(x.shape, self.event_shape, "x"):
             return _log_prob(self, x)
         return unpadded(_log_prob(self, padded(x, LINEAR)), len(x))
+
+
+MeasureLike: TypeAlias = Measure | Distribution
 
 
 @compiled

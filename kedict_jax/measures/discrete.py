@@ -16,7 +16,8 @@ from jax.scipy import stats
 from kedict_jax.core.arrays import as_count
 from kedict_jax.core.compiled import require
 from kedict_jax.core.constraints import Probability
-from kedict_jax.core.fields import parameter, positive, static
+from kedict_jax.core.fields import nonnegative, parameter, positive, static
+from kedict_jax.core.staging import is_traced
 from kedict_jax.core.types import Converted, Count, Parameter
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
@@ -357,9 +358,13 @@ class Binomial(WindowedLaw):
     def fixed_terms(self) -> int | None:
         return self.terms or (self.n + 1 if self.n < _FEW_TRIALS else None)
 
+    @property
+    def _trials(self) -> Any:
+        return float(self.n)
+
     def mean_and_std(self) -> tuple[Array, Array]:
         p = _interior(self.p)
-        return float(self.n) * p, jnp.sqrt(float(self.n) * p * (1 - p))
+        return self._trials * p, jnp.sqrt(self._trials * p * (1 - p))
 
     def _odds(self) -> tuple[Array, Array]:
         p = _interior(self.p)
@@ -372,10 +377,10 @@ class Binomial(WindowedLaw):
 
     def power_spectrum(self, s: Array) -> Array:
         """|E exp(iωX)|², given s = sin²(ω / 2)."""
-        return jnp.exp(float(self.n) * jnp.log1p(-4 * self.p * (1 - self.p) * s))
+        return jnp.exp(self._trials * jnp.log1p(-4 * self.p * (1 - self.p) * s))
 
     def _log_weights(self, k: Array) -> Array:
-        n, p = float(self.n), _interior(self.p)
+        n, p = self._trials, _interior(self.p)
         # The maximum keeps XLA from adding the two constants first.
         left = jnp.maximum(n - k, -n) + self._lost_trials(k)
         failures = jnp.maximum(left, 0)
@@ -387,22 +392,104 @@ class Binomial(WindowedLaw):
 
     def _ends(self) -> tuple[Array, Array]:
         first, last = super()._ends()
-        return first, jnp.minimum(last, float(self.n))
+        return first, jnp.minimum(last, self._trials)
 
     def _window_start(self, mean: Array, terms: int) -> Array:
         return jnp.minimum(super()._window_start(mean, terms), float(max(self.n + 1 - terms, 0)))
 
     def relocated(self, shift: Array, scale: Array) -> Self:
-        mean = jnp.clip(self._moved_mean(shift, scale), _LEAST_START, self.n - _LEAST_START)
-        return self.replace(p=mean / float(self.n))
+        mean = jnp.clip(self._moved_mean(shift, scale), _LEAST_START, self._trials - _LEAST_START)
+        return self.replace(p=mean / self._trials)
 
     def log_prob_at(self, x: Array) -> Array:
-        rough = stats.binom.logpmf(x[0], float(self.n), self.p)
+        rough = stats.binom.logpmf(x[0], self._trials, self.p)
         rough += self._lost_trials(x) * jnp.log1p(-_interior(self.p))
         return self._refined(x[0], rough, _interior(self.p) == self.p)
 
 
-class Geometric(WindowedLaw):
+class TracedBinomial(Binomial):
+    """A binomial law whose number of trials is a leaf, as in a distribution passed to `jit`."""
+
+    n: Any = nonnegative()
+
+    fixed_terms = None
+
+    def validate(self) -> dict[str, Any]:
+        return WindowedLaw.validate(self)
+
+    @property
+    def _trials(self) -> Array:
+        return jax.lax.stop_gradient(self.n)
+
+    def _lost_trials(self, like: Array) -> float:
+        return 0.0
+
+    def _window_start(self, mean: Array, terms: int) -> Array:
+        start = WindowedLaw._window_start(self, mean, terms)
+        return jnp.minimum(start, jnp.maximum(self._trials + 1 - terms, 0))
+
+
+def binomial(n: Any, p: Any) -> Binomial:
+    """The law for a number of trials that is concrete, or a traced integer."""
+    return (TracedBinomial if is_traced(n) and n.dtype.kind in "iu" else Binomial)(n, p)
+
+
+class GeometricLaw(WindowedLaw):
+    """The probability p (1 − p)^j at the j-th integer after `_least`."""
+
+    p: Parameter = parameter(Probability(allows_zero=False))
+
+    _least = 1
+    _usual_nodes = 1024
+
+    def mean_and_std(self) -> tuple[Array, Array]:
+        return 1 / self.p + (self._least - 1), jnp.sqrt(1 - self.p) / self.p
+
+    def _odds(self) -> tuple[Array, int]:
+        return 1 - _interior(self.p), 1
+
+    def _log_weights(self, k: Array) -> Array:
+        log_odds = jnp.log1p(-jnp.where(self.p < 0.5, self.p, _interior(self.p)))
+        return jnp.log(self.p) + (k - self._least) * log_odds
+
+    def _ends(self) -> tuple[Array, Array]:
+        return jnp.full_like(self.p, self._least), jnp.ceil(_depth(self.p) / self.p)
+
+    def _window_start(self, mean: Array, terms: int) -> Array:
+        return jnp.full_like(mean, self._least)
+
+    def _step_for(self, smoothness: Array | float) -> Array:
+        # A block's Gauss rule reaches rounding with three nodes to the summand's std.
+        return self._step_above(jnp.minimum(smoothness, 3 / self.p) / 6)
+
+    def _step_above(self, least: Array) -> Array:
+        steps = jnp.asarray(2.0 ** np.arange(LEVELS), least.dtype)
+        return jnp.min(jnp.where(steps >= least, steps, steps[-1]))
+
+    def _nodes(self, grid: Grid, i: Array) -> tuple[Array, Array]:
+        """The jump at the start rules out a stride, so each block has a Gauss rule."""
+        size, level = _block_size(i), jnp.round(jnp.log2(grid.step)).astype(jnp.int32)
+        nodes, shares = (jnp.asarray(rows)[level] for rows in summation_rules(size, i.dtype))
+        return grid.first + i * size * grid.step + nodes, shares
+
+    def _spacing(self) -> Array:
+        return jnp.ones_like(self.p)
+
+    def _resolves(self, grid: Grid) -> bool:
+        return True  # rounding a node k moves the sum by about ε k p(k), which is under ε
+
+    def _count_at_level(self, u: Array) -> Array:
+        return jnp.maximum(jnp.ceil(jnp.log1p(-u) / jnp.log1p(-self.p)), 1) + (self._least - 1)
+
+    def relocated(self, shift: Array, scale: Array) -> Self:
+        trials = self._moved_mean(shift, scale) + (1 - self._least)
+        return self.replace(p=1 / jnp.maximum(trials, 1 + _LEAST_START))
+
+    def log_prob_at(self, x: Array) -> Array:
+        return jnp.where(x[0] % 1 > 0, -jnp.inf, stats.geom.logpmf(x[0], self.p, self._least - 1))
+
+
+class Geometric(GeometricLaw):
     """The trials k = 1, 2, ... up to the first success, with probability p (1 − p)^(k − 1).
 
     Args:
@@ -418,52 +505,8 @@ class Geometric(WindowedLaw):
         -2.0794
     """
 
-    p: Parameter = parameter(Probability(allows_zero=False))
 
-    _least = 1
-    _usual_nodes = 1024
+class Failures(GeometricLaw):
+    """The failures k = 0, 1, ... before the first success: the geometric law of NumPyro."""
 
-    def mean_and_std(self) -> tuple[Array, Array]:
-        return 1 / self.p, jnp.sqrt(1 - self.p) / self.p
-
-    def _odds(self) -> tuple[Array, int]:
-        return 1 - _interior(self.p), 1
-
-    def _log_weights(self, k: Array) -> Array:
-        log_odds = jnp.log1p(-jnp.where(self.p < 0.5, self.p, _interior(self.p)))
-        return jnp.log(self.p) + (k - 1) * log_odds
-
-    def _ends(self) -> tuple[Array, Array]:
-        return jnp.ones_like(self.p), jnp.ceil(_depth(self.p) / self.p)
-
-    def _window_start(self, mean: Array, terms: int) -> Array:
-        return jnp.ones_like(mean)
-
-    def _step_for(self, smoothness: Array | float) -> Array:
-        # A block's Gauss rule reaches rounding with three nodes to the summand's std.
-        return self._step_above(jnp.minimum(smoothness, 3 / self.p) / 6)
-
-    def _step_above(self, least: Array) -> Array:
-        steps = jnp.asarray(2.0 ** np.arange(LEVELS), least.dtype)
-        return jnp.min(jnp.where(steps >= least, steps, steps[-1]))
-
-    def _nodes(self, grid: Grid, i: Array) -> tuple[Array, Array]:
-        """The jump at k = 1 rules out a stride, so each block has a Gauss rule."""
-        size, level = _block_size(i), jnp.round(jnp.log2(grid.step)).astype(jnp.int32)
-        nodes, shares = (jnp.asarray(rows)[level] for rows in summation_rules(size, i.dtype))
-        return grid.first + i * size * grid.step + nodes, shares
-
-    def _spacing(self) -> Array:
-        return jnp.ones_like(self.p)
-
-    def _resolves(self, grid: Grid) -> bool:
-        return True  # rounding a node k moves the sum by about ε k p(k), which is under ε
-
-    def _count_at_level(self, u: Array) -> Array:
-        return jnp.maximum(jnp.ceil(jnp.log1p(-u) / jnp.log1p(-self.p)), 1)
-
-    def relocated(self, shift: Array, scale: Array) -> Self:
-        return self.replace(p=1 / jnp.maximum(self._moved_mean(shift, scale), 1 + _LEAST_START))
-
-    def log_prob_at(self, x: Array) -> Array:
-        return jnp.where(x[0] % 1 > 0, -jnp.inf, stats.geom.logpmf(x[0], self.p))
+    _least = 0

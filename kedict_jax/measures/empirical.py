@@ -12,6 +12,7 @@ from kedict_jax.core.columns import Names, column_names
 from kedict_jax.core.compiled import nan_unless, require
 from kedict_jax.core.constraints import NonNegative
 from kedict_jax.core.fields import real, static
+from kedict_jax.core.foreign import is_foreign, native
 from kedict_jax.core.padding import pad_rows, padded_size
 from kedict_jax.core.pytree import rebuilt
 from kedict_jax.core.staging import is_traced, to_device, to_host
@@ -122,7 +123,8 @@ class Empirical(Measure):
 
 
 def as_measure(value: Any) -> Measure:
-    """A raw array of points stands for its empirical measure."""
+    """Another library's distribution is converted, and an array stands for its `Empirical`."""
+    value = native(value, "the measure")
     return value if isinstance(value, Measure) else Empirical(value)
 
 
@@ -130,7 +132,7 @@ def as_empirical(value: Any, name: str) -> Empirical:
     """Data as a point set, with errors that call it by `name`."""
     if isinstance(value, Empirical):
         return value
-    if isinstance(value, Measure):
+    if isinstance(value, Measure) or is_foreign(value):
         raise TypeError(f"{name} must be an array of points or an Empirical, got {value!r:.80}")
     try:
         return Empirical(value)

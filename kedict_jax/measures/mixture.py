@@ -11,20 +11,38 @@ from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_float
 from kedict_jax.core.fields import simplex
-from kedict_jax.core.stacks import Members, as_members, examples, grouped, map_members, regrouped
+from kedict_jax.core.foreign import native
+from kedict_jax.core.stacks import (
+    Members,
+    Stack,
+    as_members,
+    examples,
+    grouped,
+    map_members,
+    regrouped,
+)
 from kedict_jax.core.types import Converted, OptionalParameter
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.special.cube_points import categorical_index
 
 # Below the log of the largest float. A component of weight zero may have by far the most density.
 _HEADROOM = 8
 
 
+def as_measures(value: Any, name: str) -> Members:
+    """From a sequence, one measure stacked by `jax.vmap`, or a batch of another library."""
+    value = native(value, name, members=True)
+    if not isinstance(value, Measure | Stack):
+        value = [native(member, f"one of {name}") for member in value]
+    return as_members(value, Measure, name)
+
+
 class Mixture(Measure):
     """The weighted sum of measures Σ_j w_j P_j.
 
     Args:
-        components: A sequence of like or unlike measures, or one measure stacked by `jax.vmap`.
+        components: A sequence of like or unlike measures, one measure stacked by `jax.vmap`, or
+            another library's distribution with one batch axis.
         weights: The w_j, which are not negative and sum to one; by default equal.
 
     Raises:
@@ -38,11 +56,11 @@ class Mixture(Measure):
         -0.2877
     """
 
-    components: Converted[Members, Iterable[Measure] | Measure]
+    components: Converted[Members, Iterable[MeasureLike] | MeasureLike]
     weights: OptionalParameter = simplex(default=None)
 
     def validate(self) -> dict[str, Any]:
-        components = as_members(self.components, Measure, "Mixture: components")
+        components = as_measures(self.components, "Mixture: components")
         shapes = {P.event_shape for P in examples(components)}
         if len({shape or (1,) for shape in shapes}) > 1:
             raise ValueError(f"Mixture: the components' points differ in shape: {sorted(shapes)}")

@@ -1,7 +1,7 @@
 """Routes for a measure that has no closed form with the kernel at hand."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,28 +9,52 @@ from jax import Array
 
 from kedict_jax.core.arrays import as_count, as_float, default_key
 from kedict_jax.core.compiled import compiled, nan_unless, working_type
+from kedict_jax.core.foreign import is_foreign, native
 from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import CUBIC, LINEAR, shared_size, unpadded
+from kedict_jax.core.pytree import nodes
 from kedict_jax.core.staging import is_traced
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.coverage import comparable, covers
 from kedict_jax.measures.defensive import rule_from_cube, rule_from_draws
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.special.cube_points import hashed_cube, random_cube, sobol_cube
+
+T = TypeVar("T")
 
 Method = Literal["sobol", "gauss", "monte-carlo"]
 
 MAX_GAUSS_NODES = 10_000_000  # a tensor rule grows as n^d, and would soon fill the memory
 
 
-def check_measure(P: Any, name: str = "P") -> None:
-    """Raise a TypeError, which calls the argument `name`, unless P is a measure."""
-    if not isinstance(P, Measure):
+def checked_measure(P: Any, name: str = "P") -> Measure:
+    """P as a measure, if it is one or another library's distribution. Errors call it `name`."""
+    if not isinstance(P := native(P, name), Measure):
         raise TypeError(f"{name} must be a measure, such as measures.Uniform(0, 1), got {P!r:.80}")
+    return P
+
+
+def as_start(model: T) -> T:
+    """The start of a fit, with a measure for each distribution of another library in it."""
+
+    def convert(node: Any) -> Any:
+        if not is_foreign(node):
+            return node
+        for part in nodes(P := native(node, "model")):
+            if isinstance(part, Measure) and part.is_borrowed:
+                raise TypeError(
+                    f"{type(part).__name__} has no counterpart among the measures, so its "
+                    "parameters cannot be fitted as they are: give build=, a JAX function from "
+                    "your parameters to the distribution"
+                )
+        return P
+
+    has_foreign = any(map(is_foreign, jax.tree.leaves(model, is_foreign)))
+    return jax.tree.map(convert, model, is_leaf=is_foreign) if has_foreign else model
 
 
 def discretize(
-    P: Measure, n: int, method: Method = "sobol", key: Array | int | None = None
+    P: MeasureLike, n: int, method: Method = "sobol", key: Array | int | None = None
 ) -> Empirical:
     """A quadrature rule Σ_i w_i δ(x_i) for P, differentiable in P's parameters.
 
@@ -53,7 +77,7 @@ def discretize(
         >>> discretize(measures.Uniform([0, 0], [1, 1]), 5, "gauss").points.shape
         (25, 2)
     """
-    check_measure(P)
+    P = checked_measure(P)
     if method not in ("sobol", "gauss", "monte-carlo"):
         raise ValueError(f"method must be 'sobol', 'gauss' or 'monte-carlo', got {method!r}")
     n = as_count(n, "n")
@@ -97,7 +121,7 @@ def probe(P: Measure, key: Array, n: int) -> Array:
 
 
 def reweight(
-    f: Callable[[Any], Any], P: Measure, Q: Measure, log_values: bool = False
+    f: Callable[[Any], Any], P: MeasureLike, Q: MeasureLike, log_values: bool = False
 ) -> Callable[[Any], Array]:
     """The integrand g = f p / q, whose integral under Q is that of f under P.
 
@@ -124,8 +148,7 @@ def reweight(
         >>> print(f"{g(0.5):.4f}")
         0.5000
     """
-    check_measure(P)
-    check_measure(Q, "Q")
+    P, Q = checked_measure(P), checked_measure(Q, "Q")
     if P.event_size != Q.event_size:
         raise ValueError(f"points of P have shape {P.event_shape}, but those of Q {Q.event_shape}")
     P, Q = comparable(P, Q)

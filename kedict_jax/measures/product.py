@@ -11,7 +11,6 @@ from jax import Array
 from kedict_jax.core.arrays import Shape
 from kedict_jax.core.stacks import (
     Members,
-    as_members,
     block_indices,
     examples,
     grouped,
@@ -19,14 +18,16 @@ from kedict_jax.core.stacks import (
     sizes_of,
 )
 from kedict_jax.core.types import Converted
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
+from kedict_jax.measures.mixture import as_measures
 
 
 class Product(Measure):
     """The product measure P_1 ⊗ ... ⊗ P_m: a point holds the components' coordinates in order.
 
     Args:
-        components: A sequence of measures, or one measure stacked by `jax.vmap`.
+        components: A sequence of measures, one measure stacked by `jax.vmap`, or another
+            library's distribution with one batch axis.
 
     Raises:
         TypeError: If a component is not a measure.
@@ -37,10 +38,10 @@ class Product(Measure):
         (3,)
     """
 
-    components: Converted[Members, Iterable[Measure] | Measure]
+    components: Converted[Members, Iterable[MeasureLike] | MeasureLike]
 
     def validate(self) -> dict[str, Any]:
-        return {"components": as_members(self.components, Measure, "Product: components")}
+        return {"components": as_measures(self.components, "Product: components")}
 
     @property
     def block_sizes(self) -> tuple[int, ...]:

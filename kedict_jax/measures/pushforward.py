@@ -8,9 +8,11 @@ from jax import Array
 
 from kedict_jax.core.arrays import Shape
 from kedict_jax.core.compiled import float_type
+from kedict_jax.core.foreign import native
 from kedict_jax.core.functions import as_callable
+from kedict_jax.core.types import Converted
 from kedict_jax.measures import charts
-from kedict_jax.measures.base import Measure, elementwise
+from kedict_jax.measures.base import Measure, MeasureLike, elementwise
 from kedict_jax.transforms import Affine, inverses, is_function
 
 
@@ -32,10 +34,11 @@ class Pushforward(Measure):
         -0.6931
     """
 
-    base: Measure
+    base: Converted[Measure, MeasureLike]
     transform: Any
 
     def validate(self) -> dict[str, Any]:
+        vars(self)["base"] = native(self.base, "Pushforward: base")
         if not isinstance(self.base, Measure):
             raise TypeError(f"Pushforward: base must be a measure, got {self.base!r:.80}")
         return {"transform": as_callable(self.transform, "Pushforward: transform")}

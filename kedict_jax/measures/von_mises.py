@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.fields import nonnegative, real
+from kedict_jax.core.pytree import unchecked
 from kedict_jax.core.types import Parameter
 from kedict_jax.measures import charts
+from kedict_jax.measures.base import Measure
 from kedict_jax.measures.laws import Coordinatewise
 from kedict_jax.special.bessel import scaled_i0
 from kedict_jax.special.gauss_rules import legendre_rule
@@ -75,3 +77,48 @@ class VonMises(Coordinatewise):
 
     def quantile_at(self, u: Array) -> Array:
         return invert_cdf(self.cdf_at, u, self.loc - self._reach, self.loc + self._reach)
+
+
+def _wrapped(angle: Array) -> Array:
+    return (angle + math.pi) % (2 * math.pi) - math.pi
+
+
+class WrappedVonMises(Measure):
+    """The von Mises law of one angle between −π and π, as NumPyro and distrax have it."""
+
+    loc: Parameter = real()
+    concentration: Parameter = nonnegative()
+
+    has_full_support = False
+
+    @property
+    def _around_loc(self) -> VonMises:
+        return unchecked(VonMises, vars(self))
+
+    def log_prob_at(self, x: Array) -> Array:
+        return jnp.where(abs(x[0]) > math.pi, -jnp.inf, self._around_loc.log_prob_at(x))
+
+    def chart(self) -> charts.Chart:
+        """The mode may lie across the ends, so the panels are also graded from its far image."""
+        mode, kappa = jax.lax.stop_gradient(_wrapped(self.loc)), self.concentration
+        width = jax.lax.stop_gradient((1 + kappa) ** -0.5)
+
+        def log_weight(z: Array) -> Array:
+            return -2 * kappa * jnp.sin((z - self.loc) / 2) ** 2
+
+        zero, half_turn = jnp.zeros_like(mode), jnp.full_like(mode, math.pi)
+        far = [jnp.where(mode < 0, 1, -1) * jnp.maximum(math.pi - n * width, 0) for n in (3, 9)]
+        fields = {"centre": mode, "width": width, "corners": [-half_turn, half_turn, *far]}
+        return charts.linear(zero, zero + 1, log_weight, (-math.pi, math.pi), **fields)
+
+    def _unwrapped_cdf(self, x: Array) -> Array:
+        offset = _wrapped(x - self.loc)
+        turns = jnp.round((x - self.loc - offset) / (2 * math.pi))
+        return turns + self._around_loc.cdf_at(self.loc + offset)
+
+    def cdf_at(self, x: Array) -> Array:
+        start = self._unwrapped_cdf(jnp.full_like(x, -math.pi))
+        return self._unwrapped_cdf(jnp.clip(x, -math.pi, math.pi)) - start
+
+    def quantile_at(self, u: Array) -> Array:
+        return invert_cdf(self.cdf_at, u, jnp.full_like(u, -math.pi), jnp.full_like(u, math.pi))

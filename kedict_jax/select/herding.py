@@ -20,7 +20,7 @@ from kedict_jax.embeddings.centring import centred_amid
 from kedict_jax.embeddings.means import kernel_mean
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.matrices import gram
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical, as_empirical, as_measure
 from kedict_jax.optimize.implicit import differentiable
 from kedict_jax.optimize.objective import Loss, Objective
@@ -36,7 +36,7 @@ _FURTHEST_LOGIT = 15  # keeps a quantile clear of 0 and 1 in float32
 
 def herd(
     k: Kernel,
-    P: Measure | ArrayLike,
+    P: MeasureLike | ArrayLike,
     m: int,
     key: Array | int | None = None,
     *,

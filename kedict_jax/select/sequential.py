@@ -1,6 +1,6 @@
 """Choosing among given points, one at a time."""
 
-from typing import Any
+from typing import Any, Literal, overload
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,18 @@ from kedict_jax.bq.observations import check_points_of
 from kedict_jax.core.arrays import as_count, as_point_set
 from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled, map_floats
+from kedict_jax.core.jit import jit
 from kedict_jax.core.padding import LINEAR, pad_rows, padded
 from kedict_jax.core.staging import to_host
-from kedict_jax.core.types import ArrayLike
+from kedict_jax.core.types import ArrayLike, Positions
 from kedict_jax.embeddings.centring import centred_amid
 from kedict_jax.embeddings.means import kernel_mean
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.radial import IMQ
 from kedict_jax.kernels.stein import as_target, check_target, with_scores
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import as_empirical, as_measure
+from kedict_jax.measures.positions import flattened
 from kedict_jax.special.order_statistics import mean_absolute_deviation
 
 
@@ -68,7 +70,7 @@ def _raise_on_nan(indices: Array) -> Array:
 
 
 def greedy(
-    k: Kernel, P: Measure | ArrayLike, candidates: ArrayLike, m: int, *, unique: bool = False
+    k: Kernel, P: MeasureLike | ArrayLike, candidates: ArrayLike, m: int, *, unique: bool = False
 ) -> Array:
     """Kernel herding among candidates: m of them, each of which lowers the MMD to P most.
 
@@ -113,28 +115,53 @@ def _greedy(
     return _choose(k, as_point_set(points, "candidates"), count, means / P.mass, m, unique)
 
 
+@overload
 def stein_thin(
-    points: ArrayLike,
-    scores: ArrayLike | Measure,
+    points: Positions,
+    scores: MeasureLike | Positions,
     m: int,
     base: Kernel | None = None,
     *,
     unique: bool = False,
-) -> Array:
+    chains: Literal[False] = False,
+) -> Array: ...
+@overload
+def stein_thin(
+    points: Positions,
+    scores: MeasureLike | Positions,
+    m: int,
+    base: Kernel | None = None,
+    *,
+    unique: bool = False,
+    chains: Literal[True],
+) -> tuple[Array, Array]: ...
+def stein_thin(
+    points: Positions,
+    scores: MeasureLike | Positions,
+    m: int,
+    base: Kernel | None = None,
+    *,
+    unique: bool = False,
+    chains: bool = False,
+) -> Array | tuple[Array, Array]:
     """Stein thinning: m of the points, each of which lowers the KSD most.
 
     For n points the time is O(nm) and the memory O(n).
 
     Args:
-        points: The points to choose from, such as a Markov chain, of shape (n,) or (n, d).
-        scores: ∇ log p at the points, or the target as a measure.
+        points: The points to choose from, such as a Markov chain, of shape (n,) or (n, d), or a
+            pytree of arrays whose first axis runs over the draws.
+        scores: ∇ log p, shaped like the points; the log density, as a function of one position; or
+            the target as a measure.
         m: The number of choices.
         base: A differentiable kernel, which sees the points as they are. The default is IMQ(1)
             after dividing each coordinate by its mean absolute deviation.
         unique: Whether a point can be chosen only once.
+        chains: Whether the first axis of each array runs over chains, and the second over draws.
 
     Returns:
-        Indices into `points`, in the order of their choice.
+        Indices into `points`, or into each of its leaves, in the order of their choice. With
+        `chains` they are a pair of arrays, the chains and the draws, which indexes in the same way.
 
     Raises:
         ValueError: If the scores do not fit the points, `unique` asks for more than there are, or
@@ -146,12 +173,19 @@ def stein_thin(
         [2, 3, 4]
     """
     scores = matched(points, scores, "points and scores", strict=False)
+    scores, points, layout = flattened(scores, points, chains, "points")
     points = as_empirical(points, "points").points
     m, count = _check_count(m, points, unique), np.int32(len(points))
     check_target(target := as_target(scores), points)
     points = padded(points, LINEAR)
     target = target if isinstance(target, Measure) else pad_rows(target, len(points))
-    return _raise_on_nan(_stein_thin(points, count, target, m, base, bool(unique)))
+    indices = _raise_on_nan(_stein_thin(points, count, target, m, base, bool(unique)))
+    return _by_chain(indices, np.int32(layout.draws[1])) if chains else indices
+
+
+@jit
+def _by_chain(indices: Array, length: Any) -> tuple[Array, Array]:
+    return indices // length, jnp.where(indices < 0, -1, indices % length)
 
 
 @compiled

@@ -22,7 +22,7 @@ from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.centred import growing_part
 from kedict_jax.kernels.matrices import gram
 from kedict_jax.kernels.stein import Langevin
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import MeasureLike
 from kedict_jax.measures.empirical import as_measure
 from kedict_jax.select.nonnegative import nonnegative_weights
 
@@ -34,7 +34,7 @@ def _can_widen(dtype: np.dtype, inputs: Any) -> bool:
 
 def optimal_weights(
     k: Kernel,
-    P: Measure | ArrayLike,
+    P: MeasureLike | ArrayLike,
     x: ArrayLike,
     *,
     sum_to_one: bool = False,

@@ -8,6 +8,7 @@ from typing import assert_type
 import jax
 import numpy as np
 import pandas as pd
+from numpyro import distributions
 
 import kedict_jax as kd
 from kedict_jax import kernels, measures
@@ -39,3 +40,14 @@ class Own(kd.core.Pytree):
 
 
 assert_type(Own().lengthscale, jax.Array)
+
+# Other libraries' distributions are measures, and a sampler's dict is a sample.
+law = distributions.Normal(0.0, 1.0)
+kd.kernel_mean(k, law, 0.0)
+kernels.Stein(k, measures.Mixture([law, P]))
+measures.Pushforward(law, jax.numpy.exp)
+kd.discretize(law, 8)
+kd.discretize("normal", 8)  # type: ignore[arg-type]
+draws = {"a": np.zeros((2, 9))}
+assert_type(kd.select.stein_thin(draws, draws, 3), jax.Array)
+assert_type(kd.select.stein_thin(draws, draws, 3, chains=True), tuple[jax.Array, jax.Array])
