@@ -28,6 +28,7 @@ nav:
   - Estimation: estimation.md
   - Linear models: glm.md
   - Testing: testing.md
+  - Other libraries: ecosystem.md
   - Compiling: compiling.md
   - Devices: devices.md
   - Performance: performance.md

@@ -34,6 +34,9 @@ class Borrowed(Measure):
 
     is_borrowed: ClassVar[bool] = True
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(...)"
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _restored, (type(self).__base__, type(self).__name__, vars(self))
 
@@ -154,7 +157,9 @@ def jax_densities(
         ends = iter(marks[2:])
         low, high = (None if end is None else next(ends) for end in (lower, upper))
         inside = centre.reshape(batch + point_shape) if not batch else centre
-        return cls(law, leaf(place), Landmarks(*marks[:2], low, high), inside, point_shape, batch)
+        return cls(
+            law, leaf(place), Landmarks(marks[0], marks[1], low, high), inside, point_shape, batch
+        )
 
     return family(build, places, centre, scale, *(e for e in (lower, upper) if e is not None))
 

@@ -124,7 +124,7 @@ def _borrowed(d: Any) -> Batch:
         name = f"scipy.stats.{type(d).__name__.removesuffix('_frozen').removesuffix('_gen')}"
         if type(d).__name__.endswith("_gen"):
             raise TypeError(f"{name} is a family: call it with its parameters first")
-        raise batches.lacking(name, "is not a distribution on the line")
+        raise batches.lacking(name, "is of a kind whose density we cannot read")
     name, ends = f"scipy.stats.{d!s:.60}", d.support()
     if _is_discrete(d) or np.isfinite(ends).any():
         raise _not_a_target(name)

@@ -194,6 +194,11 @@ def test_gradients_through_an_argument_of_jit(make, oracle):
     assert_allclose(slope, (oracle(0.6 + 1e-5) - oracle(0.6 - 1e-5)) / 2e-5, rtol=1e-6)
 
 
+def test_a_wide_geometric_law_from_zero():
+    expected = kd.double_mean(k, M.Geometric(0.01))  # a shift does not change it
+    assert_allclose(kd.double_mean(k, D.Geometric(0.01)), expected)
+
+
 def test_finite_laws_are_atoms():
     for d in (stats.rv_discrete(values=([0, 1], SHARES)), D.Categorical(SHARES)):
         assert_allclose(kd.double_mean(k, d), kd.double_mean(k, M.Bernoulli(0.7)))

@@ -8,7 +8,6 @@ from typing import assert_type
 import jax
 import numpy as np
 import pandas as pd
-from numpyro import distributions
 
 import kedict_jax as kd
 from kedict_jax import kernels, measures
@@ -41,8 +40,16 @@ class Own(kd.core.Pytree):
 
 assert_type(Own().lengthscale, jax.Array)
 
+
+class Normal:
+    """Typed as a distribution of NumPyro or distrax is."""
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        return -(value**2) / 2
+
+
 # Other libraries' distributions are measures, and a sampler's dict is a sample.
-law = distributions.Normal(0.0, 1.0)
+law = Normal()
 kd.kernel_mean(k, law, 0.0)
 kernels.Stein(k, measures.Mixture([law, P]))
 measures.Pushforward(law, jax.numpy.exp)

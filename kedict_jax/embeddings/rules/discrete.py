@@ -21,7 +21,14 @@ from kedict_jax.kernels.matrices import gram
 from kedict_jax.kernels.radial import ExpQuad, Radial
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure
-from kedict_jax.measures.discrete import Binomial, Discrete, Geometric, Grid, Poisson, WindowedLaw
+from kedict_jax.measures.discrete import (
+    Binomial,
+    Discrete,
+    GeometricLaw,
+    Grid,
+    Poisson,
+    WindowedLaw,
+)
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.sums.batches import map_points
@@ -94,12 +101,16 @@ def _over_fixed_support(k: Kernel, P: Discrete, Q: Measure) -> Array:
 
 
 def _between_windows(k: Kernel, P: WindowedLaw, Q: WindowedLaw) -> Array:
-    if isinstance(k, Radial) and isinstance(P, Geometric) and isinstance(Q, Geometric):
+    if isinstance(k, Radial) and isinstance(P, GeometricLaw) and type(Q) is type(P):
         return _between_geometrics(k, P, Q)
     if type(k) is ExpQuad and P is Q and isinstance(P, Poisson | Binomial):
         return expquad_under_lattice_difference(_length(k), P.mean_and_std()[1], P.power_spectrum)
     inner = outer = _smoothness(k)
-    if isinstance(k, Radial) and not isinstance(P, Geometric) and not isinstance(Q, Geometric):
+    if (
+        isinstance(k, Radial)
+        and not isinstance(P, GeometricLaw)
+        and not isinstance(Q, GeometricLaw)
+    ):
         # On the integers K_Q is a convolution with Q, and so as smooth as Q under any profile.
         outer = jnp.maximum(inner, Q.mean_and_std()[1])
     grids = P.grid(outer), Q.grid(inner)
@@ -108,9 +119,9 @@ def _between_windows(k: Kernel, P: WindowedLaw, Q: WindowedLaw) -> Array:
     return _mean(_against_window, holds, count, grids, k, P, None if P is Q else Q)
 
 
-def _between_geometrics(k: Radial, P: Geometric, Q: Geometric) -> Array:
+def _between_geometrics(k: Radial, P: GeometricLaw, Q: GeometricLaw) -> Array:
     """K_PQ = (q K_P(1) + p K_Q(1) − pq K(0)) / (p + q − pq): X − Y is geometric on each side."""
-    one = jnp.ones((1, 1), P.p.dtype)
+    one = P.grid().first.reshape(1, 1)  # or 0, for a law that starts there
     first = discrete_mean(k, P, one)[0]
     second = first if P is Q else discrete_mean(k, Q, one)[0]
     share = Q.p / (P.p + Q.p - P.p * Q.p)
