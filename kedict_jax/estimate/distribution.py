@@ -186,7 +186,7 @@ def minimum_mmd(
     options = Options.of(
         fixed, bounds, batch_size, restarts, max_steps, stderr, progress, contaminated
     )
-    given = options.parameters(as_start(model))
+    given = options.parameters(as_start(model) if build is None else model)
     P = _measure(build, given.model)
     kernel = _default_kernel(P, sample, key) if kernel is None else kernel
     check_is_kernel(kernel, scalar_for="minimum_mmd")
@@ -290,7 +290,7 @@ def minimum_ksd(
     sample, key = as_data(data, "data", weights), default_key(key)
     build = None if build is None else as_callable(build, "build")
     options = Options.of(fixed, bounds, None, restarts, max_steps, stderr, progress)
-    given = options.parameters(as_start(model))
+    given = options.parameters(as_start(model) if build is None else model)
     P = _measure(build, given.model)
     kernel = IMQ(median_lengthscale(sample, key)) if kernel is None else kernel
     check_pair(Stein(kernel, P), P, sample)

@@ -1,7 +1,7 @@
 """Routes for a measure that has no closed form with the kernel at hand."""
 
 from collections.abc import Callable
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array
 
 from kedict_jax.core.arrays import as_count, as_float, default_key
 from kedict_jax.core.compiled import compiled, nan_unless, working_type
-from kedict_jax.core.foreign import is_foreign, native
+from kedict_jax.core.foreign import native
 from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import CUBIC, LINEAR, shared_size, unpadded
 from kedict_jax.core.pytree import nodes
@@ -19,8 +19,6 @@ from kedict_jax.measures.coverage import comparable, covers
 from kedict_jax.measures.defensive import rule_from_cube, rule_from_draws
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.special.cube_points import hashed_cube, random_cube, sobol_cube
-
-T = TypeVar("T")
 
 Method = Literal["sobol", "gauss", "monte-carlo"]
 
@@ -34,23 +32,16 @@ def checked_measure(P: Any, name: str = "P") -> Measure:
     return P
 
 
-def as_start(model: T) -> T:
-    """The start of a fit, with a measure for each distribution of another library in it."""
-
-    def convert(node: Any) -> Any:
-        if not is_foreign(node):
-            return node
-        for part in nodes(P := native(node, "model")):
-            if isinstance(part, Measure) and part.is_borrowed:
-                raise TypeError(
-                    f"{type(part).__name__} has no counterpart among the measures, so its "
-                    "parameters cannot be fitted as they are: give build=, a JAX function from "
-                    "your parameters to the distribution"
-                )
-        return P
-
-    has_foreign = any(map(is_foreign, jax.tree.leaves(model, is_foreign)))
-    return jax.tree.map(convert, model, is_leaf=is_foreign) if has_foreign else model
+def as_start(model: Any) -> Any:
+    """The start of a fit: another library's distribution is fitted as the measure that it is."""
+    for part in nodes(P := native(model, "model")):
+        if isinstance(part, Measure) and part.is_borrowed:
+            raise TypeError(
+                f"{type(part).__name__} has no counterpart among the measures, so its parameters "
+                "cannot be fitted as they are: give build=, a JAX function from your parameters to "
+                "the distribution"
+            )
+    return P
 
 
 def discretize(
