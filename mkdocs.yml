@@ -29,6 +29,7 @@ nav:
   - Linear models: glm.md
   - Testing: testing.md
   - Other libraries: ecosystem.md
+  - Plots: plots.md
   - Compiling: compiling.md
   - Devices: devices.md
   - Performance: performance.md
