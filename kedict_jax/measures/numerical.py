@@ -9,10 +9,12 @@ from jax import Array
 
 from kedict_jax.core.arrays import as_count, as_float, default_key
 from kedict_jax.core.compiled import compiled, nan_unless, working_type
+from kedict_jax.core.foreign import native
 from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import CUBIC, LINEAR, shared_size, unpadded
+from kedict_jax.core.pytree import nodes
 from kedict_jax.core.staging import is_traced
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.coverage import comparable, covers
 from kedict_jax.measures.defensive import rule_from_cube, rule_from_draws
 from kedict_jax.measures.empirical import Empirical
@@ -23,14 +25,27 @@ Method = Literal["sobol", "gauss", "monte-carlo"]
 MAX_GAUSS_NODES = 10_000_000  # a tensor rule grows as n^d, and would soon fill the memory
 
 
-def check_measure(P: Any, name: str = "P") -> None:
-    """Raise a TypeError, which calls the argument `name`, unless P is a measure."""
-    if not isinstance(P, Measure):
+def checked_measure(P: Any, name: str = "P") -> Measure:
+    """P as a measure, if it is one or another library's distribution. Errors call it `name`."""
+    if not isinstance(P := native(P, name), Measure):
         raise TypeError(f"{name} must be a measure, such as measures.Uniform(0, 1), got {P!r:.80}")
+    return P
+
+
+def as_start(model: Any) -> Any:
+    """The start of a fit: another library's distribution is fitted as the measure that it is."""
+    for part in nodes(P := native(model, "model")):
+        if isinstance(part, Measure) and part.is_borrowed:
+            raise TypeError(
+                f"{type(part).__name__} has no counterpart among the measures, so its parameters "
+                "cannot be fitted as they are: give build=, a JAX function from your parameters to "
+                "the distribution"
+            )
+    return P
 
 
 def discretize(
-    P: Measure, n: int, method: Method = "sobol", key: Array | int | None = None
+    P: MeasureLike, n: int, method: Method = "sobol", key: Array | int | None = None
 ) -> Empirical:
     """A quadrature rule Σ_i w_i δ(x_i) for P, differentiable in P's parameters.
 
@@ -53,7 +68,7 @@ def discretize(
         >>> discretize(measures.Uniform([0, 0], [1, 1]), 5, "gauss").points.shape
         (25, 2)
     """
-    check_measure(P)
+    P = checked_measure(P)
     if method not in ("sobol", "gauss", "monte-carlo"):
         raise ValueError(f"method must be 'sobol', 'gauss' or 'monte-carlo', got {method!r}")
     n = as_count(n, "n")
@@ -97,7 +112,7 @@ def probe(P: Measure, key: Array, n: int) -> Array:
 
 
 def reweight(
-    f: Callable[[Any], Any], P: Measure, Q: Measure, log_values: bool = False
+    f: Callable[[Any], Any], P: MeasureLike, Q: MeasureLike, log_values: bool = False
 ) -> Callable[[Any], Array]:
     """The integrand g = f p / q, whose integral under Q is that of f under P.
 
@@ -124,8 +139,7 @@ def reweight(
         >>> print(f"{g(0.5):.4f}")
         0.5000
     """
-    check_measure(P)
-    check_measure(Q, "Q")
+    P, Q = checked_measure(P), checked_measure(Q, "Q")
     if P.event_size != Q.event_size:
         raise ValueError(f"points of P have shape {P.event_shape}, but those of Q {Q.event_shape}")
     P, Q = comparable(P, Q)

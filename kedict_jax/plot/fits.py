@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kedict_jax.core.foreign import native
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.estimate.generalized.result import GLMFit
 from kedict_jax.measures import Measure, Mixture
+from kedict_jax.measures.base import MeasureLike
 from kedict_jax.measures.empirical import as_data
-from kedict_jax.measures.numerical import check_measure
+from kedict_jax.measures.numerical import checked_measure
 from kedict_jax.optimize.fitting import FitResult
 from kedict_jax.plot import canvas, laws, regressions, windows
 
@@ -22,12 +24,12 @@ _MOST_BINS = 100
 
 
 def fit(
-    estimate: FitResult[Any] | GLMFit | Measure,
+    estimate: FitResult[Any] | GLMFit | MeasureLike,
     data: Any,
     *,
     ax: "Axes | None" = None,
-    conditional: Callable[[Any, Any], Measure] | None = None,
-    build: Callable[[Any], Measure] | None = None,
+    conditional: Callable[[Any, Any], MeasureLike] | None = None,
+    build: Callable[[Any], MeasureLike] | None = None,
     trials: ArrayLike | None = None,
 ) -> "Axes":
     """Draw a fitted model over its data, with the outliers marked.
@@ -82,8 +84,8 @@ def fit(
 
 def _measure(model: Any, build: Any) -> Measure:
     if build is not None:
-        check_measure(model := build(model), "build(model)")
-    if not isinstance(model, Measure):
+        model = checked_measure(build(model), "build(model)")
+    if not isinstance(model := native(model, "estimate"), Measure):
         raise TypeError(
             f"the model is a {type(model).__name__} and no measure: pass the fit's conditional= "
             "with the data (x, y), or its build="

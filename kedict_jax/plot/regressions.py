@@ -14,8 +14,8 @@ from kedict_jax.core.constraints import as_finite
 from kedict_jax.estimate.generalized.columns import as_numbers, check_same_index, match_covariates
 from kedict_jax.estimate.generalized.families import family_named
 from kedict_jax.estimate.generalized.result import GLMFit
-from kedict_jax.measures.base import Measure
-from kedict_jax.measures.numerical import check_measure
+from kedict_jax.measures.base import MeasureLike
+from kedict_jax.measures.numerical import checked_measure
 from kedict_jax.plot import canvas, windows
 
 if TYPE_CHECKING:
@@ -49,7 +49,9 @@ def _tail(rows: int) -> float:
     return max(FALSE_ALARM / rows / 2, _LEAST_TAIL)
 
 
-def of_conditional(conditional: Callable[[Any, Any], Measure], model: Any, data: Any) -> Regression:
+def of_conditional(
+    conditional: Callable[[Any, Any], MeasureLike], model: Any, data: Any
+) -> Regression:
     given_x, given_y = _pair(data)
     as_finite(given_x, "x"), as_finite(given_y, "y")
     x, y = (
@@ -63,7 +65,7 @@ def of_conditional(conditional: Callable[[Any, Any], Measure], model: Any, data:
     levels = np.array([0.5, 0.025, 0.975, tail, 1 - tail])
 
     def of_row(covariate: Array) -> Array:
-        check_measure(P := conditional(model, covariate), "conditional(model, x)")
+        P = checked_measure(conditional(model, covariate), "conditional(model, x)")
         if P.event_size != 1:
             raise ValueError(f"conditional(model, x) has dimension {P.event_size}, but y has 1")
         u = jnp.asarray(levels, covariate.dtype)

@@ -9,7 +9,7 @@ from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import kernel_mean
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.lengths import shortest_length
-from kedict_jax.measures.base import Measure
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical, as_measure
 from kedict_jax.plot import canvas, laws, windows
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def witness(
-    k: Kernel, P: Measure | ArrayLike, Q: Measure | ArrayLike, *, ax: "Axes | None" = None
+    k: Kernel, P: MeasureLike | ArrayLike, Q: MeasureLike | ArrayLike, *, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw the witness function K_P − K_Q, which is positive where P has more mass than Q.
 

@@ -39,3 +39,22 @@ class Own(kd.core.Pytree):
 
 
 assert_type(Own().lengthscale, jax.Array)
+
+
+class Normal:
+    """Typed as a distribution of NumPyro or distrax is."""
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        return -(value**2) / 2
+
+
+# Other libraries' distributions are measures, and a sampler's dict is a sample.
+law = Normal()
+kd.kernel_mean(k, law, 0.0)
+kernels.Stein(k, measures.Mixture([law, P]))
+measures.Pushforward(law, jax.numpy.exp)
+kd.discretize(law, 8)
+kd.discretize("normal", 8)  # type: ignore[arg-type]
+draws = {"a": np.zeros((2, 9))}
+assert_type(kd.select.stein_thin(draws, draws, 3), jax.Array)
+assert_type(kd.select.stein_thin(draws, draws, 3, chains=True), tuple[jax.Array, jax.Array])
