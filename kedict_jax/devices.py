@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from kedict_jax.core.arrays import as_count, batch_shape, to_numpy
+from kedict_jax.core.arrays import as_count, batch_shape, is_float_array, to_numpy
 from kedict_jax.core.columns import matched
 from kedict_jax.core.progress import counting_bar
 from kedict_jax.core.types import ArrayLike
@@ -74,7 +74,7 @@ def stream_kernel_mean(
         >>> stream_kernel_mean(k, P, np.arange(3.0), chunk_size=2).round(3).tolist()
         [0.707, 0.551, 0.26]
     """
-    P, x = as_measure(P), to_numpy(matched(P, x, "P and x"), "x")
+    P, x = as_measure(P), to_numpy(matched(P, x, "P and x"), "x", widen=False)
     if len(batch_shape(x.shape, P.event_shape, "x")) != 1:
         raise ValueError(f"x must hold one point in each row, got shape {x.shape}")
     size = min(as_count(chunk_size, "chunk_size"), max(len(x), 1))
@@ -104,7 +104,7 @@ def stream_kernel_mean(
 
 
 def _float_type(x: np.ndarray) -> np.dtype:
-    wanted = np.promote_types(x.dtype, np.float32) if x.dtype.kind == "f" else float
+    wanted = np.float32 if is_float_array(x) and x.dtype.itemsize <= 4 else float
     return jax.dtypes.canonicalize_dtype(wanted)
 
 
@@ -133,7 +133,7 @@ def shard(
         0.633
     """
     mesh = Mesh(np.array(jax.devices()), ("points",)) if mesh is None else mesh
-    points = to_numpy(points, "points")
+    points = to_numpy(points, "points", widen=False)
     if points.ndim not in (1, 2) or not points.size:
         raise ValueError(f"points must have shape (n,) or (n, d) with n > 0, got {points.shape}")
     n, dtype = len(points), _float_type(points)

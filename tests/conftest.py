@@ -4,6 +4,8 @@ import os
 import jax
 from hypothesis import HealthCheck, settings
 
+from kedict_jax.core.releases import enable_x64
+
 # The suite's time is nearly all compilation, which these flags cut to a third. Users have
 # none of them, so `make test` repeats the tests marked `optimised` with XLA_FLAGS empty.
 os.environ.setdefault(
@@ -15,6 +17,7 @@ os.environ.setdefault(
 gc.set_threshold(200_000, 50, 100)  # tracing makes millions of small objects
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
+jax.enable_x64 = enable_x64  # so that tests can use its present name on every release
 
 settings.register_profile(
     "seeded",

@@ -34,10 +34,13 @@ def weakly_typed(values: Any) -> Array:
     return blank.at[...].set(values.astype(blank.dtype))
 
 
-def to_numpy(value: Any, name: str) -> np.ndarray:
-    """A numeric NumPy array, with NaN for the missing entries of masked and pandas data."""
+def to_numpy(value: Any, name: str, widen: bool = True) -> np.ndarray:
+    """A numeric NumPy array, with NaN for the missing entries of masked and pandas data.
+
+    Narrower floats become float32, unless the caller would rather `widen` them piece by piece.
+    """
     if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value if value.dtype.kind == "f" else value.astype(float), np.nan)
+        value = np.ma.filled(value if is_float_array(value) else value.astype(float), np.nan)
     try:
         array = np.asarray(value)
         if array.dtype == object and hasattr(value, "isna"):
@@ -46,6 +49,8 @@ def to_numpy(value: Any, name: str) -> np.ndarray:
             array = array.astype(float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    if array.dtype.itemsize < 4 and is_float_array(array):  # NumPy takes bfloat16 for no number
+        return array.astype(np.float32) if widen else array
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, got {value!r:.80}")
     return array

@@ -10,7 +10,11 @@ import jax
 import numpy as np
 from jax import Array
 from jax.core import Tracer
-from jax.extend.core import ClosedJaxpr, Jaxpr, get_opaque_trace_state
+from jax.extend.core import ClosedJaxpr, Jaxpr
+
+from kedict_jax.core.per_device import as_local, as_varying, axes_of
+from kedict_jax.core.placement import platform, traced_for
+from kedict_jax.core.releases import WRONG_WHEN_WIDE, cpu_options, trace_state, varying_axes
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -20,32 +24,16 @@ SMALL_PROGRAM = 10**7
 _ASSUMED_TRIPS = 4  # of a loop whose length depends on the numbers
 
 _SLOW_SCOPE, _SLOW_DISCOUNT = "slow_to_optimise", 100
-# These releases fuse some reductions on the CPU into wrong numbers: jax-ml/jax#39103.
-_SAFE_OPTIONS = (
-    {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
-    if (0, 10, 2) <= jax.__version_info__ < (0, 12, 1)
-    else {}
-)
-_QUICK_OPTIONS = _SAFE_OPTIONS | {
-    "xla_backend_optimization_level": 0,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_use_fusion_emitters": False,
-}
-# XLA leaves AVX-512 unused unless asked.
-_WIDE_OPTIONS = _SAFE_OPTIONS | {"xla_cpu_prefer_vector_width": 512}
-# Before JAX 0.12.1, these give wrong numbers in vectors of that width.
-_WRONG_WHEN_WIDE = {"atan", "atan2"} if jax.__version_info__ < (0, 12, 1) else set()
 
 _NUMBERS = (np.ndarray, float, np.generic, Array)
 
-with jax.ensure_compile_time_eval():
-    _UNTRACED = get_opaque_trace_state()
+with jax.core.eval_context():  # the first import may come inside a transform
+    _UNTRACED = trace_state()
 
 
 def is_direct_call() -> bool:
     """Whether the caller is outside every JAX transform."""
-    return get_opaque_trace_state() == _UNTRACED
+    return trace_state() == _UNTRACED
 
 
 @jax.tree_util.register_pytree_node_class
@@ -129,60 +117,75 @@ def operation_count(program: Jaxpr, discount: int = _SLOW_DISCOUNT) -> int:
     return total
 
 
+def _equations(program: Jaxpr) -> Iterator[Any]:
+    for equation in program.eqns:
+        yield equation
+        for part in _inner_programs(equation.params.values()):
+            yield from _equations(part)
+
+
 def _suits_wide_vectors(program: Jaxpr) -> bool:
-    return all(
-        equation.primitive.name not in _WRONG_WHEN_WIDE
-        and all(map(_suits_wide_vectors, _inner_programs(equation.params.values())))
-        for equation in program.eqns
-    )
+    return not any(equation.primitive.name in WRONG_WHEN_WIDE for equation in _equations(program))
 
 
-def _is_accepted(options: dict[str, Any]) -> bool:
-    try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-@functools.cache
-def _quick_options() -> dict[str, Any]:
-    """XLA's options change between releases, and one that it does not know is an error."""
-    if jax.default_backend() != "cpu":
-        return {}
-    if _is_accepted(_QUICK_OPTIONS):
-        return _QUICK_OPTIONS
-    return {name: value for name, value in _QUICK_OPTIONS.items() if _is_accepted({name: value})}
+def _is_local(program: Jaxpr) -> bool:
+    """False if a user's function brings in a value that varies over a mesh, or communicates."""
+    variables = (v for equation in _equations(program) for v in equation.invars)
+    return not any(varying_axes(v.aval) for v in (*variables, *program.outvars))
 
 
 def jit(function: Callable[P, T], small: int = SMALL_PROGRAM) -> Callable[P, T]:
     """Compile `function`, without optimisation if it has at most `small` operations.
 
     Only an outermost `jax.jit` may choose options, so inside a transform this is a plain one.
+    So it is on an accelerator.
     """
 
     def run(inputs: Packed[Any]) -> Packed[T]:
         args, kwargs = inputs.unpack()
         return shared(function(*args, **kwargs))
 
-    def run_if(suits: Callable[[Jaxpr], bool], options: dict[str, Any]) -> Callable[..., Any]:
+    @functools.cache
+    def run_if(kind: str, suits: Callable[[Jaxpr], bool] | None = None) -> Callable[..., Any]:
         def attempt(inputs: Packed[Any]) -> Packed[T] | None:
             # The verdict is part of the result's structure, so JAX's own cache remembers it.
-            return nested(inputs) if suits(nested.trace(inputs).jaxpr.jaxpr) else None
+            return nested(inputs) if not suits or suits(nested.trace(inputs).jaxpr.jaxpr) else None
 
         attempt.__name__ = run.__name__
-        return jax.jit(attempt, compiler_options=options)
+        return jax.jit(attempt, compiler_options=cpu_options(kind))
+
+    def is_small(program: Jaxpr) -> bool:
+        return operation_count(program) <= small
+
+    def on_cpu(inputs: Packed[Any]) -> Packed[T]:
+        return (
+            run_if("quick", is_small)(inputs)
+            or run_if("wide", _suits_wide_vectors)(inputs)
+            or run_if("plain")(inputs)
+        )
+
+    def in_transform(inputs: Packed[Any]) -> Packed[T]:
+        if axes := axes_of(inputs):
+            local = as_local(inputs, axes)
+            # A user's function may need the true types. Any other error comes again below.
+            with contextlib.suppress(TypeError, ValueError):
+                if _is_local(nested.trace(local).jaxpr.jaxpr):
+                    return as_varying(nested(local), axes)
+        return nested(inputs)
 
     run.__name__ = getattr(function, "__name__", "function")
-    nested, plain = jax.jit(run), jax.jit(run, compiler_options=_SAFE_OPTIONS)
-    quick = functools.cache(lambda: run_if(lambda p: operation_count(p) <= small, _quick_options()))
-    wide = run_if(_suits_wide_vectors, _WIDE_OPTIONS)
+    nested = jax.jit(run)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         if not is_direct_call():
-            return nested(shared((args, kwargs))).unpack()
+            return in_transform(shared((args, kwargs))).unpack()
         inputs = Packed((args, kwargs))
-        return (quick()(inputs) or wide(inputs) or plain(inputs)).unpack()
+        target = platform(inputs.numbers)
+        program = on_cpu if target == "cpu" else nested
+        if target == platform():
+            return program(inputs).unpack()
+        with traced_for(target):
+            return program(inputs).unpack()
 
     return call

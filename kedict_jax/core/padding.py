@@ -1,17 +1,20 @@
 """A few shared sizes for small input, so that a new number of rows compiles nothing.
 
-Rows are added and removed on the host, since JAX would compile even that for each size. They
-repeat the last real row, where every formula is as finite as on the data.
+Rows are added and removed on the host, since JAX would compile even that for each size. An array
+that `stays_on_device` pays for that small program instead. The new rows repeat the last real one,
+where every formula is as finite as on the data.
 """
 
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import weakly_typed
-from kedict_jax.core.jit import is_direct_call
+from kedict_jax.core.jit import is_direct_call, jit
+from kedict_jax.core.placement import stays_on_device
 
 # Padding may double the rows, so the dearer the work, the sooner it stops.
 LINEAR, QUADRATIC, CUBIC = 16_384, 1024, 256
@@ -34,10 +37,23 @@ def padded_size(rows: Any, limit: int) -> int | None:
     return shared_size(count)
 
 
+@jit
+def _pad_on_device(rows: Array, size: int, zeros: bool) -> Array:
+    filling = jnp.zeros_like(rows[-1]) if zeros else rows[-1]
+    return jnp.broadcast_to(filling, (size, *rows.shape[1:])).at[: len(rows)].set(rows)
+
+
+@jit
+def _cut_on_device(values: Array, counts: tuple[int, ...]) -> Array:
+    return values[tuple(map(slice, counts))]
+
+
 def pad_rows(rows: Any, size: int | None, zeros: bool = False) -> Any:
     """The array with `size` rows: its own, then copies of its last or `zeros`."""
     if size is None or len(rows) == size:
         return rows
+    if stays_on_device(rows):
+        return _pad_on_device(rows, size, zeros)
     host = np.asarray(rows)
     padded = np.empty((size, *host.shape[1:]), host.dtype)
     padded[: len(host)], padded[len(host) :] = host, 0 if zeros else host[-1]
@@ -52,4 +68,6 @@ def unpadded(values: Any, *counts: int) -> Array:
     """The first `counts` entries along the leading axes."""
     if values.shape[: len(counts)] == counts:
         return values
+    if stays_on_device(values):
+        return _cut_on_device(values, counts)
     return jax.device_put(np.asarray(values)[tuple(map(slice, counts))])

@@ -16,6 +16,7 @@ from jax import Array
 from jax.core import Tracer
 
 from kedict_jax.core.jit import is_direct_call, jit
+from kedict_jax.core.placement import platform
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -101,7 +102,7 @@ def staged(algorithm: Callable[P, T]) -> Callable[P, T]:
 def runs_on_host(tree: Any) -> bool:
     """Whether dense linear algebra on these arrays belongs on the host, where nothing compiles."""
     rows = max((len(x) for x in jax.tree.leaves(tree) if getattr(x, "ndim", 0)), default=0)
-    return not is_traced(tree) and (rows**2 <= LARGEST_ON_HOST or jax.default_backend() == "cpu")
+    return not is_traced(tree) and (rows**2 <= LARGEST_ON_HOST or platform(tree) == "cpu")
 
 
 def dense(algorithm: Callable[P, T]) -> Callable[P, T]:

@@ -14,8 +14,10 @@ from kedict_jax.core.constraints import as_finite
 from kedict_jax.core.functions import as_callable
 from kedict_jax.core.jit import is_direct_call
 from kedict_jax.core.padding import LINEAR
+from kedict_jax.core.placement import platform
 from kedict_jax.core.progress import search_bar
 from kedict_jax.core.pytree import rebuilt
+from kedict_jax.core.releases import enable_x64
 from kedict_jax.core.staging import (
     cond,
     detached,
@@ -158,7 +160,7 @@ def regression(
     criterion, key = ConditionalMMD(as_callable(conditional, "conditional")), default_key(key)
     if not _needs_double(x, y):
         return _regression(criterion, model, x, y, weights, kernel, key, options)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         x, y = np.asarray(x, float), np.asarray(y, float)
         result = _regression(criterion, model, x, y, weights, kernel, key, options)
     return to_device(hosted(to_host(result, np.inf), np.dtype(np.float32)))
@@ -168,9 +170,7 @@ def _needs_double(*columns: Any) -> bool:
     """Whether JAX is in float32 and a column lies far from zero, or counts are large."""
     if jax.config.read("jax_enable_x64") or not is_direct_call():
         return False
-    if jax.default_backend() not in ("cpu", "gpu") or any(
-        isinstance(c, Empirical) for c in columns
-    ):
+    if platform(columns) not in ("cpu", "gpu") or any(isinstance(c, Empirical) for c in columns):
         return False
     for name, column in zip("xy", columns, strict=True):
         if isinstance(column, Array) and not column.is_fully_addressable:

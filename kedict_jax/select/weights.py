@@ -14,6 +14,8 @@ from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import float_type
 from kedict_jax.core.constraints import as_finite
 from kedict_jax.core.jit import is_direct_call
+from kedict_jax.core.placement import platform
+from kedict_jax.core.releases import enable_x64
 from kedict_jax.core.staging import is_traced, to_device, to_host
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.centring import centred_amid
@@ -29,7 +31,7 @@ from kedict_jax.select.nonnegative import nonnegative_weights
 
 def _can_widen(dtype: np.dtype, inputs: Any) -> bool:
     is_concrete = is_direct_call() and not is_traced(inputs)
-    return dtype == np.float32 and is_concrete and jax.default_backend() in ("cpu", "gpu")
+    return dtype == np.float32 and is_concrete and platform(inputs) in ("cpu", "gpu")
 
 
 def optimal_weights(
@@ -73,7 +75,7 @@ def optimal_weights(
     dtype = float_type((k, P, x))
     if not sum_to_one and growing_part(k) is not None and _can_widen(dtype, (k, P, x)):
         # Free weights depend on the origin, so a distant one leaves K nearly singular.
-        with jax.enable_x64(True):
+        with enable_x64(True):
             weights = optimal_weights(k, P, np.asarray(x, float), nonnegative=nonnegative)
         return to_device(np.asarray(weights, dtype))
     data = observe(k, x, np.zeros(x.shape[:1], dtype))

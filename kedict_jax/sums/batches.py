@@ -11,15 +11,17 @@ from jax import Array
 from kedict_jax.core import jit
 from kedict_jax.core.derivatives import partial_jvp
 from kedict_jax.core.mesh import current_ring
+from kedict_jax.core.placement import platform
 
 CHUNK_SIZE = 32_768  # 256 kB for each float64 temporary, which a core's cache holds
+_ACCELERATOR_FACTOR = 16  # an accelerator wants few large launches
 
 
 def map_in_chunks(
     function: Callable[[Array], Array], points: Array, chunk: int = CHUNK_SIZE
 ) -> Array:
     """`function(points)` for a function of each row, with temporaries that stay in the cache."""
-    n = len(points)
+    n, chunk = len(points), chunk if platform() == "cpu" else _ACCELERATOR_FACTOR * chunk
     if n <= 2 * chunk:
         return function(points)
     min_count = -(-n // chunk)

@@ -15,6 +15,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from kedict_jax.core.mesh import Ring, current_ring
+from kedict_jax.core.placement import platform
 from kedict_jax.linalg.dense import matmul
 
 # As a user context the setting is part of every jit's cache key.
@@ -55,7 +56,7 @@ def tile_size() -> int:
 
     Rows of 512 would all fall in the same cache sets.
     """
-    return chosen_tile_size.value or (480 if jax.default_backend() == "cpu" else 4096)
+    return chosen_tile_size.value or (480 if platform() == "cpu" else 4096)
 
 
 def _length(tree: Any) -> int:
@@ -103,6 +104,8 @@ def _weighted_block(formulas: TileFormulas, shared: Any, rows: Any, columns: Wei
 
 def _fold_columns(tile: Array) -> Array:
     """The same row sums in fewer columns. A CPU overlaps the work on the entries that are added."""
+    if platform() != "cpu":
+        return jnp.sum(tile, axis=1, keepdims=True)
     parts = 1 if tile.shape[1] % (_FOLDS * _REGISTER) else _FOLDS
     return functools.reduce(jnp.add, jnp.split(tile, parts, axis=1))
 
@@ -110,8 +113,8 @@ def _fold_columns(tile: Array) -> Array:
 def _strip(formulas: TileFormulas, shared: Any, rows: Any, tiles: Weighted, schedule: Any) -> Array:
     """Row sums over the column tiles that `schedule` lists with their counts.
 
-    Tiles are added entry by entry and reduced once: on the CPU, XLA runs a fused reduction at a
-    quarter of the speed of a plain loop. That loop vectorises only if each coordinate is
+    On a CPU tiles are added entry by entry and reduced once, since XLA runs a fused reduction at
+    a quarter of the speed of a plain loop. That loop vectorises only if each coordinate is
     contiguous and the tile was fetched in the step before.
     """
     by_coordinate = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, -1), tiles)

@@ -1,0 +1,52 @@
+"""Calls inside a user's `jax.shard_map`, where each device works on its own numbers.
+
+JAX types each value there by the mesh axes along which it varies. A loop that starts from zeros, a
+constant branch and a custom derivative then all fail its checks. So a call's inputs lose that part
+of their type, and its results get it back. That is sound for a program that never communicates.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.core import Tracer
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from kedict_jax.core.releases import broadcast_over, varying_axes, with_varying_axes
+
+Axes = frozenset[Any]
+
+# The identity, from a value that varies along the axes `old` to one that varies along `new`.
+_retyped = Primitive("retyped")
+_retyped.def_impl(lambda x, old, new: x)
+_retyped.def_abstract_eval(lambda x, old, new: with_varying_axes(x, new))
+mlir.register_lowering(_retyped, lambda context, x, old, new: [x])
+batching.defvectorized(_retyped)
+ad.deflinear2(_retyped, lambda cotangent, _, old, new: [_retyped.bind(cotangent, old=new, new=old)])
+
+
+def axes_of(tree: Any) -> Axes:
+    """The axes along which any leaf varies. There are none outside a `shard_map`."""
+    tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Tracer))
+    return frozenset().union(*(varying_axes(jax.typeof(leaf)) for leaf in tracers))
+
+
+def _map_tracers(function: Callable[[Any], Any], tree: Any) -> Any:
+    return jax.tree.map(lambda x: function(x) if isinstance(x, Tracer) else x, tree)
+
+
+def as_local(tree: Any, axes: Axes) -> Any:
+    """The tree as if no device but this one existed."""
+
+    def local(leaf: Any) -> Any:
+        missing = tuple(axes - axes_of(leaf))
+        leaf = broadcast_over(leaf, missing) if missing else leaf
+        return _retyped.bind(leaf, old=axes, new=frozenset())
+
+    return _map_tracers(local, tree)
+
+
+def as_varying(tree: Any, axes: Axes) -> Any:
+    """Undoes `as_local`, for what was computed from its result."""
+    return _map_tracers(lambda leaf: _retyped.bind(leaf, old=frozenset(), new=axes), tree)

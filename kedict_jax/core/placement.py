@@ -1,0 +1,36 @@
+"""The kind of device that a call runs on, which chooses tiles, chunks and compiler options."""
+
+from typing import Any
+
+import jax
+from jax import Array
+from jax.core import Tracer
+
+# A tracer does not know its device. As a user context, this is part of every jit's cache key.
+traced_for = jax.make_user_context(default_value=None)
+
+
+def _placed(tree: Any) -> list[Array]:
+    return [x for x in jax.tree.leaves(tree) if isinstance(x, Array) and not isinstance(x, Tracer)]
+
+
+def _platform_of(array: Array) -> str:
+    return next(iter(array.sharding.device_set)).platform
+
+
+def platform(tree: Any = ()) -> str:
+    """Where JAX computes with these arrays: beside a committed one, or on the default device."""
+    if traced_for.value is not None:
+        return traced_for.value
+    if jax.default_backend() == "cpu":  # there is no other device
+        return "cpu"
+    for array in _placed(tree):
+        if array.committed:
+            return _platform_of(array)
+    default = jax.config.values["jax_default_device"] or jax.default_backend()
+    return getattr(default, "platform", default)
+
+
+def stays_on_device(value: Any) -> bool:
+    """Whether a trip through NumPy would wait for an accelerator, or undo the user's placement."""
+    return any(array.committed or _platform_of(array) != "cpu" for array in _placed(value))

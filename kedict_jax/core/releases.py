@@ -1,0 +1,74 @@
+"""All that differs between the supported releases of JAX."""
+
+import functools
+import importlib
+from typing import Any
+
+import jax
+
+_RELEASE = jax.__version_info__
+
+
+def _moved(name: str, *modules: str) -> Any:
+    """From the first module that has the name. The newest home comes first, as old ones warn."""
+    homes = map(importlib.import_module, modules)
+    return next(getattr(home, name) for home in homes if hasattr(home, name))
+
+
+trace_state = _moved("get_opaque_trace_state", "jax.extend.core", "jax.core")
+enable_x64 = _moved("enable_x64", "jax", "jax.experimental")
+
+
+def varying_axes(aval: Any) -> frozenset[Any]:
+    """The axes of a `shard_map` along which a value of this type may differ."""
+    return aval.mat.varying if hasattr(aval, "mat") else getattr(aval, "vma", frozenset())
+
+
+def with_varying_axes(aval: Any, axes: frozenset[Any]) -> Any:
+    if hasattr(aval, "mat"):
+        return aval.update(manual_axis_type=aval.mat.update(varying=axes))
+    return aval.update(vma=axes)
+
+
+def broadcast_over(value: Any, axes: tuple[Any, ...]) -> Any:
+    """Marks a value as varying along more axes. Its gradient is summed over them."""
+    lax: Any = jax.lax
+    return lax.pcast(value, axes, to="varying") if hasattr(lax, "pcast") else lax.pvary(value, axes)
+
+
+# These releases fuse some reductions on the CPU into wrong numbers: jax-ml/jax#39103.
+_SAFE_OPTIONS = (
+    {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+    if (0, 10, 2) <= _RELEASE < (0, 12, 1)
+    else {}
+)
+_CPU_OPTIONS: dict[str, dict[str, Any]] = {
+    "quick": {
+        "xla_backend_optimization_level": 0,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_parallel_codegen_split_count": 1,
+        "xla_cpu_use_fusion_emitters": False,
+    },
+    "wide": {"xla_cpu_prefer_vector_width": 512},  # XLA leaves AVX-512 unused unless asked
+    "plain": {},
+}
+# These give wrong numbers in vectors of that width in JAX 0.10.2, but not in 0.7.2 or 0.12.1.
+WRONG_WHEN_WIDE = {"atan", "atan2"} if (0, 7, 2) < _RELEASE < (0, 12, 1) else set()
+
+
+def _is_accepted(options: dict[str, Any]) -> bool:
+    try:
+        with jax.default_device("cpu"):
+            jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def cpu_options(kind: str) -> dict[str, Any]:
+    """Those that this XLA knows, since any other is an error."""
+    options = _CPU_OPTIONS[kind]
+    if options and not _is_accepted(options):
+        options = {name: value for name, value in options.items() if _is_accepted({name: value})}
+    return _SAFE_OPTIONS | options
