@@ -12,6 +12,7 @@ import jax
 from jax.core import Tracer
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import get_abstract_mesh
 
 from kedict_jax.core.releases import broadcast_over, varying_axes, with_varying_axes
 
@@ -20,7 +21,7 @@ Axes = frozenset[Any]
 # The identity, from a value that varies along the axes `old` to one that varies along `new`.
 _retyped = Primitive("retyped")
 _retyped.def_impl(lambda x, old, new: x)
-_retyped.def_abstract_eval(lambda x, old, new: with_varying_axes(x, new))
+_retyped.def_abstract_eval(lambda x, old, new: with_varying_axes(x, new, get_abstract_mesh()))
 mlir.register_lowering(_retyped, lambda context, x, old, new: [x])
 batching.defvectorized(_retyped)
 ad.deflinear2(_retyped, lambda cotangent, _, old, new: [_retyped.bind(cotangent, old=new, new=old)])
@@ -36,15 +37,26 @@ def _map_tracers(function: Callable[[Any], Any], tree: Any) -> Any:
     return jax.tree.map(lambda x: function(x) if isinstance(x, Tracer) else x, tree)
 
 
+def is_per_device() -> bool:
+    """Whether the caller is inside a `shard_map`."""
+    return bool(get_abstract_mesh().manual_axes)
+
+
+def varied(tree: Any, axes: Axes) -> Any:
+    """The same numbers, as each device's own. A gradient in them is not summed over devices."""
+
+    def own(leaf: Any) -> Any:
+        missing = tuple(
+            axis for axis in get_abstract_mesh().axis_names if axis in axes - axes_of(leaf)
+        )
+        return broadcast_over(jax.numpy.asarray(leaf), missing) if missing else leaf
+
+    return jax.tree.map(own, tree) if axes else tree
+
+
 def as_local(tree: Any, axes: Axes) -> Any:
     """The tree as if no device but this one existed."""
-
-    def local(leaf: Any) -> Any:
-        missing = tuple(axes - axes_of(leaf))
-        leaf = broadcast_over(leaf, missing) if missing else leaf
-        return _retyped.bind(leaf, old=axes, new=frozenset())
-
-    return _map_tracers(local, tree)
+    return _map_tracers(lambda x: _retyped.bind(varied(x, axes), old=axes, new=frozenset()), tree)
 
 
 def as_varying(tree: Any, axes: Axes) -> Any:

@@ -24,7 +24,8 @@ def varying_axes(aval: Any) -> frozenset[Any]:
     return aval.mat.varying if hasattr(aval, "mat") else getattr(aval, "vma", frozenset())
 
 
-def with_varying_axes(aval: Any, axes: frozenset[Any]) -> Any:
+def with_varying_axes(aval: Any, axes: frozenset[Any], mesh: Any) -> Any:
+    aval = aval.update(sharding=aval.sharding.update(mesh=mesh))
     if hasattr(aval, "mat"):
         return aval.update(manual_axis_type=aval.mat.update(varying=axes))
     return aval.update(vma=axes)

@@ -16,6 +16,7 @@ from jax import Array
 from jax.core import Tracer
 
 from kedict_jax.core.jit import is_direct_call, jit
+from kedict_jax.core.per_device import axes_of, varied
 from kedict_jax.core.placement import platform
 
 P = ParamSpec("P")
@@ -144,16 +145,23 @@ def while_loop(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) ->
         if not goes_on(state):
             return state
         state = step(state)
-    return jax.lax.while_loop(goes_on, step, state)
+    axes = axes_of(state)  # in a `shard_map`, a state cannot start to vary on the way
+    return jax.lax.while_loop(goes_on, lambda old: varied(step(old), axes), varied(state, axes))
 
 
 def fori_loop(count: Any, step: Callable[[Any, T], T], state: T) -> T:
     """`state = step(i, state)` for i = 0, ..., count − 1."""
     if not is_direct_call() and is_traced((count, state)):
+        axes = axes_of((count, state))
+        state = varied(state, axes)
+
+        def advance(i: Any, state: T) -> T:
+            return varied(step(i, state), axes)
+
         if isinstance(count, Tracer):
-            return jax.lax.fori_loop(np.int32(0), count, step, state)
+            return jax.lax.fori_loop(np.int32(0), count, advance, state)
         indices = np.arange(count, dtype=np.int32)  # a scan can be differentiated in reverse
-        return jax.lax.scan(lambda state, i: (step(i, state), None), state, indices)[0]
+        return jax.lax.scan(lambda state, i: (advance(i, state), None), state, indices)[0]
     for i in range(count):
         state = step(np.int32(i), state)
     return state

@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from kedict_jax.core.compiled import nan_unless
 from kedict_jax.core.derivatives import batched_like, partial_jvp, with_derivative_of
 from kedict_jax.core.jit import is_direct_call
+from kedict_jax.core.per_device import axes_of, varied
 from kedict_jax.core.staging import detached, nans_allowed
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.optimize.objective import Objective, largest
@@ -107,5 +108,6 @@ def differentiable(objective: Objective, outcome: Outcome) -> Outcome:
 def _differentiable(objective: Objective, outcome: Outcome) -> Outcome:
     centred, origin = centred_on(objective, outcome)
     gradient = jax.grad(lambda shift: expected_loss(centred, origin + shift, outcome))
-    shift = implicit_root(gradient, jnp.zeros_like(detached(origin)), outcome.converged)
+    zero = varied(jnp.zeros_like(detached(origin)), axes_of(outcome))
+    shift = implicit_root(gradient, zero, outcome.converged)
     return outcome_at(centred, origin + shift, outcome)
