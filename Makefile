@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs tables bench clean
+.PHONY: demo test test-floors test-newest test-part lint docs tables bench clean
 
 demo: $(VENV)/examples.stamp
 	$(BIN)/python examples/demo.py
@@ -10,6 +10,22 @@ demo: $(VENV)/examples.stamp
 test: $(VENV)/test.stamp
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
 	XLA_FLAGS= $(BIN)/python -m pytest -n auto --maxprocesses 4 -m optimised
+
+# The oldest releases that pyproject.toml allows, and the newest that PYTHON can install.
+test-floors:
+	$(MAKE) test-part VENV=.venv-floors PINS="$$($(PYTHON) tools/floors.py | xargs)"
+
+test-newest:
+	$(MAKE) test-part VENV=.venv-newest PINS="--upgrade $$($(PYTHON) tools/floors.py | cut -d= -f1 | xargs)"
+
+# Reaches every package, and all code that depends on the release of JAX.
+PART = $(wildcard $(addprefix tests/,core special sums optimize kernels select interop plot \
+	measures/test_measures.py gof/test_gof.py embeddings/test_slopes.py))
+
+test-part: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet $(PINS) --editable ".[test-base]"
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(PART) -k "not pairs_lower"
+	XLA_FLAGS= $(BIN)/python -m pytest tests/core -m optimised
 
 lint: $(VENV)/lint.stamp
 	$(BIN)/ruff check .
@@ -35,7 +51,7 @@ bench: $(VENV)/bench.stamp
 	$(BIN)/python benchmarks/two_sample.py
 
 clean:
-	rm -rf $(VENV) build
+	rm -rf $(VENV) .venv-floors .venv-newest build
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.core import Tracer
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -37,21 +38,21 @@ def _map_tracers(function: Callable[[Any], Any], tree: Any) -> Any:
     return jax.tree.map(lambda x: function(x) if isinstance(x, Tracer) else x, tree)
 
 
-def is_per_device() -> bool:
-    """Whether the caller is inside a `shard_map`."""
-    return bool(get_abstract_mesh().manual_axes)
-
-
 def varied(tree: Any, axes: Axes) -> Any:
     """The same numbers, as each device's own. A gradient in them is not summed over devices."""
 
     def own(leaf: Any) -> Any:
-        missing = tuple(
-            axis for axis in get_abstract_mesh().axis_names if axis in axes - axes_of(leaf)
-        )
-        return broadcast_over(jax.numpy.asarray(leaf), missing) if missing else leaf
+        missing = tuple(sorted(axes - axes_of(leaf), key=get_abstract_mesh().axis_names.index))
+        return broadcast_over(jnp.asarray(leaf), missing) if missing else leaf
 
     return jax.tree.map(own, tree) if axes else tree
+
+
+def varied_like(function: Callable[[Any], Any], argument: Any) -> Any:
+    """An argument at which the gradient of `function` is each device's own, and not their sum."""
+    if not get_abstract_mesh().manual_axes:
+        return argument
+    return varied(argument, axes_of(function(argument)))
 
 
 def as_local(tree: Any, axes: Axes) -> Any:

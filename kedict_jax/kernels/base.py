@@ -10,6 +10,7 @@ from jax import Array
 from kedict_jax.core.arrays import Shape, as_float
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.fields import nonnegative
+from kedict_jax.core.per_device import varied_like
 from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.types import ArrayLike, Converted, Parameter
 
@@ -87,6 +88,8 @@ class Kernel(Pytree):
 
         def value(a: Array, b: Array) -> Array:
             return self.evaluate(self.features(a), self.features(b))
+
+        x = varied_like(lambda a: value(a, y), x)
 
         def stein_in_x(b: Array) -> Array:
             kernel_value, gradient = jax.value_and_grad(value)(x, b)

@@ -9,6 +9,7 @@ from jax import Array
 from kedict_jax.core.arrays import Shape, as_point_set, point_size
 from kedict_jax.core.compiled import nan_unless
 from kedict_jax.core.constraints import as_finite
+from kedict_jax.core.per_device import varied_like
 from kedict_jax.core.pytree import nodes
 from kedict_jax.kernels.base import Kernel, check_is_kernel, check_kernel
 from kedict_jax.kernels.checks import check_dimension
@@ -83,7 +84,8 @@ class Stein(Langevin):
         return jnp.concatenate([self.base.corners(x), density_corners(self.target, x.dtype)])
 
     def features(self, x: Array) -> tuple[Array, Array]:
-        log_density, score = jax.value_and_grad(self.target.log_prob_at)(x)
+        log_prob = self.target.log_prob_at
+        log_density, score = jax.value_and_grad(log_prob)(varied_like(log_prob, x))
         return x, nan_unless(jnp.isfinite(log_density), score)
 
 

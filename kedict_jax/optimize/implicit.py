@@ -35,7 +35,7 @@ def _solve(product: Callable[[Array], Array], right: Array) -> Array:
         unit: Any = 1.0
         solution = jax.scipy.sparse.linalg.cg(product, right, tol=eps**0.6)[0]
     else:
-        identity = jnp.eye(len(right), dtype=right.dtype)
+        identity = varied(jnp.eye(len(right), dtype=right.dtype), axes_of(right))
         matrix = jax.lax.map(product, identity, batch_size=_COLUMNS_AT_ONCE).T
         diagonal = jnp.abs(jnp.diagonal(matrix))
         unit = jnp.where(diagonal > 0, diagonal, 1) ** -0.5

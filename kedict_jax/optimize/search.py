@@ -10,7 +10,7 @@ from jax import Array
 
 from kedict_jax.core.arrays import as_count, default_key
 from kedict_jax.core.jit import jit
-from kedict_jax.core.per_device import axes_of, is_per_device, varied
+from kedict_jax.core.per_device import varied_like
 from kedict_jax.core.progress import report_step
 from kedict_jax.core.staging import (
     detached,
@@ -88,8 +88,7 @@ def search(objective: Objective, settings: Settings, key: Array | None = None) -
         return Outcome(
             origin.astype(only.loss.dtype), only.loss, only.is_finite, np.int32(0), history
         )
-    if is_per_device() and (axes := axes_of(objective(origin))):  # each has its own minimum
-        origin = varied(origin, axes)
+    origin = varied_like(objective, origin)
     run = _descend if objective.key is None else _average_iterates
     with nans_allowed():
         if not settings.restarts:

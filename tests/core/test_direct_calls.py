@@ -140,6 +140,7 @@ def test_heavy_modules_are_imported_on_use():
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
+@pytest.mark.optimised
 def test_a_large_hessian_survives_the_fusion_of_its_sums():
     rng = np.random.default_rng(0)
     x, e, w = (rng.normal(size=(2048, m)) for m in (6, 64, 64))

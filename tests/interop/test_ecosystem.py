@@ -3,18 +3,13 @@
 import copy
 import pickle
 
-import blackjax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import optax
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from numpyro import distributions
-from numpyro.infer.util import log_density
 from pairs import NORMAL, PAIRS
 
 import kedict_jax as kd
@@ -23,6 +18,8 @@ from kedict_jax import measures as M
 
 
 def test_a_deep_kernel_in_an_equinox_module_trains_with_optax():
+    eqx = pytest.importorskip("equinox")
+
     class Critic(eqx.Module):
         kernel: K.Kernel
 
@@ -48,6 +45,9 @@ def test_a_deep_kernel_in_an_equinox_module_trains_with_optax():
 
 
 def test_a_numpyro_model_as_a_stein_target():
+    numpyro = pytest.importorskip("numpyro")
+    distributions, log_density = numpyro.distributions, numpyro.infer.util.log_density
+
     def model(observed):
         centre = numpyro.sample("centre", distributions.Normal(0, 1))
         numpyro.sample("y", distributions.Normal(centre, 1), obs=observed)
@@ -60,6 +60,7 @@ def test_a_numpyro_model_as_a_stein_target():
 
 
 def test_thinning_a_blackjax_chain_drops_its_burn_in():
+    blackjax = pytest.importorskip("blackjax")
     target = M.Gaussian([0.0, 0.0], std=1.0)
     sampler = blackjax.mala(target.log_prob, 0.05)
 

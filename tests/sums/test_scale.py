@@ -114,8 +114,8 @@ def test_streaming_a_memmap_compiles_once(tmp_path, capsys):
         kd.stream_kernel_mean(k, P, x, out=np.zeros(5))
 
 
-def run_on_devices(*argument_lists):
-    command = [sys.executable, Path(__file__).with_name("on_devices.py")]
+def run_on_devices(*argument_lists, script="on_devices.py"):
+    command = [sys.executable, Path(__file__).with_name(script)]
     direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
     processes = [
         subprocess.Popen([*command, *arguments], stdout=-1, stderr=-2, text=True, env=direct)
@@ -132,6 +132,10 @@ def run_on_devices(*argument_lists):
 
 def test_four_devices():
     run_on_devices([])
+
+
+def test_inside_a_users_shard_map():
+    run_on_devices([], script="per_device.py")
 
 
 def test_two_processes():
