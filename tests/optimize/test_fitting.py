@@ -113,7 +113,7 @@ OPTIMISERS = {
     "line search": optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(10)),
     "accumulates": optax.MultiSteps(optax.sgd(0.2), 25),
     "lookahead": optax.lookahead(optax.sgd(0.2), 3, 0.5),
-    "holds a key": optax.noisy_sgd(0.1, 1e-8, key=0),
+    "holds a key": optax.noisy_sgd(0.1, 1e-8, 0.55, 0),
     "takes gradients": optax.contrib.sam(optax.sgd(0.2), optax.sgd(1e-4), opaque_mode=True),
 }
 
