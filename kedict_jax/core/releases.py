@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -35,6 +36,18 @@ def broadcast_over(value: Any, axes: tuple[Any, ...]) -> Any:
     """Marks a value as varying along more axes. Its gradient is summed over them."""
     lax: Any = jax.lax
     return lax.pcast(value, axes, to="varying") if hasattr(lax, "pcast") else lax.pvary(value, axes)
+
+
+def constant_loop(loop: Callable[[], Any]) -> Any:
+    """The result of a `while_loop` that no derivative passes through.
+
+    JAX 0.7.2 fails on the second derivative of one that closes over a varied value, even unused.
+    """
+    if _RELEASE >= (0, 10, 2):
+        return loop()
+    closed, result = jax.make_jaxpr(loop, return_shape=True)()
+    leaves = jax.core.eval_jaxpr(closed.jaxpr, jax.lax.stop_gradient(closed.consts))
+    return jax.tree.unflatten(jax.tree.structure(result), leaves)
 
 
 # These releases fuse some reductions on the CPU into wrong numbers: jax-ml/jax#39103.

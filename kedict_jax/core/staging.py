@@ -18,6 +18,7 @@ from jax.core import Tracer
 from kedict_jax.core.jit import is_direct_call, jit
 from kedict_jax.core.per_device import axes_of, varied
 from kedict_jax.core.placement import platform
+from kedict_jax.core.releases import constant_loop
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -146,7 +147,10 @@ def while_loop(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) ->
             return state
         state = step(state)
     axes = axes_of(state)  # in a `shard_map`, a state cannot start to vary on the way
-    return jax.lax.while_loop(goes_on, lambda old: varied(step(old), axes), varied(state, axes))
+    start = varied(state, axes)
+    return constant_loop(
+        lambda: jax.lax.while_loop(goes_on, lambda s: varied(step(s), axes), start)
+    )
 
 
 def fori_loop(count: Any, step: Callable[[Any, T], T], state: T) -> T:
