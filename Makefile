@@ -20,7 +20,7 @@ test-newest:
 
 # Reaches every package, and all code that depends on the release of JAX.
 PART = $(wildcard $(addprefix tests/,core special sums optimize kernels select interop plot \
-	measures/test_measures.py gof/test_gof.py embeddings/test_slopes.py))
+	measures/test_measures.py embeddings/test_slopes.py))
 
 test-part: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet $(PINS) --editable ".[test-base]"

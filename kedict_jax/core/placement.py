@@ -15,7 +15,8 @@ def _placed(tree: Any) -> list[Array]:
 
 
 def _platform_of(array: Array) -> str:
-    return next(iter(array.sharding.device_set)).platform
+    devices: set[Any] = array.sharding.device_set
+    return next(iter(devices)).platform
 
 
 def platform(tree: Any = ()) -> str:
