@@ -230,7 +230,7 @@ def _total(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _with_slopes(integrand: Integrand, plan: _Plan, value: Array, operands: Any) -> Array:
-    return batched_like(operands[2].sum() > operands[1], value)
+    return batched_like(operands[2].sum() > operands[1].sum(), value)
 
 
 @functools.partial(_with_slopes.defjvp, symbolic_zeros=True)
