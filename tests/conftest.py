@@ -2,6 +2,7 @@ import gc
 import os
 
 import jax
+import pytest
 from hypothesis import HealthCheck, settings
 
 from kedict_jax.core.releases import enable_x64
@@ -28,3 +29,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def small_heap():
+    """Hides the objects of earlier tests from `gc.collect`, which takes seconds to visit them."""
+    gc.freeze()
+    yield
+    gc.unfreeze()

@@ -1,9 +1,10 @@
 """The wrapper that gives every public numeric function the same behaviour."""
 
+import contextlib
 import contextvars
 import functools
 import operator
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
@@ -13,11 +14,12 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import is_float_array
+from kedict_jax.core.closures import is_closure
 from kedict_jax.core.constraints import Covariance
 from kedict_jax.core.derivatives import as_symmetric
 from kedict_jax.core.jit import SMALL_PROGRAM, Packed, jit
 from kedict_jax.core.mesh import on_devices
-from kedict_jax.core.pytree import is_valid, nodes
+from kedict_jax.core.pytree import is_valid, nodes, unwrap_fields
 from kedict_jax.core.staging import is_traced, namespace, to_host
 
 P = ParamSpec("P")
@@ -41,7 +43,7 @@ class Constant:
 
 def float_type(tree: Any) -> np.dtype:
     """The dtype that the floats of a tree promote to."""
-    return jnp.result_type(float, *filter(is_float_array, jax.tree.leaves(tree)))
+    return jnp.result_type(float, *filter(is_float_array, jax.tree.leaves(tree, is_closure)))
 
 
 def working_type() -> np.dtype:
@@ -49,11 +51,21 @@ def working_type() -> np.dtype:
     return jnp.result_type(_working_type.get())
 
 
+@contextlib.contextmanager
+def working_in(dtype: Any) -> Iterator[None]:
+    """For a derivative's rule, which JAX traces after the public call has returned."""
+    token = _working_type.set(dtype)
+    try:
+        yield
+    finally:
+        _working_type.reset(token)
+
+
 def map_floats(function: Callable[[Array], Array], tree: T) -> T:
     """An array that comes twice is mapped once, and so stays one."""
-    floats = {id(x): x for x in jax.tree.leaves(tree) if is_float_array(x)}
+    floats = {id(x): x for x in jax.tree.leaves(tree, is_closure) if is_float_array(x)}
     images = {key: function(x) for key, x in floats.items()}
-    return jax.tree.map(lambda x: images.get(id(x), x), tree)
+    return jax.tree.map(lambda x: images.get(id(x), x), tree, is_leaf=is_closure)
 
 
 def hosted(tree: T, dtype: Any) -> T:
@@ -90,7 +102,9 @@ def _has_nan(tree: Any) -> bool:
 
 def _prepared(inputs: Packed[T], dtype: Any) -> T:
     """The inputs in one dtype, with symmetric gradients in their symmetric matrices."""
-    tree = map_floats(lambda x: jnp.asarray(x, dtype), inputs).unpack()
+    tree = map_floats(lambda x: jnp.asarray(x, dtype), inputs.unpack())
+    for node in nodes(tree):
+        unwrap_fields(node)
     matrices = {
         id(vars(node)[name])
         for node in nodes(tree)
@@ -109,7 +123,7 @@ def compiled(
     """
 
     def checked(inputs: Packed[Any]) -> Packed[tuple[T, Constant]]:
-        dtype = float_type(inputs)
+        dtype = float_type(inputs.unpack())
         args, kwargs = _prepared(inputs, dtype)
         failures: list[Failure] = []
         token, type_token = _possible_failures.set(failures), _working_type.set(dtype)

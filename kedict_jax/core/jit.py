@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -12,6 +13,7 @@ from jax import Array
 from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from kedict_jax.core.closures import with_closures
 from kedict_jax.core.per_device import as_local, as_varying, axes_of
 from kedict_jax.core.placement import platform, traced_for
 from kedict_jax.core.releases import WRONG_WHEN_WIDE, cpu_options, trace_state, varying_axes
@@ -176,16 +178,19 @@ def jit(function: Callable[P, T], small: int = SMALL_PROGRAM) -> Callable[P, T]:
     run.__name__ = getattr(function, "__name__", "function")
     nested = jax.jit(run)
 
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+    def enter(arguments: Any) -> T:
         if not is_direct_call():
-            return in_transform(shared((args, kwargs))).unpack()
-        inputs = Packed((args, kwargs))
+            return in_transform(shared(arguments)).unpack()
+        inputs = Packed(arguments)
         target = platform(inputs.numbers)
         program = on_cpu if target == "cpu" else nested
         if target == platform():
             return program(inputs).unpack()
         with traced_for(target):
             return program(inputs).unpack()
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return with_closures(enter, (args, kwargs), weakref.ref(enter))
 
     return call

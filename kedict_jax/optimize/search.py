@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_count, default_key
+from kedict_jax.core.closures import traced_once
+from kedict_jax.core.functions import with_detached_functions
 from kedict_jax.core.jit import jit
 from kedict_jax.core.per_device import varied_like
 from kedict_jax.core.progress import report_step
@@ -80,7 +82,7 @@ class Progress(NamedTuple):
 
 def search(objective: Objective, settings: Settings, key: Array | None = None) -> Outcome:
     """The lowest point found from the objective's start and any restarts, with no derivative."""
-    objective = detached(objective)
+    objective = detached(with_detached_functions(objective))
     origin = objective.parameters.origin
     if not len(origin):
         only = objective.evaluator()(origin)
@@ -90,7 +92,7 @@ def search(objective: Objective, settings: Settings, key: Array | None = None) -
         )
     origin = varied_like(objective, origin)
     run = _descend if objective.key is None else _average_iterates
-    with nans_allowed():
+    with nans_allowed(), traced_once():
         if not settings.restarts:
             return run(objective, settings, origin)
         shifts = to_host(_restart_shifts(default_key(key), settings.restarts, origin), np.inf)
