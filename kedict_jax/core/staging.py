@@ -18,6 +18,9 @@ from jax.core import Tracer
 from kedict_jax.core.closures import traced_once
 from kedict_jax.core.functions import with_detached_functions
 from kedict_jax.core.jit import is_direct_call, jit
+from kedict_jax.core.per_device import axes_of, varied
+from kedict_jax.core.placement import platform
+from kedict_jax.core.releases import constant_loop
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -104,7 +107,7 @@ def staged(algorithm: Callable[P, T]) -> Callable[P, T]:
 def runs_on_host(tree: Any) -> bool:
     """Whether dense linear algebra on these arrays belongs on the host, where nothing compiles."""
     rows = max((len(x) for x in jax.tree.leaves(tree) if getattr(x, "ndim", 0)), default=0)
-    return not is_traced(tree) and (rows**2 <= LARGEST_ON_HOST or jax.default_backend() == "cpu")
+    return not is_traced(tree) and (rows**2 <= LARGEST_ON_HOST or platform(tree) == "cpu")
 
 
 def dense(algorithm: Callable[P, T]) -> Callable[P, T]:
@@ -146,16 +149,26 @@ def while_loop(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) ->
         if not goes_on(state):
             return state
         state = step(state)
-    return jax.lax.while_loop(goes_on, step, state)
+    axes = axes_of(state)  # in a `shard_map`, a state cannot start to vary on the way
+    start = varied(state, axes)
+    return constant_loop(
+        lambda: jax.lax.while_loop(goes_on, lambda s: varied(step(s), axes), start)
+    )
 
 
 def fori_loop(count: Any, step: Callable[[Any, T], T], state: T) -> T:
     """`state = step(i, state)` for i = 0, ..., count − 1."""
     if not is_direct_call() and is_traced((count, state)):
+        axes = axes_of((count, state))
+        state = varied(state, axes)
+
+        def advance(i: Any, state: T) -> T:
+            return varied(step(i, state), axes)
+
         if isinstance(count, Tracer):
-            return jax.lax.fori_loop(np.int32(0), count, step, state)
+            return jax.lax.fori_loop(np.int32(0), count, advance, state)
         indices = np.arange(count, dtype=np.int32)  # a scan can be differentiated in reverse
-        return jax.lax.scan(lambda state, i: (step(i, state), None), state, indices)[0]
+        return jax.lax.scan(lambda state, i: (advance(i, state), None), state, indices)[0]
     for i in range(count):
         state = step(np.int32(i), state)
     return state

@@ -12,6 +12,7 @@ from kedict_jax.core.arrays import as_count, default_key
 from kedict_jax.core.closures import traced_once
 from kedict_jax.core.functions import with_detached_functions
 from kedict_jax.core.jit import jit
+from kedict_jax.core.per_device import varied_like
 from kedict_jax.core.progress import report_step
 from kedict_jax.core.staging import (
     detached,
@@ -89,6 +90,7 @@ def search(objective: Objective, settings: Settings, key: Array | None = None) -
         return Outcome(
             origin.astype(only.loss.dtype), only.loss, only.is_finite, np.int32(0), history
         )
+    origin = varied_like(objective, origin)
     run = _descend if objective.key is None else _average_iterates
     with nans_allowed(), traced_once():
         if not settings.restarts:
