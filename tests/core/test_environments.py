@@ -47,7 +47,7 @@ def test_arrays_on_the_cpu_get_its_tiles_beside_an_accelerator(monkeypatch):
 
 
 def test_what_differs_between_releases_is_in_one_file():
-    names = r"jax\.(enable_x64|__version|_src|experimental|lax\.p(vary|cast))|opaque_trace|\"xla_"
+    names = r"jax\.(enable_x64|__version|_src|experimental|lax\.p(vary|cast))|opaque_trace|xla_cpu"
     files = Path(kd.__file__).parent.rglob("*.py")
     assert [path.name for path in files if re.search(names, path.read_text())] == ["releases.py"]
 
