@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from kedict_jax.core.arrays import as_count, to_numpy
+from kedict_jax.core.releases import enable_x64
 from kedict_jax.embeddings.means import double_mean, kernel_mean
 from kedict_jax.kernels import ExpQuad, Kernel, Matern, Separable, Wendland
 from kedict_jax.kernels.matrices import gram
@@ -69,7 +70,7 @@ class KernelView(_View):
 
     def evaluate(self, x1: Any, x2: Any) -> np.ndarray:
         """The (n1, n2) matrix of kernel values."""
-        with jax.enable_x64(True):
+        with enable_x64(True):
             rows, columns = _points(x1, self.ndim, "x1"), _points(x2, self.ndim, "x2")
             return np.array(gram(self.native, rows, columns))
 
@@ -77,7 +78,7 @@ class KernelView(_View):
 class MeasureView(_View):
     def sample(self, num_points: int) -> np.ndarray:
         """An (n, ndim) array. The draws follow `numpy.random.seed`."""
-        with jax.enable_x64(True):
+        with enable_x64(True):
             key = jax.random.key(np.random.randint(2**31 - 1))
             return np.array(self.native.sample(key, num_points))
 
@@ -144,13 +145,13 @@ class Embedding:
 
     def mean(self, x: Any) -> np.ndarray:
         """K_P at the rows of an (n, ndim) array."""
-        with jax.enable_x64(True):
+        with enable_x64(True):
             points = _points(x, self.ndim, "x")
             return np.array(kernel_mean(self.kernel.native, self.measure.native, points))
 
     def variance(self) -> float:
         """K_PP, the integral of `mean` under the measure."""
-        with jax.enable_x64(True):
+        with enable_x64(True):
             return float(double_mean(self.kernel.native, self.measure.native))
 
     def __repr__(self) -> str:
@@ -233,7 +234,7 @@ def get_embedding(
         >>> get_embedding("matern32", "gaussian").mean([[0.0]]).round(4)
         array([0.6356])
     """
-    with jax.enable_x64(True):
+    with enable_x64(True):
         kernel = _kernel(kernel_name, kernel_config or {})
         measure = _measure(measure_name, measure_config or {})
     if kernel.ndim != measure.ndim:

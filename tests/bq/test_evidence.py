@@ -10,6 +10,7 @@ from scipy import integrate, special, stats
 
 from kedict_jax import bq
 from kedict_jax import measures as M
+from kedict_jax.core.releases import enable_x64
 
 NORMAL = M.Gaussian(0.0, std=1.0)
 
@@ -27,7 +28,7 @@ def test_a_narrow_regression(dim, n, x64):
     exact = stats.multivariate_normal(np.zeros(400), np.eye(400) + X @ X.T).logpdf(y)
     covariance = np.linalg.inv(np.eye(dim) + X.T @ X)
     mean = covariance @ X.T @ y
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         log_likelihood = jax.jit(lambda b: jax.scipy.stats.norm.logpdf(y, jnp.dot(X, b)).sum())
         found = bq.log_evidence(log_likelihood, M.Gaussian(np.zeros(dim), std=1.0), n)
         check(found, exact, 0.05)

@@ -13,6 +13,7 @@ from scipy import special, stats
 from kedict_jax import bq
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
+from kedict_jax.core.releases import enable_x64
 
 UNIT, NORMAL = M.Uniform(0.0, 1.0), M.Gaussian(0.0, std=1.0)
 PLANE = M.Gaussian([1.0, 0.0], cov=[[1.0, 0.5], [0.5, 2.0]])
@@ -54,7 +55,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_intervals_cover_and_are_not_idle(name, x64):
     f, P, exact, width = CASES[name]
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         P = jax.tree.map(lambda leaf: np.asarray(leaf, float if x64 else np.float32), P)
         posts = [bq.integrate(f, P, 64, key=seed, vectorized=True) for seed in range(6)]
         assert sum(covers(post, exact) for post in posts) >= 5
@@ -85,7 +86,7 @@ def test_results_are_linear_in_the_integrand(scale, x64):
         root = bq.wsabi(P, x, y)
         return np.array([*np.ravel(found), root.mean, root.std, root.predict(0.5)], float) / c
 
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         assert_allclose(results(scale), results(1.0), rtol=1e-4)
 
 
@@ -93,7 +94,7 @@ def test_results_are_linear_in_the_integrand(scale, x64):
 def test_wsabi_finds_the_higher_peak_of_its_likelihood_in_float32(scale):
     x = np.linspace(-3, 3, 21)
     exact = sum(np.exp(0.5 + s) * special.ndtr(-1 - s) for s in (-0.1, 0.1))
-    with jax.enable_x64(False):
+    with enable_x64(False):
         post = bq.wsabi(M.Gaussian(0.0, std=1.0), x, scale * np.exp(-abs(x - 0.1)))
         assert covers(post, scale * exact) and post.std < 0.02 * scale
 
@@ -105,7 +106,7 @@ def test_no_interval_is_narrower_than_the_rounding_of_its_mean():
 
 
 def test_a_value_that_float32_rounds_to_zero_gets_a_warning():
-    with jax.enable_x64(False), pytest.warns(RuntimeWarning) as said:
+    with enable_x64(False), pytest.warns(RuntimeWarning) as said:
         bq.integrate(lambda z: math.exp(-150 - float(z) ** 2), M.Gaussian(0.0, std=1.0), 16)
     assert "float32 cannot resolve f(x)" in str(said[0].message)
 

@@ -9,13 +9,14 @@ from numpy.testing import assert_allclose
 import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
+from kedict_jax.core.releases import enable_x64
 
 DATA = np.random.default_rng(0).normal(3, 2, 300)
 
 
 @pytest.fixture(autouse=True)
 def float32():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         yield
 
 
@@ -36,7 +37,7 @@ def test_estimation_tests_and_selection():
         return [fit.converged, fit.model.mean, fit.stderr.std, test.statistic, *chosen]
 
     single = np.array(run(), float)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         assert_allclose(single, np.array(run(), float), rtol=5e-3)
 
 

@@ -10,6 +10,7 @@ from scipy import stats
 import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
+from kedict_jax.core.releases import enable_x64
 from kedict_jax.embeddings import registry
 
 RNG = np.random.default_rng(0)
@@ -139,7 +140,7 @@ def test_unequal_masses_and_weights_still_depend_on_the_origin():
 
 
 def test_distant_laws_keep_their_digits_in_float32():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         P, Q = M.Gaussian(FAR, std=1.0), M.Mixture([M.Uniform(FAR, FAR + 2), M.Poisson(FAR)])
         assert kd.mmd2(K.Linear(), P, Q) == approx(0.25, rel=2e-2)  # the Poisson's std is 318
         first, second = -1.0, 1 - (2 * FAR + 1)  # the gaps between the moments
@@ -178,7 +179,7 @@ def test_tests_selections_and_fits_do_not_notice_a_shift():
             ]
         )
 
-    with jax.enable_x64(False):
+    with enable_x64(False):
         assert_allclose(results(FAR), results(0.0), rtol=1e-3)
         nodes = FAR + np.array([0.25, 0.75])
         weights = kd.select.optimal_weights(K.Brownian(), M.Uniform(FAR, FAR + 1), nodes)

@@ -11,6 +11,7 @@ import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
 from kedict_jax.core import Parameter, positive, real
+from kedict_jax.core.releases import enable_x64
 
 
 class Weibull(M.Measure):
@@ -164,7 +165,7 @@ def test_values_and_slopes_match_mpmath(name):
     found = along(rows, steps)
     assert_allclose(found[0], value, rtol=1e-10)
     assert (abs(found[1] - slope) <= 1e-8 * abs(slope) + 1e-11 * abs(value)).all()
-    with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"):
+    with enable_x64(False), jax.numpy_dtype_promotion("strict"):
         single = jax.jit(jax.vmap(lambda t: ours(*t)))(np.float32(rows))
     assert_allclose(single, value, rtol=1e-4, atol=1e-30)
 

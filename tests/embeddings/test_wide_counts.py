@@ -10,6 +10,7 @@ from scipy import signal, special, stats
 import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
+from kedict_jax.core.releases import enable_x64
 
 LAWS = {
     "poisson": (M.Poisson, stats.poisson, [1e-3, 3.5, 41.0, 2e3, 1e5]),
@@ -205,6 +206,6 @@ def test_explicit_terms():
 
 def test_a_fit_to_a_small_probability_in_float32():
     data = np.random.default_rng(0).geometric(1e-3, 400)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         fit = kd.estimate.minimum_mmd(M.Geometric(0.5), data, stderr=False)
     assert fit.converged and fit.model.p == pytest.approx(1 / data.mean(), rel=0.15)

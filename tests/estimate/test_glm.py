@@ -13,6 +13,7 @@ from scipy import integrate, special, stats
 from statsmodels.othermod.betareg import BetaModel
 
 from kedict_jax import estimate
+from kedict_jax.core.releases import enable_x64
 from kedict_jax.estimate.generalized import laws
 
 pytestmark = pytest.mark.xdist_group("glm")
@@ -112,7 +113,7 @@ def test_the_beta_family_ignores_outliers():
 def test_origins_units_and_precision_do_not_matter():
     units, origin, unit = np.array([60, -1e-20]), 1e-21, 1e-30
     moved, plain = X * units + [1.7e9, 0], estimate.glm(X, LINE)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         found = estimate.glm(moved, origin + unit * LINE)
     factors, errors = unit / units, values(plain.stderr)[1:]
     slopes = values(found.coefficients)[1:] / factors
@@ -123,7 +124,7 @@ def test_origins_units_and_precision_do_not_matter():
 
 
 def test_counts_on_timestamps_in_float32():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         found = fit(1.7e9 + X, simulate("poisson"), "poisson")
     plain = clean_fit("poisson")
     gaps = values(found.coefficients) - values(plain.coefficients)

@@ -11,6 +11,7 @@ from scipy.spatial.distance import pdist
 from kedict_jax import estimate
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
+from kedict_jax.core.releases import enable_x64
 
 RNG = np.random.default_rng(5)
 NOISE, T = RNG.normal(size=120), np.arange(120.0)
@@ -27,7 +28,7 @@ def test_a_regression_ignores_units_and_origins(x64):
     y = 0.1 * T + NOISE + 30 * (T % 10 == 0)
     units = [(0, 1, 0, 1), (1871, 1, 900, 150), (1.7e9, 86400, 0, 1e6), (0, 1e-6, 1e-3, 1e-6)]
     found = []
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         for x0, dx, y0, dy in [*units, (-60e5, 1e5, -6e8, 1e8), (0, 1, 1e7, 1)]:
             fit = estimate.regression(line, START, x0 + dx * T, y0 + dy * y)
             assert fit.converged and fit.model["b"].dtype == ("f8" if x64 else "f4")

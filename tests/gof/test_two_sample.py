@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from kedict_jax import gof
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
+from kedict_jax.core.releases import enable_x64
 
 X, Y = np.random.default_rng(0).normal(size=(2, 40, 2))
 BELL = K.ExpQuad(1.0)
@@ -38,7 +39,7 @@ def test_the_statistic_over_several_tiles():
 @pytest.mark.parametrize("law", ["standard_cauchy", "poisson"])
 def test_level_in_float32(law):
     samples = getattr(np.random.default_rng(0), law)(size=(300, 40))
-    with jax.enable_x64(False):
+    with enable_x64(False):
         tests = [
             gof.two_sample_test(z[:12], z[12:], key=i, replicates=19) for i, z in enumerate(samples)
         ]
@@ -48,7 +49,7 @@ def test_level_in_float32(law):
 def test_units_origins_and_constant_columns_do_not_matter():
     plain = gof.two_sample_test(X, Y + 0.3)
     x, y = (np.c_[z * [1e-30, -5] + [0, 1.7e9], np.full(40, 0.1)] for z in (X, Y + 0.3))
-    with jax.enable_x64(False):
+    with enable_x64(False):
         moved = gof.two_sample_test(x, y)
         assert gof.two_sample_test(x[:, 2:].repeat(3, 1), y[:9, 2:].repeat(3, 1)).p_value == 1
     assert moved.statistic.dtype == np.float32

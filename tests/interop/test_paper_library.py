@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import oracle
 import pytest
@@ -7,6 +6,7 @@ from numpy.testing import assert_allclose
 import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
+from kedict_jax.core.releases import enable_x64
 
 KERNELS = {
     "expquad": K.ExpQuad(0.7),
@@ -25,7 +25,7 @@ MEASURES = {
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_products_over_coordinates_in_float64(kernel, measure):
     config, P = MEASURES[measure]
-    with jax.enable_x64(False):
+    with enable_x64(False):
         embedding = kd.get_embedding(kernel, measure, {"ndim": 2, "lengthscales": [0.7]}, config)
         value = embedding.mean(np.array([[0.1, 2.2]]))
     expected = np.prod([oracle.kernel_mean(KERNELS[kernel], P, x) for x in (0.1, 2.2)])
@@ -50,7 +50,7 @@ def test_the_parameters_under_the_names_of_that_library():
     assert P.normalize and P.get_param_dict_from_dim(0) == {"lb": 1, "ub": 3, "density": 0.5}
     assert box._kernel is box.kernel and box._measure is P
 
-    with jax.enable_x64(False):
+    with enable_x64(False):
         normal = kd.get_embedding("wendland2", "gaussian", {"ndim": 2}, {"variances": [0.1, 2.0]})
         assert (normal.measure.means, normal.measure.variances) == ([0, 0], [0.1, 2.0])
         assert normal.measure.get_param_dict_from_dim(1) == {"mean": 0, "variance": 2.0}

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
+from kedict_jax.core.releases import enable_x64
 from kedict_jax.select import optimal_weights
 
 X = np.random.default_rng(0).normal(size=60)
@@ -14,7 +15,7 @@ X = np.random.default_rng(0).normal(size=60)
 @pytest.mark.parametrize("x64, tolerance", [(True, 1e-10), (False, 1e-5)])
 def test_the_conditions_of_an_optimum(sum_to_one, x64, tolerance):
     x = np.r_[X, X[:5]]
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         P = M.Gaussian(0.0, std=1.0)
         w = optimal_weights(K.ExpQuad(1.0), P, x, sum_to_one=sum_to_one, nonnegative=True)
     w = np.asarray(w, float)

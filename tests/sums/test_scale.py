@@ -21,6 +21,7 @@ from test_pairs import embeddings
 import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
+from kedict_jax.core.releases import enable_x64
 
 
 @pytest.mark.parametrize(
@@ -196,7 +197,7 @@ APPLICATIONS = {
 @pytest.mark.parametrize("name", APPLICATIONS)
 def test_applications_lower_for_accelerators(name):
     """With x64 on, parameters that came from Python numbers would start in float64."""
-    with jax.enable_x64(False), kd.tile_size(8):
+    with enable_x64(False), kd.tile_size(8):
         assert_lowers(APPLICATIONS[name], np.ones((20, 2)))
 
 
