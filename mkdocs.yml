@@ -30,6 +30,7 @@ nav:
   - Testing: testing.md
   - Other libraries: ecosystem.md
   - Plots: plots.md
+  - Fast sums: fast_sums.md
   - Compiling: compiling.md
   - Devices: devices.md
   - Performance: performance.md

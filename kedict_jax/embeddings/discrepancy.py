@@ -10,6 +10,7 @@ from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.padding import QUADRATIC
 from kedict_jax.core.types import ArrayLike, Positions
+from kedict_jax.embeddings.fast_sums import fast_mmd2
 from kedict_jax.embeddings.means import as_pair, check_pair
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
 from kedict_jax.embeddings.samples import imbalance, sum_over_samples, unbiased_double_mean
@@ -60,8 +61,9 @@ def _mmd2(k: Kernel, P: Measure, Q: Measure, unbiased: bool) -> Array:
     growing = growing_part(k)
     centre = None if growing is None else location(P, Q)
     k = centred(k, centre)
-    cross = lookup_double_mean(k, P, Q)
-    value = (_self_term(k, P, unbiased) - cross) + (_self_term(k, Q, unbiased) - cross)
+    if (value := fast_mmd2(k, P, Q, unbiased)) is None:
+        cross = lookup_double_mean(k, P, Q)
+        value = (_self_term(k, P, unbiased) - cross) + (_self_term(k, Q, unbiased) - cross)
     if growing is not None and centre is not None:
         value += _lost_by_centring(growing, P, Q, centre, unbiased)
     return value if unbiased or value.ndim else clamp_at_zero(value)

@@ -20,6 +20,7 @@ from kedict_jax.core.compiled import compiled, float_type, nan_unless
 from kedict_jax.core.foreign import is_foreign
 from kedict_jax.core.staging import is_traced, namespace, to_host
 from kedict_jax.core.types import ArrayLike
+from kedict_jax.embeddings.fast_sums import fast_form
 from kedict_jax.gof.bandwidths import (
     BANDWIDTHS,
     fused,
@@ -45,6 +46,7 @@ from kedict_jax.special.elementary import clamp_at_zero
 _NEGLIGIBLE_EXPONENT = 50  # stops short of subnormal products, which are slow
 # Most of the work is in matrix products, which XLA's optimiser does not speed up.
 _QUICK_PROGRAM = 10**9
+_PAIRS_PER_VALUE = 16  # in those products, this many pairs cost as much as one value of a kernel
 
 
 def two_sample_test(
@@ -60,7 +62,8 @@ def two_sample_test(
     The level is exact at every size. With no kernel, the statistic is a soft maximum of the
     standardised squared MMD under ten Gaussian kernels, after MMD-FUSE. Their bandwidths come from
     the pooled data, so that no column's origin or units matter. For n points in all, the time is
-    O(n²) and the memory O(n), each times `replicates`.
+    O(n²) and the memory O(n), each times `replicates`. With a kernel that has a fast sum, such as
+    `Energy` on the line, the time is O(n) for each replicate.
 
     Args:
         x: Independent, unweighted points, of shape (n,) or (n, d).
@@ -139,9 +142,13 @@ def _kernel_test(k: Kernel, pool: Pool, key: Array, replicates: int) -> Result:
     k = centred(k, middle(pool.points, pool.is_real.astype(pool.points.dtype)))
     features = jax.vmap(k.features)(pool.points)
     weights = relabelled_weights(pool, key, replicates)
-    (forms,) = clamp_at_zero(
-        quadratic_forms(lambda a, b: k.gram_block(a, b)[None], 1, features, weights, pool.count)
-    )
+    if form := fast_form(k, pool.points, len(weights) ** 2 // _PAIRS_PER_VALUE):
+        forms = jax.lax.map(form, weights.T)
+    else:
+        (forms,) = quadratic_forms(
+            lambda a, b: k.gram_block(a, b)[None], 1, features, weights, pool.count
+        )
+    forms = clamp_at_zero(forms)
     size = jnp.mean(abs(jax.vmap(k.evaluate)(features, features)), where=pool.is_real)
     result = bootstrap_result("Two-sample test", forms[0], forms[1:], size * rounding_error(pool))
     return nan_unless(jnp.isfinite(pool.points).all(), result)

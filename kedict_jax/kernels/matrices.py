@@ -1,14 +1,18 @@
 """The matrix of a kernel between two point sets."""
 
+import math
+
 import jax
 from jax import Array
 
 from kedict_jax.core.arrays import as_float, as_point_set, point_size
 from kedict_jax.core.columns import matched
-from kedict_jax.core.compiled import compiled
+from kedict_jax.core.compiled import compiled, float_type
+from kedict_jax.core.jit import is_direct_call
+from kedict_jax.core.memory import capacity
 from kedict_jax.core.padding import CUBIC, padded, unpadded
 from kedict_jax.core.types import ArrayLike
-from kedict_jax.kernels.base import Kernel, check_kernel
+from kedict_jax.kernels.base import Kernel, check_is_kernel, check_kernel
 
 
 def gram(k: Kernel, X: ArrayLike, Y: ArrayLike | None = None) -> Array:
@@ -24,7 +28,8 @@ def gram(k: Kernel, X: ArrayLike, Y: ArrayLike | None = None) -> Array:
 
     Raises:
         TypeError: If `k` is not a kernel.
-        ValueError: If the dimensions of X, Y and the kernel disagree.
+        ValueError: If the dimensions of X, Y and the kernel disagree, or in a direct call if the
+            matrix is larger than the memory.
 
     Examples:
         >>> gram(kernels.Linear(), [1.0, 2.0]).tolist()
@@ -38,8 +43,24 @@ def gram(k: Kernel, X: ArrayLike, Y: ArrayLike | None = None) -> Array:
             f"X has shape {shapes[0]} and Y has shape {shapes[1]}: the dimensions differ"
         )
     if max(map(len, sets)) > CUBIC:
+        _check_size(k, sets)
         return _gram(k, *sets)
     return unpadded(_gram(k, *(padded(s, CUBIC) for s in sets)), len(sets[0]), len(sets[-1]))
+
+
+def _check_size(k: Kernel, sets: list[Array]) -> None:
+    """Inside a transform the matrix may be fused into a sum, and never be held."""
+    if not is_direct_call():
+        return
+    check_is_kernel(k)
+    shape, dtype = (len(sets[0]), len(sets[-1]), *k.output_shape), float_type((k, sets))
+    if (size := math.prod(shape) * dtype.itemsize) > (limit := capacity(sets)):
+        raise ValueError(
+            f"gram: a matrix of shape {shape} in {dtype} takes {size / 2**30:,.1f} GiB, but the "
+            f"memory holds {limit / 2**30:,.1f} GiB. These calls need no matrix: "
+            "kernel_mean(k, measures.Empirical(Y, w), X) for the product K @ w, "
+            "double_mean(k, X, Y) for its mean, and mmd2(k, X, Y)"
+        )
 
 
 @compiled

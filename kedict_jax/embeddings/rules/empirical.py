@@ -1,4 +1,4 @@
-"""Any kernel under a weighted point set: finite sums, taken tile by tile."""
+"""Any kernel under a weighted point set: finite sums, taken tile by tile unless a fast one applies."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.jit import Packed
+from kedict_jax.embeddings.fast_sums import fast_pair, fast_rows
 from kedict_jax.embeddings.means import batch_mean
 from kedict_jax.embeddings.registry import register_batch_mean, register_double_mean
 from kedict_jax.embeddings.rules.inner_products import has_product_form, is_compact, product_block
@@ -77,6 +78,8 @@ def _weighted_features(k: Kernel, P: Empirical) -> Weighted:
 @register_batch_mean(Kernel, Empirical)
 def empirical_mean(k: Kernel, P: Empirical, points: Array) -> Array:
     """K_P(x) = Σ wⱼ K(x, yⱼ)."""
+    if (values := fast_rows(k, points, *P.atoms())) is not None:
+        return values
     rows, columns = jax.vmap(k.features)(points), _weighted_features(k, P)
     formulas = _tile_formulas(k, P, _ROW_PRODUCTS_FROM)
     return _each_entry(k, lambda shared: row_sums(formulas, shared, rows, columns))
@@ -85,6 +88,8 @@ def empirical_mean(k: Kernel, P: Empirical, points: Array) -> Array:
 @register_double_mean(Kernel, Empirical, Empirical)
 def empirical_pair(k: Kernel, P: Empirical, Q: Empirical) -> Array:
     """K_PQ = ΣΣ wᵢ vⱼ K(xᵢ, yⱼ)."""
+    if (value := fast_pair(k, P, Q)) is not None:
+        return value
     rows, columns = _weighted_features(k, P), None if P is Q else _weighted_features(k, Q)
     formulas = _tile_formulas(k, P, _PAIR_PRODUCTS_FROM)
     return _each_entry(k, lambda shared: pair_sum(formulas, shared, rows, columns))

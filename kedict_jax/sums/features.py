@@ -1,0 +1,53 @@
+"""Sums over all pairs for a kernel with finitely many features, a block of points at a time."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kedict_jax.linalg.dense import matmul
+
+_ENTRIES_AT_ONCE = 2**17
+_MOST_ROWS = 2048  # a longer dot product loses digits in float32
+
+
+class Expansion(NamedTuple):
+    """K(x, y) = Σ_f c_f φ_f(x) φ_f(y). `features` maps (n, d) points to an (F, n) array."""
+
+    features: Callable[[Array], Array]
+    coefficients: Array
+
+
+def _in_blocks(kernel: Expansion, rows: Array, mode: str) -> Array:
+    size = min(max(_ENTRIES_AT_ONCE // len(kernel.coefficients), 8), _MOST_ROWS, len(rows))
+    padding = [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1)
+    return jnp.pad(rows, padding, mode).reshape(-1, size, *rows.shape[1:])
+
+
+def _feature_sums(kernel: Expansion, points: Array, weights: Array) -> Array:
+    """Σ_i w_i φ(x_i), with Kahan's compensation from block to block."""
+
+    @jax.checkpoint
+    def add(state: tuple[Array, Array], block: tuple[Array, Array]) -> tuple[tuple, None]:
+        total, excess = state
+        term = matmul(kernel.features(block[0]), block[1]) - excess
+        following = total + term
+        return (following, jax.lax.stop_gradient((following - total) - term)), None
+
+    blocks = _in_blocks(kernel, points, "edge"), _in_blocks(kernel, weights, "constant")
+    zeros = jnp.zeros(len(kernel.coefficients), points.dtype)
+    return jax.lax.scan(add, (zeros, zeros), blocks)[0][0]
+
+
+def expanded_form(kernel: Expansion, points: Array, weights: Array) -> Array:
+    """Σ_ij w_i w_j K(x_i, x_j)."""
+    return jnp.sum(kernel.coefficients * _feature_sums(kernel, points, weights) ** 2)
+
+
+def expanded_rows(kernel: Expansion, x: Array, y: Array, weights: Array) -> Array:
+    """Σ_j w_j K(x_i, y_j) for each i."""
+    sums = kernel.coefficients * _feature_sums(kernel, y, weights)
+    of_block = jax.checkpoint(lambda block: matmul(sums, kernel.features(block)))
+    return jax.lax.map(of_block, _in_blocks(kernel, x, "edge")).ravel()[: len(x)]
