@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.compiled import nan_unless
+from kedict_jax.core.compiled import nan_unless, require
 from kedict_jax.core.mesh import current_ring
 from kedict_jax.core.padding import QUADRATIC
 from kedict_jax.embeddings.registry import has_own_formula
-from kedict_jax.embeddings.samples import _off_diagonal_share
 from kedict_jax.kernels.base import Kernel, Scaled, Sum
 from kedict_jax.kernels.centred import Centred
 from kedict_jax.kernels.expansions import expansion
@@ -25,7 +24,7 @@ from kedict_jax.special.elementary import clip_magnitude
 from kedict_jax.sums.features import Expansion, expanded_form, expanded_rows
 from kedict_jax.sums.scans import Recurrence, ranking, scanned_form, scanned_rows
 
-# What one point costs, in values of the kernel: for each number of a scan's state, and for features.
+# In values of the kernel, what a point costs for each number of a scan's state, and for features.
 _SCAN_COST, _FEATURE_COST = 40, 8
 
 
@@ -117,10 +116,10 @@ def fast_mmd2(k: Kernel, P: Measure, Q: Measure, unbiased: bool) -> Array | None
     """The form of the signed measure P − Q, which takes one sort and cancels less than three."""
     if type(P) is not Empirical or type(Q) is not Empirical or has_own_formula(Empirical):
         return None
-    if (largest := max(len(P.points), len(Q.points))) <= QUADRATIC:
-        return None
     (x, v), (y, w) = P.atoms(), Q.atoms()
-    if (form := fast_form(k, jnp.vstack([x, y]), largest**2)) is None:
+    if unbiased and min(len(x), len(y)) < 2:
+        return None
+    if (form := fast_form(k, jnp.vstack([x, y]), max(len(x), len(y)) ** 2)) is None:
         return None
     signed = jnp.concatenate([v, -w])
     if not unbiased:
@@ -137,4 +136,7 @@ def _without_diagonal(k: Kernel, S: Empirical, own: Array) -> Array:
     points, weights = S.atoms()
     features = jax.vmap(k.features)(points)
     diagonal = jax.vmap(k.evaluate)(features, features)
-    return jnp.sum(weights**2 * (own / S.mass**2 - diagonal)) / _off_diagonal_share(S)
+    share = 1 - jnp.sum(weights**2) / S.mass**2
+    change = jnp.sum(weights**2 * (own / S.mass**2 - diagonal)) / share
+    message = "unbiased=True needs positive weights on at least 2 points."
+    return require(S.weights is None or share > 0, change, ValueError, message)

@@ -15,7 +15,7 @@ from kedict_jax.kernels.energy import Energy
 from kedict_jax.kernels.radial import Matern
 from kedict_jax.special.elementary import right_abs
 from kedict_jax.special.exponential import exp_neg
-from kedict_jax.sums.scans import Recurrence, State
+from kedict_jax.sums.scans import Recurrence, State, Vectors
 
 
 def recurrence(k: Kernel, origin: Array | None = None) -> tuple[Recurrence, int] | None:
@@ -28,10 +28,15 @@ def recurrence(k: Kernel, origin: Array | None = None) -> tuple[Recurrence, int]
         return _matern(MaternProfile(int(k.nu)), k.lengthscale.reshape(())), max(int(k.nu) + 1, 3)
     # At the origin, each takes the slope that its `evaluate` has there.
     if type(k) is Energy:
-        return _brownian(offset, lambda t: t * jnp.sign(t), 1.0), 6
+        return _brownian(offset, lambda t: t * jnp.sign(t), 1.0), 4
     if type(k) is Brownian:
-        return _brownian(lambda x: offset(x) - k.anchor, right_abs, 0.5), 6
+        return _brownian(lambda x: offset(x) - k.anchor, right_abs, 0.5), 4
     return None
+
+
+def _zero(x: Array) -> Array:
+    """Zero, with the derivatives of x."""
+    return x - jax.lax.stop_gradient(x)
 
 
 def _total(terms: Iterable[Array]) -> Array:
@@ -51,8 +56,7 @@ def _matern(profile: MaternProfile, lengthscale: Array) -> Recurrence:
         return values
 
     def nudge(x: Array, side: int) -> State:
-        """The terms of a move by zero, which has the derivatives of x."""
-        return terms(side * (x - jax.lax.stop_gradient(x)))
+        return terms(side * _zero(x))
 
     def readers(x: Array, side: int) -> State:
         steps = nudge(x, side)
@@ -65,7 +69,11 @@ def _matern(profile: MaternProfile, lengthscale: Array) -> Recurrence:
     smooth = Recurrence(readers, move, lambda y, side: nudge(y, -side))
     if profile.degree:
         return smooth
-    return _with_corner(smooth, 1, lambda x: [jnp.ones_like(x)], lambda y: [jnp.ones_like(y)])
+    return _level_at_ties(
+        smooth,
+        lambda x, side: [jnp.ones_like(x), -nudge(x, side)[0]],
+        lambda y, side: [jnp.ones_like(y), nudge(y, -side)[0]],
+    )
 
 
 def _brownian(
@@ -79,36 +87,29 @@ def _brownian(
     def part(x: Array, side: int) -> Array:
         return factor * (magnitude(offset(x)) + side * offset(x))
 
-    def readers(x: Array, side: int = 0) -> State:
-        return [part(x, -side), jnp.ones_like(x)]
+    one_sided = Recurrence(
+        lambda x, side: [part(x, -side), jnp.ones_like(x)],
+        lambda state, gap: state,
+        lambda y, side: [jnp.ones_like(y), part(y, side)],
+    )
+    return _level_at_ties(
+        one_sided,
+        lambda x, side: [factor * side * _zero(x), jnp.ones_like(x)],
+        lambda y, side: [jnp.ones_like(y), -factor * side * _zero(y)],
+    )
 
-    def sources(y: Array, side: int = 0) -> State:
-        return [jnp.ones_like(y), part(y, side)]
 
-    return _with_corner(Recurrence(readers, lambda state, gap: state, sources), 2, readers, sources)
+def _level_at_ties(kernel: Recurrence, readers: Vectors, sources: Vectors) -> Recurrence:
+    """Adds readers(x) · sources(y) where x = y: two terms whose sum is zero, but not its slopes.
 
-
-def _with_corner(
-    apart: Recurrence,
-    size: int,
-    tie_readers: Callable[[Array], State],
-    tie_sources: Callable[[Array], State],
-) -> Recurrence:
-    """`apart` where x ≠ y, and tie_readers(x) · tie_sources(y) where x = y.
-
-    The values agree, but the slopes of one side would depend on the order of the ties. The state
-    has three parts of the given size: what is read, what joins it at the next gap, and the ties.
+    They cancel those of a corner, which would otherwise depend on the order of the ties.
     """
 
-    def readers(x: Array, side: int) -> State:
-        return apart.readers(x, side) + [jnp.zeros_like(x)] * size + tie_readers(x)
-
     def move(state: State, gap: Array) -> State:
-        passed, waiting = state[:size], state[size : 2 * size]
-        passed = [a + jnp.where(gap > 0, b, 0) for a, b in zip(passed, waiting, strict=True)]
-        return apart.move(passed, gap) + [jnp.where(gap > 0, 0, tied) for tied in state[size:]]
+        return kernel.move(state[:-2], gap) + [jnp.where(gap > 0, 0, tied) for tied in state[-2:]]
 
-    def sources(y: Array, side: int) -> State:
-        return [jnp.zeros_like(y)] * size + apart.sources(y, side) + tie_sources(y)
-
-    return Recurrence(readers, move, sources)
+    return Recurrence(
+        lambda x, side: kernel.readers(x, side) + readers(x, side),
+        move,
+        lambda y, side: kernel.sources(y, side) + sources(y, side),
+    )

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 State = list[Array]
+Vectors = Callable[[Array, int], State]
 Move = Callable[[State, Array], State]
 
 _BLOCK = 32
@@ -25,9 +26,9 @@ class Recurrence(NamedTuple):
     A gap has no derivative, so the readers and sources carry all of those in the points.
     """
 
-    readers: Callable[[Array, int], State]
+    readers: Vectors
     move: Move
-    sources: Callable[[Array, int], State]
+    sources: Vectors
 
 
 class Ranking(NamedTuple):
@@ -70,62 +71,72 @@ def _added(first: State, second: State) -> State:
     return list(map(jnp.add, first, second))
 
 
-def _running_sums(move: Move, points: Array, sources: State) -> State:
-    """Σ_(j ≤ i) move(sources_j, points_i − points_j), for sorted points."""
+def _earlier_sums(move: Move, points: Array, sources: State) -> State:
+    """Σ_(j < i) move(sources_j, points_(i − 1) − points_j), by Hillis and Steele's doubling."""
     n = len(points)
-    size = min(n, _BLOCK)
 
-    def in_blocks(values: Array, mode: str) -> Array:
-        return jnp.pad(values, (0, -n % size), mode).reshape(-1, size).T
+    def delayed(values: Array, lag: Array | int, mode: str = "constant") -> Array:
+        return jax.lax.dynamic_slice_in_dim(jnp.pad(values, (n, 0), mode), n - lag, n)
 
-    def step(state: State, row: tuple[Array, State]) -> tuple[State, State]:
-        state = _added(move(state, row[0]), row[1])
-        return state, state
+    def double(state: State, lag: Array) -> tuple[State, None]:
+        gaps = points - delayed(points, lag, "edge")
+        return _added(state, move([delayed(part, lag) for part in state], gaps)), None
 
-    gaps = in_blocks(jnp.diff(points, prepend=points[:1]), "constant")
-    blocks = [in_blocks(source, "constant") for source in sources]
-    totals, sums = jax.lax.scan(step, [jnp.zeros_like(b[0]) for b in blocks], (gaps, blocks))
-    if n > size:
-        places = in_blocks(points, "edge")
-        earlier = [jnp.pad(s[:-1], (1, 0))[None] for s in _running_sums(move, places[-1], totals)]
-        starts = jnp.concatenate([points[:1], places[-1, :-1]])
-        sums = _added(sums, move(earlier, places - starts[None]))
-    return [values.T.ravel()[:n] for values in sums]
+    lags = 2 ** np.arange((n - 1).bit_length(), dtype=np.int32)
+    return [jnp.pad(part[:-1], (1, 0)) for part in jax.lax.scan(double, sources, lags)[0]]
 
 
-def _in_slots(ranks: Ranking, slots: Array, sources: State, weights: Array) -> State:
-    return [jnp.zeros_like(ranks.ordered).at[slots].add(weights * source) for source in sources]
+def _from_the_left(move: Move, ordered: Array, slots: Array, sources: State) -> State:
+    """The state at each place, from sources in the given slots. See `_places` for the layout.
+
+    A slot's own sources count half, since they belong to both sides.
+    """
+    points = jnp.pad(ordered, (0, -len(ordered) % _BLOCK), "edge").reshape(-1, _BLOCK).T
+    places, empty = _places(slots, len(ordered)), jnp.zeros(points.size, points.dtype)
+    blocks = [empty.at[places].add(source).reshape(points.shape) for source in sources]
+    starts = jnp.concatenate([ordered[:1], points[-1, :-1]])
+
+    @jax.checkpoint
+    def step(carry: tuple[State, Array], row: tuple[State, Array]) -> tuple[tuple, State]:
+        before = move(carry[0], row[1] - carry[1])
+        halves = [a + own / 2 for a, own in zip(before, row[0], strict=True)]
+        return (_added(before, row[0]), row[1]), halves
+
+    zeros = [jnp.zeros_like(starts) for _ in sources]
+    (totals, ends), within = jax.lax.scan(step, (zeros, starts), (blocks, points))
+    earlier = [part[None] for part in _earlier_sums(move, ends, totals)]
+    return [part.ravel() for part in _added(within, move(earlier, points - starts[None]))]
 
 
-def _from_the_left(move: Move, points: Array, sources: State) -> State:
-    """A slot's own sources count half, since they belong to both sides."""
-    sums = _running_sums(move, points, sources)
-    return [total - own / 2 for total, own in zip(sums, sources, strict=True)]
+def _places(slots: Array, count: int) -> Array:
+    """Each block is a column, so that a step of the scan works on one contiguous row."""
+    block = np.int32(_BLOCK)
+    return jax.lax.rem(slots, block) * -(-count // _BLOCK) + jax.lax.div(slots, block)
 
 
-def _read(readers: State, state: State, slots: Array) -> Array:
-    first, *rest = (reader * part[slots] for reader, part in zip(readers, state, strict=True))
+def _one_side(
+    move: Move, ranks: Ranking, readers: State, sources: State, weights: Array
+) -> Array:
+    """The row sums over the left. The readers have the leading slots, and the sources the last."""
+    weighted = [weights * source for source in sources]
+    state = _from_the_left(move, ranks.ordered, ranks.slots[-len(weights) :], weighted)
+    places = _places(ranks.slots[: len(readers[0])], len(ranks.ordered))
+    first, *rest = (reader * part[places] for reader, part in zip(readers, state, strict=True))
     return sum(rest, first)
 
 
 def scanned_form(kernel: Recurrence, ranks: Ranking, points: Array, weights: Array) -> Array:
     """Σ_ij w_i w_j K(x_i, x_j), given the ranking of the points. One side is half of it."""
-    sources = _in_slots(ranks, ranks.slots, kernel.sources(points, 1), weights)
-    state = _from_the_left(kernel.move, ranks.ordered, sources)
-    return 2 * jnp.sum(weights * _read(kernel.readers(points, 1), state, ranks.slots))
+    readers, sources = kernel.readers(points, 1), kernel.sources(points, 1)
+    return 2 * jnp.sum(weights * _one_side(kernel.move, ranks, readers, sources, weights))
 
 
 def scanned_rows(kernel: Recurrence, ranks: Ranking, x: Array, y: Array, weights: Array) -> Array:
     """Σ_j w_j K(x_i, y_j) for each i, given the ranking of x and y joined in this order."""
-
-    def one_side(side: tuple[Array, Array, State, State]) -> Array:
-        ordered, slots, readers, sources = side
-        sources = _in_slots(ranks, slots[len(x) :], sources, weights)
-        return _read(readers, _from_the_left(kernel.move, ordered, sources), slots[: len(x)])
-
-    mirrored = -ranks.ordered[::-1], len(ranks.slots) - 1 - ranks.slots
-    left = *ranks, kernel.readers(x, 1), kernel.sources(y, 1)
-    right = *mirrored, kernel.readers(x, -1), kernel.sources(y, -1)
+    mirrored = Ranking(-ranks.ordered[::-1], len(ranks.slots) - 1 - ranks.slots)
+    left = ranks, kernel.readers(x, 1), kernel.sources(y, 1)
+    right = mirrored, kernel.readers(x, -1), kernel.sources(y, -1)
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), left, right)
     # As a loop, the two sides compile once.
-    sides = jax.lax.map(one_side, jax.tree.map(lambda *both: jnp.stack(both), left, right))
+    sides = jax.lax.map(lambda side: _one_side(kernel.move, side[0], side[1], side[2], weights), both)
     return sides[0] + sides[1]
