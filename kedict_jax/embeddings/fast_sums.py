@@ -127,7 +127,9 @@ def fast_mmd2(k: Kernel, P: Measure, Q: Measure, unbiased: bool) -> Array | None
     is_first = jnp.arange(len(signed), dtype=jnp.int32) < len(x)
     parts = jnp.stack([signed, jnp.where(is_first, signed, 0), jnp.where(is_first, 0, signed)])
     value, *own = jax.lax.map(form, parts)
-    changes = (_without_diagonal(k, S, K) for S, K in zip((P, Q), own, strict=True) if not S.is_rule)
+    changes = (
+        _without_diagonal(k, S, K) for S, K in zip((P, Q), own, strict=True) if not S.is_rule
+    )
     return sum(changes, value)
 
 

@@ -64,7 +64,7 @@ def _first_places(ordered: Array, keys: Array) -> Array:
         return jnp.where(is_below, below + step, below), None
 
     steps = 2 ** np.arange(len(keys).bit_length(), dtype=np.int32)[::-1]
-    return jax.lax.scan(halve, jnp.zeros(len(keys), jnp.int32), steps)[0]
+    return jax.lax.scan(halve, jnp.zeros(len(keys), jnp.int32), jnp.asarray(steps))[0]
 
 
 def _added(first: State, second: State) -> State:
@@ -82,7 +82,7 @@ def _earlier_sums(move: Move, points: Array, sources: State) -> State:
         gaps = points - delayed(points, lag, "edge")
         return _added(state, move([delayed(part, lag) for part in state], gaps)), None
 
-    lags = 2 ** np.arange((n - 1).bit_length(), dtype=np.int32)
+    lags = jnp.asarray(2 ** np.arange((n - 1).bit_length(), dtype=np.int32))
     return [jnp.pad(part[:-1], (1, 0)) for part in jax.lax.scan(double, sources, lags)[0]]
 
 
@@ -114,9 +114,7 @@ def _places(slots: Array, count: int) -> Array:
     return jax.lax.rem(slots, block) * -(-count // _BLOCK) + jax.lax.div(slots, block)
 
 
-def _one_side(
-    move: Move, ranks: Ranking, readers: State, sources: State, weights: Array
-) -> Array:
+def _one_side(move: Move, ranks: Ranking, readers: State, sources: State, weights: Array) -> Array:
     """The row sums over the left. The readers have the leading slots, and the sources the last."""
     weighted = [weights * source for source in sources]
     state = _from_the_left(move, ranks.ordered, ranks.slots[-len(weights) :], weighted)
@@ -138,5 +136,7 @@ def scanned_rows(kernel: Recurrence, ranks: Ranking, x: Array, y: Array, weights
     right = mirrored, kernel.readers(x, -1), kernel.sources(y, -1)
     both = jax.tree.map(lambda *pair: jnp.stack(pair), left, right)
     # As a loop, the two sides compile once.
-    sides = jax.lax.map(lambda side: _one_side(kernel.move, side[0], side[1], side[2], weights), both)
+    sides = jax.lax.map(
+        lambda side: _one_side(kernel.move, side[0], side[1], side[2], weights), both
+    )
     return sides[0] + sides[1]

@@ -166,7 +166,9 @@ def test_permutations_by_a_scan_are_those_of_the_matrix():
         pass
 
     x, y = tied(0, 2000)[0], tied(1, 2100)[0]
-    fast, dense = (kd.gof.two_sample_test(x, y, k, replicates=9) for k in (kernels.Energy(), Dense()))
+    fast, dense = (
+        kd.gof.two_sample_test(x, y, k, replicates=9) for k in (kernels.Energy(), Dense())
+    )
     np.testing.assert_allclose(fast.null, dense.null, rtol=1e-9)
     np.testing.assert_allclose(fast.statistic, dense.statistic, rtol=1e-9)
 

@@ -1,4 +1,4 @@
-"""Any kernel under a weighted point set: finite sums, taken tile by tile unless a fast one applies."""
+"""Any kernel under a weighted point set: finite sums, by a fast path or tile by tile."""
 
 from collections.abc import Callable
 from typing import Any
