@@ -93,7 +93,8 @@ def fast_form(k: Kernel, points: Array, pairs: int) -> Callable[[Array], Array] 
     def of_term(kernel: Recurrence | Expansion, weights: Array) -> Array:
         if isinstance(kernel, Expansion):
             return expanded_form(kernel, points, weights)
-        return scanned_form(kernel, ranks, points[:, 0], weights)
+        value = scanned_form(kernel, ranks, points[:, 0], weights)
+        return nan_unless(jnp.isfinite(points).all(), value)
 
     def form(weights: Array) -> Array:
         first, *rest = (amplitude * of_term(kernel, weights) for amplitude, kernel in terms)

@@ -4,10 +4,10 @@ import functools
 import operator
 from collections.abc import Callable, Iterable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kedict_jax.core.derivatives import with_derivative_of
 from kedict_jax.integrals.matern import MaternProfile, cap_at_underflow
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.brownian import Brownian
@@ -35,8 +35,8 @@ def recurrence(k: Kernel, origin: Array | None = None) -> tuple[Recurrence, int]
 
 
 def _zero(x: Array) -> Array:
-    """Zero, with the derivatives of x."""
-    return x - jax.lax.stop_gradient(x)
+    """Zero, with the derivatives of x. As a constant, it adds little work to a value."""
+    return with_derivative_of(jnp.zeros_like(x), x)
 
 
 def _total(terms: Iterable[Array]) -> Array:

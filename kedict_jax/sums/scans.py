@@ -64,7 +64,7 @@ def _first_places(ordered: Array, keys: Array) -> Array:
         return jnp.where(is_below, below + step, below), None
 
     steps = 2 ** np.arange(len(keys).bit_length(), dtype=np.int32)[::-1]
-    return jax.lax.scan(halve, jnp.zeros(len(keys), jnp.int32), jnp.asarray(steps))[0]
+    return jax.lax.scan(halve, jnp.zeros(len(keys), jnp.int32), jnp.asarray(steps), unroll=4)[0]
 
 
 def _added(first: State, second: State) -> State:
