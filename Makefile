@@ -45,7 +45,11 @@ bench: $(VENV)/bench.stamp
 	$(BIN)/python benchmarks/first_answer.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/embeddings.py
+	$(BIN)/python benchmarks/fast_sums.py
+	$(BIN)/python benchmarks/grid_sums.py
 	$(BIN)/python benchmarks/quadrature.py
+	$(BIN)/python benchmarks/lattice.py
+	$(BIN)/python benchmarks/fast_sums.py --plot
 	$(BIN)/python benchmarks/estimation.py
 	$(BIN)/python benchmarks/glm.py
 	$(BIN)/python benchmarks/two_sample.py

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.compiled import nan_unless, require
+from kedict_jax.core.compiled import nan_unless
 from kedict_jax.core.mesh import current_ring
 from kedict_jax.core.padding import QUADRATIC
 from kedict_jax.embeddings.registry import has_own_formula
+from kedict_jax.embeddings.samples import off_diagonal_share
 from kedict_jax.kernels.base import Kernel, Scaled, Sum
 from kedict_jax.kernels.centred import Centred
 from kedict_jax.kernels.expansions import expansion
@@ -139,7 +140,4 @@ def _without_diagonal(k: Kernel, S: Empirical, own: Array) -> Array:
     points, weights = S.atoms()
     features = jax.vmap(k.features)(points)
     diagonal = jax.vmap(k.evaluate)(features, features)
-    share = 1 - jnp.sum(weights**2) / S.mass**2
-    change = jnp.sum(weights**2 * (own / S.mass**2 - diagonal)) / share
-    message = "unbiased=True needs positive weights on at least 2 points."
-    return require(S.weights is None or share > 0, change, ValueError, message)
+    return jnp.sum(weights**2 * (own / S.mass**2 - diagonal)) / off_diagonal_share(S)

@@ -52,7 +52,7 @@ def sum_over_samples(term: Callable[[Empirical], Array], P: Measure, is_part: bo
     return sum(jnp.sum(values, axis=0) for values in groups)
 
 
-def _off_diagonal_share(S: Empirical) -> Array:
+def off_diagonal_share(S: Empirical) -> Array:
     """1 − Σ wᵢ² / mass²."""
     if len(S.points) < 2:
         raise ValueError(f"unbiased=True needs at least 2 points, got shape {S.points.shape}")
@@ -69,7 +69,7 @@ def unbiased_double_mean(k: Kernel, P: Measure) -> Array:
         (points, weights), own = S.atoms(), total if S is P else lookup_double_mean(k, S, S)
         features = jax.vmap(k.features)(points)
         diagonal = jax.vmap(lambda w, x: w * w * k.evaluate(x, x))(weights, features)
-        return (own - jnp.sum(diagonal, axis=0)) / _off_diagonal_share(S) - own
+        return (own - jnp.sum(diagonal, axis=0)) / off_diagonal_share(S) - own
 
     return total + sum_over_samples(change, P)
 
@@ -82,4 +82,4 @@ def imbalance(S: Empirical) -> Empirical:
     weights = S.atoms()[1]
     excess = weights - jax.lax.stop_gradient(jnp.max(weights))
     gaps = jnp.sum(weights * excess) / S.mass - excess
-    return Empirical(S.points, 2 * weights * gaps / _off_diagonal_share(S))
+    return Empirical(S.points, 2 * weights * gaps / off_diagonal_share(S))
