@@ -1,5 +1,6 @@
 """Distances between measures, built from their embeddings."""
 
+import functools
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from kedict_jax.embeddings.means import as_pair, check_pair
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
 from kedict_jax.embeddings.samples import imbalance, sum_over_samples, unbiased_double_mean
 from kedict_jax.embeddings.sizes import at_shared_sizes
+from kedict_jax.embeddings.tolerance import as_tolerance, by_parts, checked, mmd2_within
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.centred import centred, growing_part
 from kedict_jax.kernels.stein import Stein, as_target, check_target, with_scores
@@ -27,7 +29,12 @@ _MASS_ROUNDING = 16  # in eps: masses this close are equal
 
 
 def mmd2(
-    k: Kernel, P: MeasureLike | ArrayLike, Q: MeasureLike | ArrayLike, unbiased: bool = False
+    k: Kernel,
+    P: MeasureLike | ArrayLike,
+    Q: MeasureLike | ArrayLike,
+    unbiased: bool = False,
+    *,
+    tol: ArrayLike | None = None,
 ) -> Array:
     """The squared maximum mean discrepancy K_PP − 2 K_PQ + K_QQ.
 
@@ -38,25 +45,37 @@ def mmd2(
         unbiased: Whether to read each empirical measure as an independent sample, and leave out its
             pairs (i, i), also inside a `Mixture` or `Pushforward`. A quadrature rule stands for a
             law, and keeps them. The result can then be negative.
+        tol: An absolute error, which allows a fast sum over large point sets for `ExpQuad`, `IMQ`
+            and `Matern` in up to 3 dimensions. By default the sums are exact.
 
     Returns:
         One number, or a matrix for a matrix-valued kernel.
 
     Raises:
-        ValueError: If the dimensions differ, or `unbiased` has a sample of fewer than 2 points or
-            one inside a `Product`.
+        ValueError: If the dimensions differ, `tol` is not a positive number, or `unbiased` has a
+            sample of fewer than 2 points or one inside a `Product`.
         NoClosedForm: If one of the three terms has no formula.
 
     Examples:
         >>> print(f"{mmd2(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [0.0]):.4f}")
         0.1631
     """
-    return _mmd2(k, *as_pair(k, P, as_measure(Q)), bool(unbiased))
+    pair = as_pair(k, P, as_measure(Q))
+    return _mmd2(k, *pair, bool(unbiased), as_tolerance(tol, k, pair))
 
 
 @compiled
-def _mmd2(k: Kernel, P: Measure, Q: Measure, unbiased: bool) -> Array:
+def _mmd2(k: Kernel, P: Measure, Q: Measure, unbiased: bool, tol: Any = None) -> Array:
     check_pair(k, P, Q)
+    exact = functools.partial(_exact_mmd2, P=P, Q=Q, unbiased=unbiased)
+    if tol is None:
+        value = exact(k)
+    else:
+        value = by_parts(lambda part: mmd2_within(part, P, Q, unbiased, tol), exact, k, P, Q)
+    return checked(tol, value if unbiased or value.ndim else clamp_at_zero(value))
+
+
+def _exact_mmd2(k: Kernel, P: Measure, Q: Measure, unbiased: bool) -> Array:
     growing = growing_part(k)
     centre = None if growing is None else location(P, Q)
     k = centred(k, centre)
@@ -64,7 +83,7 @@ def _mmd2(k: Kernel, P: Measure, Q: Measure, unbiased: bool) -> Array:
     value = (_self_term(k, P, unbiased) - cross) + (_self_term(k, Q, unbiased) - cross)
     if growing is not None and centre is not None:
         value += _lost_by_centring(growing, P, Q, centre, unbiased)
-    return value if unbiased or value.ndim else clamp_at_zero(value)
+    return value
 
 
 def _self_term(k: Kernel, P: Measure, unbiased: bool) -> Array:
@@ -86,31 +105,40 @@ def _lost_by_centring(k: Kernel, P: Measure, Q: Measure, centre: Array, unbiased
     return lost + gap * (2 * (at_centre(P) - at_centre(Q)) - gap * k(centre, centre))
 
 
-def mmd(k: Kernel, P: MeasureLike | ArrayLike, Q: MeasureLike | ArrayLike) -> Array:
+def mmd(
+    k: Kernel,
+    P: MeasureLike | ArrayLike,
+    Q: MeasureLike | ArrayLike,
+    *,
+    tol: ArrayLike | None = None,
+) -> Array:
     """The maximum mean discrepancy, which is the root of `mmd2`. Its gradient is finite at P = Q.
 
     Args:
         k: A scalar-valued kernel.
         P: A measure, or an array of points that stands for its `Empirical`.
         Q: Another, of the same dimension.
+        tol: An absolute error in the root, which allows a fast sum. `mmd2` is found within tol².
 
     Returns:
         One number, which is never negative.
 
     Raises:
-        ValueError: If the dimensions differ, or the kernel is matrix-valued.
+        ValueError: If the dimensions differ, the kernel is matrix-valued, or `tol` is not a
+            positive number.
         NoClosedForm: If one of K_PP, K_PQ and K_QQ has no formula.
 
     Examples:
         >>> print(f"{mmd(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [0.0]):.3f}")
         0.404
     """
-    return _mmd(k, *as_pair(k, P, as_measure(Q)))
+    pair = as_pair(k, P, as_measure(Q))
+    return _mmd(k, *pair, as_tolerance(tol, k, pair))
 
 
 @compiled
-def _mmd(k: Kernel, P: Measure, Q: Measure) -> Array:
-    square = _mmd2(k, P, Q, False)
+def _mmd(k: Kernel, P: Measure, Q: Measure, tol: Any = None) -> Array:
+    square = _mmd2(k, P, Q, False, None if tol is None else tol**2)  # |√a − √b| ≤ √|a − b|
     if square.ndim:
         raise ValueError("a matrix-valued kernel has a matrix mmd2 and no root: use mmd2")
     return safe_sqrt(square)

@@ -14,13 +14,22 @@ from kedict_jax.core.pytree import nodes
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings import registry
 from kedict_jax.embeddings.sizes import at_shared_sizes
+from kedict_jax.embeddings.tolerance import (
+    as_tolerance,
+    by_parts,
+    checked,
+    double_mean_within,
+    mean_within,
+)
 from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical, as_measure
 from kedict_jax.sums.batches import map_rows
 
 
-def kernel_mean(k: Kernel, P: MeasureLike | ArrayLike, x: ArrayLike) -> Array:
+def kernel_mean(
+    k: Kernel, P: MeasureLike | ArrayLike, x: ArrayLike, *, tol: ArrayLike | None = None
+) -> Array:
     """The kernel mean embedding K_P(x) = ∫K(x, y) dP(y).
 
     Args:
@@ -28,12 +37,15 @@ def kernel_mean(k: Kernel, P: MeasureLike | ArrayLike, x: ArrayLike) -> Array:
         P: A measure, or an array of points that stands for its `Empirical`.
         x: The points. A measure built from scalars takes the shape (), (n,) or (n, 1), and one
             built from vectors takes (..., d).
+        tol: An absolute error in each value, which allows a fast sum over a large point set for
+            `ExpQuad`, `IMQ` and `Matern` in up to 3 dimensions. By default the sum is exact.
 
     Returns:
         A value for each point. A matrix-valued kernel adds its two axes at the end.
 
     Raises:
-        ValueError: If the dimensions of the kernel, the measure and the points do not match.
+        ValueError: If the dimensions of the kernel, the measure and the points do not match, or
+            `tol` is not a positive number.
         NoClosedForm: If the pair has no formula. The message lists its neighbours that do.
 
     Examples:
@@ -41,18 +53,29 @@ def kernel_mean(k: Kernel, P: MeasureLike | ArrayLike, x: ArrayLike) -> Array:
         0.7071
     """
     P, x = as_measure(P), as_float(matched(P, x, "P and x"), "x")
+    tol = as_tolerance(tol, k, P, x)
     if not is_direct_call() or not (batch := batch_shape(x.shape, P.event_shape, "x")):
-        return _kernel_mean(k, P, x)
+        return _kernel_mean(tol, k, P, x)
     limit = QUADRATIC if isinstance(P, Empirical) else LINEAR
-    return unpadded(_kernel_mean(k, *at_shared_sizes(limit, k, P, x)), batch[0])
+    return unpadded(_kernel_mean(tol, k, *at_shared_sizes(limit, k, P, x)), batch[0])
 
 
 @functools.partial(compiled, keeps_rows=True)
-def _kernel_mean(k: Kernel, P: Measure, x: Array) -> Array:
+def _kernel_mean(tol: Any, k: Kernel, P: Measure, x: Array) -> Array:
     check_kernel(k, P.event_size)
     batch = batch_shape(x.shape, P.event_shape, "x")
-    values = batch_mean(k, P, x.reshape(-1, P.event_size))
-    return values.reshape(batch + values.shape[1:])
+    points = x.reshape(-1, P.event_size)
+    if tol is None or not isinstance(P, Empirical):
+        values = batch_mean(k, P, points)
+    else:
+        values = by_parts(
+            lambda part: mean_within(part, P, points, tol),
+            lambda part: batch_mean(part, P, points),
+            k,
+            P,
+            points,
+        )
+    return checked(tol, values.reshape(batch + values.shape[1:]))
 
 
 def batch_mean(k: Kernel, P: Measure, points: Array) -> Array:
@@ -67,7 +90,11 @@ def _mean_of(pair: tuple[Kernel, Measure], points: Array) -> Array:
 
 
 def double_mean(
-    k: Kernel, P: MeasureLike | ArrayLike, Q: MeasureLike | ArrayLike | None = None
+    k: Kernel,
+    P: MeasureLike | ArrayLike,
+    Q: MeasureLike | ArrayLike | None = None,
+    *,
+    tol: ArrayLike | None = None,
 ) -> Array:
     """The kernel's mean under two measures, K_PQ = ∫∫K(x, y) dP(x) dQ(y).
 
@@ -75,19 +102,22 @@ def double_mean(
         k: The kernel.
         P: A measure, or an array of points that stands for its `Empirical`.
         Q: Another, of the same dimension. Leave it out for K_PP.
+        tol: An absolute error, which allows a fast sum as in `kernel_mean`.
 
     Returns:
         One number, or a matrix for a matrix-valued kernel.
 
     Raises:
-        ValueError: If the dimensions of the kernel and the measures do not match.
+        ValueError: If the dimensions of the kernel and the measures do not match, or `tol` is not
+            a positive number.
         NoClosedForm: If the kernel has no formula under these measures.
 
     Examples:
         >>> print(f"{double_mean(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1)):.4f}")
         0.5774
     """
-    return _double_mean(k, *as_pair(k, P, Q))
+    pair = as_pair(k, P, Q)
+    return _double_mean(k, *pair, as_tolerance(tol, k, pair))
 
 
 def as_pair(k: Kernel, P: Any, Q: Any) -> tuple[Any, Any]:
@@ -101,10 +131,13 @@ def as_pair(k: Kernel, P: Any, Q: Any) -> tuple[Any, Any]:
 
 
 @compiled
-def _double_mean(k: Kernel, P: Measure, Q: Measure | None) -> Array:
+def _double_mean(k: Kernel, P: Measure, Q: Measure | None, tol: Any) -> Array:
     Q = P if Q is None else Q
     check_pair(k, P, Q)
-    return registry.lookup_double_mean(k, P, Q)
+    exact = functools.partial(registry.lookup_double_mean, P=P, Q=Q)
+    if tol is None:
+        return exact(k)
+    return checked(tol, by_parts(lambda part: double_mean_within(part, P, Q, tol), exact, k, P, Q))
 
 
 def check_pair(k: Any, P: Measure, Q: Measure) -> None:

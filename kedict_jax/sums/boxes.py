@@ -1,0 +1,96 @@
+"""The box that a grid covers: a step that meets the tolerance, and a place among the points.
+
+A mixture of Gaussians is a mean of waves exp(iω·(x − y)). Central Lagrange interpolation never
+amplifies a wave, so the errors of its 2d uses, in each coordinate of x and of y, at most add up.
+That bounds the error at every pair of points, whatever the data.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.sums.spreading import Grid, Places, wave_error
+
+_COARSEST = 1e-4  # a larger share of K(x, x) as the error would spoil the derivatives
+_STEP_BITS = 4  # so few that a step's multiples are exact
+_TRIED_STEPS = 2.0 ** -np.arange(0, 16, 1 / 8)  # in units of the shortest length
+_SAMPLE = 1024  # points that decide where the box lies
+
+
+class Gaussians(NamedTuple):
+    """The terms of a kernel: their amplitudes, and their (terms, d) widths along the axes.
+
+    `length`, of shape (d,), gives the ratios between the steps along the axes.
+    """
+
+    amplitudes: Array
+    widths: Array
+    length: Array
+
+
+class Box(NamedTuple):
+    """The central window lies `shift` steps from `origin`. All three have shape (d,)."""
+
+    step: Array
+    origin: Array
+    shift: Array
+
+
+def error_bound(terms: Gaussians, step: Array, order: int) -> Array:
+    """The most by which a grid of this step misses K(x, y), rounding aside."""
+    moment = math.prod(range(1, order, 2))  # E ω^order for a Gaussian of width 1
+    ratios = jnp.minimum(step[None] / terms.widths, 4)  # from there on the cap of 2 holds
+    errors = 2 * wave_error(order) * moment * jnp.sum(ratios**order, axis=1)
+    return jnp.sum(terms.amplitudes * jnp.minimum(errors, 2))
+
+
+def largest_step(terms: Gaussians, error: Array, order: int) -> tuple[Array, Array]:
+    """A step whose bound is within `error` or within rounding, and whether there is one."""
+    peak, dtype = jnp.sum(terms.amplitudes), terms.length.dtype
+    error = jnp.clip(error, jnp.finfo(dtype).eps * peak, _COARSEST * peak)
+    mantissas, exponents = jnp.frexp(_TRIED_STEPS.astype(dtype)[:, None] * terms.length[None])
+    steps = jnp.ldexp(jnp.floor(mantissas * 2**_STEP_BITS), exponents - _STEP_BITS)
+    bounds = jnp.vectorize(lambda step: error_bound(terms, step, order), signature="(d)->()")(steps)
+    is_fine = (bounds <= error) & jnp.all(steps > 0, axis=1)
+    return steps[jnp.argmax(is_fine)], jnp.any(is_fine)
+
+
+def _reach(grid: Grid) -> int:
+    """The windows on each side of the central one."""
+    return (grid.size - grid.order) // 2
+
+
+def _busiest(values: Array, width: Array) -> Array:
+    """The middle of the most values that an interval of this width can hold."""
+    values = jnp.sort(values)
+    ends = jnp.sum(values[None, :] <= values[:, None] + width, axis=1)
+    first = jnp.argmax(ends - jnp.arange(len(values)))
+    return values[first] / 2 + values[ends[first] - 1] / 2
+
+
+def placed(grid: Grid, step: Array, points: Array) -> Box:
+    """A box around all the points, or else where a sample of them is densest."""
+    width = 2 * _reach(grid) * step
+    sample = points[:: math.ceil(len(points) / _SAMPLE)]
+    busiest = jnp.stack([_busiest(*pair) for pair in zip(sample.T, 0.9 * width, strict=True)])
+    low, high = jnp.min(points, axis=0), jnp.max(points, axis=0)
+    centre = jnp.where(high - low <= width, low / 2 + high / 2, busiest)
+    # Either way x − origin is exact in the box: for a distant centre, by Sterbenz's lemma.
+    origin = jnp.where(jnp.abs(centre) > 2 * width, centre, 0)
+    return Box(step, origin, jnp.round((centre - origin) / step))
+
+
+def locate(grid: Grid, box: Box, points: Array) -> tuple[Places, Array]:
+    """Each point's place, and whether it is in the box. One that is not gets a harmless place."""
+    step, origin, shift = (part[None] for part in box)
+    moved = points - origin
+    cells = jnp.round(moved / step)
+    is_inside = jnp.all(jnp.abs(cells - shift) <= _reach(grid), axis=1)
+    corners, gaps = (
+        jnp.where(is_inside[:, None], part, 0)
+        for part in (cells - shift + _reach(grid), moved - cells * step)
+    )
+    return Places(corners.astype(jnp.int32), gaps / step), is_inside

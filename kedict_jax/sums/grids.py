@@ -1,0 +1,171 @@
+"""Sums of a stationary kernel over pairs, to a stated error, by a convolution on a uniform grid.
+
+Pairs with a point outside the grid's box are summed exactly. Shapes are static, so a call compiles
+up to two grids and the dense sum, and the numbers choose the cheapest.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.core.mesh import current_ring
+from kedict_jax.sums.boxes import Box, Gaussians, largest_step, locate, placed
+from kedict_jax.sums.skipping import largest_in_batch, sum_below
+from kedict_jax.sums.spreading import Grid, interpolate, spread
+
+# By dimension: the most nodes along an axis, and how many times fewer the small grid has.
+_SIZES = {1: (2**18, 16), 2: (2048, 4), 3: (128, 2)}
+_SMALL_ORDER, _LARGE_ORDER = 8, 12
+_ENTRY_COST, _NODE_COST = 3, 60  # of a window's entry and a node of the FFT, in dense pairs
+_FEWEST_PAIRS = 2**23  # below it a grid would save less than a few milliseconds
+_MOST_OUTSIDE = 1 / 4  # of the points
+_BLOCK = 32  # outside points that are summed at once
+
+
+class Summand(NamedTuple):
+    """A stationary kernel, as a grid needs it."""
+
+    of_offset: Callable[[Array], Array]  # K(x − y), for one x − y of shape (d,)
+    row_sums: Callable[[Array, Array, Array], Array]  # exact, from rows, columns and weights
+    terms: Gaussians
+
+
+def _cost(grid: Grid, dim: int, count: int) -> float:
+    return float(_ENTRY_COST * count * grid.order**dim + _NODE_COST * (2 * grid.size) ** dim)
+
+
+def grids_for(dim: int, count: int, pairs: int) -> list[Grid]:
+    """The grids worth compiling for so many points, where the dense sum has so many pairs."""
+    if dim not in _SIZES or pairs < _FEWEST_PAIRS or current_ring() is not None:
+        return []
+    most, ratio = _SIZES[dim]
+    sizes = sorted(size for j in range(4, 19) for size in (2 << j, 3 << j) if size <= most)
+    grids = (Grid(size, _LARGE_ORDER) for size in reversed(sizes))
+    if (large := next((g for g in grids if _cost(g, dim, count) < pairs / 2), None)) is None:
+        return []
+    small = Grid(large.size // ratio, _SMALL_ORDER)
+    return [small, large] if small.size >= 64 and pairs > 32 * _FEWEST_PAIRS else [large]
+
+
+def _convolved(summand: Summand, step: Array, weights: Array) -> Array:
+    """Σ_j w_j K(x_i − x_j) over the nodes, by embedding the Toeplitz matrix in a circulant one."""
+    size, dim = len(weights), weights.ndim
+    lags = jnp.roll(jnp.arange(-size, size, dtype=step.dtype), size)
+    offsets = jnp.stack(jnp.meshgrid(*(lags * h for h in step), indexing="ij"), axis=-1)
+    kernel = jnp.vectorize(summand.of_offset, signature="(d)->()")(offsets)
+    spectrum = jnp.fft.rfftn(kernel) * jnp.fft.rfftn(weights, kernel.shape)
+    return jnp.fft.irfftn(spectrum, kernel.shape)[(slice(size),) * dim]
+
+
+def _capacity(count: int) -> int:
+    return _BLOCK * math.ceil(_MOST_OUTSIDE * count / _BLOCK)
+
+
+def _over_outside(term: Callable[[Array, Array], Array], is_inside: Array, zero: Array) -> Array:
+    """Σ term(indices, is_real) over the blocks of points outside the box."""
+    count, capacity = jnp.sum(~is_inside, dtype=jnp.int32), _capacity(len(is_inside))
+    blocks = largest_in_batch(-(-count // _BLOCK))
+
+    def total() -> Array:
+        ranks = jnp.cumsum(~is_inside, dtype=jnp.int32)
+
+        def of_block(i: Array) -> Array:
+            wanted = i * _BLOCK + jnp.arange(1, _BLOCK + 1, dtype=jnp.int32)
+            return term(jnp.searchsorted(ranks, jnp.minimum(wanted, count)), wanted <= count)
+
+        return sum_below(of_block, blocks, capacity // _BLOCK, zero)
+
+    return jax.lax.cond(blocks > 0, total, lambda: zero)
+
+
+def _cheapest(
+    on_grid: Callable[[Grid, Box], Array],
+    dense: Callable[[], Array],
+    terms: Gaussians,
+    error: Array,
+    sides: Sequence[Array],
+) -> Array:
+    """One of the two sums, for an `error` at each pair. One side alone is paired with itself."""
+    counts, dim = [len(side) for side in sides], sides[0].shape[1]
+    pairs = counts[0] * counts[-1] * len(sides) // 2
+    if not (grids := grids_for(dim, sum(counts), pairs)):
+        return dense()
+    terms, error, sides = jax.lax.stop_gradient((terms, error, sides))
+    costs, branches = [jnp.asarray(float(pairs), jnp.float32)], [dense]
+    for grid in grids:
+        step, is_fine = largest_step(terms, error, grid.order)
+        box = placed(grid, step, jnp.concatenate(sides))
+        inside = [jnp.sum(locate(grid, box, side)[1] & is_fine, dtype=jnp.int32) for side in sides]
+        outside = largest_in_batch(np.array(counts, np.int32) - jnp.stack(inside))
+        exact_pairs = jnp.sum(outside.astype(jnp.float32) * np.array(counts[::-1], np.float32))
+        limits = np.array([min(_capacity(count), count - 1) for count in counts], np.int32)
+        cost = _cost(grid, dim, sum(counts)) + exact_pairs
+        costs.append(jnp.where(jnp.all(outside <= limits), cost, np.inf))
+        branches.append(functools.partial(on_grid, grid, box))
+    # Without the checkpoint a gradient would fill the residuals of every branch with zeros.
+    choice = jnp.argmin(jnp.stack(costs))
+    return jax.checkpoint(lambda: jax.lax.switch(choice, branches))()
+
+
+def _unfolded(*arrays: Array) -> list[Array]:
+    """XLA would take many seconds to fold the work on data that a user's `jit` closes over."""
+    return [jax.lax.optimization_barrier(array) for array in arrays]
+
+
+def _error_per_pair(tol: Array, mass: Array) -> Array:
+    """Half of the tolerance is left to rounding."""
+    return tol / (2 * jnp.maximum(mass, jnp.finfo(mass.dtype).tiny))
+
+
+def grid_row_sums(
+    summand: Summand, rows: Array, columns: Array, weights: Array, tol: Array
+) -> Array:
+    """Σ_j w_j K(x_i − y_j) for each row i, each within `tol`."""
+    rows, columns, weights = _unfolded(rows, columns, weights)
+
+    def on_grid(grid: Grid, box: Box) -> Array:
+        (targets, has_row), (sources, has_column) = (locate(grid, box, x) for x in (rows, columns))
+        inner, zeros = jnp.where(has_column, weights, 0), jnp.zeros(len(rows), weights.dtype)
+        field = _convolved(summand, box.step, spread(grid, sources, inner))
+
+        def of_rows(i: Array, is_real: Array) -> Array:
+            return zeros.at[i].add(jnp.where(is_real, summand.row_sums(rows[i], columns, inner), 0))
+
+        def of_columns(j: Array, is_real: Array) -> Array:
+            return summand.row_sums(rows, columns[j], jnp.where(is_real, weights[j], 0))
+
+        near = jnp.where(has_row, interpolate(grid, targets, field), 0)
+        far_rows = _over_outside(of_rows, has_row, zeros)
+        return near + far_rows + _over_outside(of_columns, has_column, zeros)
+
+    dense = functools.partial(summand.row_sums, rows, columns, weights)
+    error = _error_per_pair(tol, jnp.sum(jnp.abs(weights)))
+    return _cheapest(on_grid, dense, summand.terms, error, (rows, columns))
+
+
+def grid_pair_sum(
+    summand: Summand, dense: Callable[[], Array], points: Array, weights: Array, tol: Array
+) -> Array:
+    """Σ_ij w_i w_j K(x_i − x_j) within `tol`, which `dense` gives exactly."""
+    points, weights = _unfolded(points, weights)
+
+    def on_grid(grid: Grid, box: Box) -> Array:
+        places, is_inside = locate(grid, box, points)
+        inner = jnp.where(is_inside, weights, 0)
+        on_nodes = spread(grid, places, inner)
+        near = jnp.sum(on_nodes * _convolved(summand, box.step, on_nodes))
+
+        def of_block(i: Array, is_real: Array) -> Array:
+            sums = summand.row_sums(points[i], points, weights + inner)  # inner points count twice
+            return jnp.sum(jnp.where(is_real, weights[i] * sums, 0))
+
+        return near + _over_outside(of_block, is_inside, jnp.zeros_like(near))
+
+    error = _error_per_pair(tol, jnp.sum(jnp.abs(weights)) ** 2)
+    return _cheapest(on_grid, dense, summand.terms, error, (points,))
