@@ -31,6 +31,7 @@ nav:
   - Other libraries: ecosystem.md
   - Plots: plots.md
   - Compiling: compiling.md
+  - Sums to a tolerance: tolerance.md
   - Devices: devices.md
   - Performance: performance.md
   - Migrating: migrating.md

@@ -72,21 +72,22 @@ def by_parts(fast: Embed, exact: Embed, k: Kernel, P: Measure, other: Measure | 
 
 def _gaussians(k: Any, dim: int) -> Gaussians:
     if isinstance(k, Sum):
-        amplitudes, widths, lengths = zip(*(_gaussians(t, dim) for t in k.terms), strict=True)
-        shortest = jnp.min(jnp.stack(lengths), axis=0)
-        return Gaussians(jnp.concatenate(amplitudes), jnp.concatenate(widths), shortest)
+        *columns, lengths = zip(*(_gaussians(term, dim) for term in k.terms), strict=True)
+        amplitudes, shares, widths = map(jnp.concatenate, columns)
+        return Gaussians(amplitudes, shares, widths, jnp.min(jnp.stack(lengths), axis=0))
     if isinstance(k, Scaled):
         terms = _gaussians(k.kernel, dim)
         return terms._replace(amplitudes=k.amplitude * terms.amplitudes)
     if not isinstance(k, ExpQuad):
         radial = k.kernel if isinstance(k, ScaleMixture) else k
         length, (scales, weights) = jnp.broadcast_to(radial.radial_scale, dim), k.expquad_terms()
-        return Gaussians(weights, scales[:, None] * length[None], length)
+        return Gaussians(weights, weights, scales[:, None] * length[None], length)
     if k.matrix is None:
         length = jnp.broadcast_to(k.radial_scale, dim)
     else:  # a wave's frequency along an axis has the variance (Λ⁻¹)ᵢᵢ
         length = 1 / jnp.linalg.norm(whitener(k.matrix), axis=0)
-    return Gaussians(jnp.ones(1, length.dtype), length[None], length)
+    one = jnp.ones(1, length.dtype)
+    return Gaussians(one, one, length[None], length)
 
 
 def _summand(k: Kernel, dim: int) -> Summand:

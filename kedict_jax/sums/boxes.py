@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kedict_jax.linalg.dense import matmul
 from kedict_jax.sums.spreading import Grid, Places, wave_error
 
 _COARSEST = 1e-4  # a larger share of K(x, x) as the error would spoil the derivatives
@@ -23,10 +24,12 @@ _SAMPLE = 1024  # points that decide where the box lies
 class Gaussians(NamedTuple):
     """The terms of a kernel: their amplitudes, and their (terms, d) widths along the axes.
 
-    `length`, of shape (d,), gives the ratios between the steps along the axes.
+    `shares` are the amplitudes without the user's factors, in which a derivative may be taken even
+    at zero. `length`, of shape (d,), gives the ratios between the steps along the axes.
     """
 
     amplitudes: Array
+    shares: Array
     widths: Array
     length: Array
 
@@ -39,22 +42,22 @@ class Box(NamedTuple):
     shift: Array
 
 
-def error_bound(terms: Gaussians, step: Array, order: int) -> Array:
-    """The most by which a grid of this step misses K(x, y), rounding aside."""
+def error_bounds(widths: Array, steps: Array, order: int) -> Array:
+    """The most by which each of the (m, d) steps misses each Gaussian, rounding aside."""
     moment = math.prod(range(1, order, 2))  # E ω^order for a Gaussian of width 1
-    ratios = jnp.minimum(step[None] / terms.widths, 4)  # from there on the cap of 2 holds
-    errors = 2 * wave_error(order) * moment * jnp.sum(ratios**order, axis=1)
-    return jnp.sum(terms.amplitudes * jnp.minimum(errors, 2))
+    ratios = jnp.minimum(steps[:, None] / widths[None], 4)  # from there on the cap of 2 holds
+    return jnp.minimum(2 * wave_error(order) * moment * jnp.sum(ratios**order, axis=-1), 2)
 
 
 def largest_step(terms: Gaussians, error: Array, order: int) -> tuple[Array, Array]:
     """A step whose bound is within `error` or within rounding, and whether there is one."""
-    peak, dtype = jnp.sum(terms.amplitudes), terms.length.dtype
-    error = jnp.clip(error, jnp.finfo(dtype).eps * peak, _COARSEST * peak)
+    dtype = terms.length.dtype
+    error = jnp.maximum(error, jnp.finfo(dtype).eps * jnp.sum(terms.amplitudes))
     mantissas, exponents = jnp.frexp(_TRIED_STEPS.astype(dtype)[:, None] * terms.length[None])
     steps = jnp.ldexp(jnp.floor(mantissas * 2**_STEP_BITS), exponents - _STEP_BITS)
-    bounds = jnp.vectorize(lambda step: error_bound(terms, step, order), signature="(d)->()")(steps)
-    is_fine = (bounds <= error) & jnp.all(steps > 0, axis=1)
+    bounds = error_bounds(terms.widths, steps, order)
+    is_fine = (matmul(bounds, terms.amplitudes) <= error) & jnp.all(steps > 0, axis=1)
+    is_fine &= matmul(bounds, terms.shares) <= _COARSEST
     return steps[jnp.argmax(is_fine)], jnp.any(is_fine)
 
 
