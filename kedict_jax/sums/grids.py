@@ -53,14 +53,27 @@ def grids_for(dim: int, count: int, pairs: int) -> list[Grid]:
     return [small, large] if small.size >= 64 and pairs > 32 * _FEWEST_PAIRS else [large]
 
 
-def _convolved(summand: Summand, step: Array, weights: Array) -> Array:
-    """Σ_j w_j K(x_i − x_j) over the nodes, by embedding the Toeplitz matrix in a circulant one."""
-    size, dim = len(weights), weights.ndim
+def _spectra(summand: Summand, step: Array, weights: Array) -> tuple[Array, Array]:
+    """The transforms of the kernel and the weights, on a grid twice as long: nothing wraps."""
+    size = len(weights)
     lags = jnp.roll(jnp.arange(-size, size, dtype=step.dtype), size)
     offsets = jnp.stack(jnp.meshgrid(*(lags * h for h in step), indexing="ij"), axis=-1)
     kernel = jnp.vectorize(summand.of_offset, signature="(d)->()")(offsets)
-    spectrum = jnp.fft.rfftn(kernel) * jnp.fft.rfftn(weights, kernel.shape)
-    return jnp.fft.irfftn(spectrum, kernel.shape)[(slice(size),) * dim]
+    return jnp.fft.rfftn(kernel), jnp.fft.rfftn(weights, kernel.shape)
+
+
+def _convolved(summand: Summand, step: Array, weights: Array) -> Array:
+    """Σ_j w_j K(x_i − x_j) at each node."""
+    size, dim = len(weights), weights.ndim
+    spectrum = jnp.multiply(*_spectra(summand, step, weights))
+    return jnp.fft.irfftn(spectrum, (2 * size,) * dim)[(slice(size),) * dim]
+
+
+def _quadratic_form(summand: Summand, step: Array, weights: Array) -> Array:
+    """Σ_ij w_i w_j K(x_i − x_j) over the nodes, by Parseval's identity."""
+    kernel, waves = _spectra(summand, step, weights)
+    terms = kernel.real * (waves.real**2 + waves.imag**2) / (2 * len(weights)) ** weights.ndim
+    return 2 * jnp.sum(terms) - jnp.sum(terms[..., :: len(weights)])  # two have no mirror image
 
 
 def _capacity(count: int) -> int:
@@ -109,8 +122,7 @@ def _cheapest(
         costs.append(jnp.where(jnp.all(outside <= limits), cost, np.inf))
         branches.append(functools.partial(on_grid, grid, box))
     # Without the checkpoint a gradient would fill the residuals of every branch with zeros.
-    choice = jnp.argmin(jnp.stack(costs))
-    return jax.checkpoint(lambda: jax.lax.switch(choice, branches))()
+    return jax.lax.switch(jnp.argmin(jnp.stack(costs)), list(map(jax.checkpoint, branches)))
 
 
 def _unfolded(*arrays: Array) -> list[Array]:
@@ -158,8 +170,7 @@ def grid_pair_sum(
     def on_grid(grid: Grid, box: Box) -> Array:
         places, is_inside = locate(grid, box, points)
         inner = jnp.where(is_inside, weights, 0)
-        on_nodes = spread(grid, places, inner)
-        near = jnp.sum(on_nodes * _convolved(summand, box.step, on_nodes))
+        near = _quadratic_form(summand, box.step, spread(grid, places, inner))
 
         def of_block(i: Array, is_real: Array) -> Array:
             sums = summand.row_sums(points[i], points, weights + inner)  # inner points count twice
