@@ -31,14 +31,14 @@ def main():
     def peer():
         return finufft.nufft2d1(*angles, strengths, (MODES, MODES), eps=TOL)
 
-    def mmd2(k, x, tol=TOL):
+    def mmd2(k, x, tol=TOL, y=y):
         return kd.mmd2(k, x, y, tol=tol)
 
     with_gradient = jax.jit(jax.value_and_grad(mmd2, (0, 1)))
     works = {
         "ExpQuad MMD², tol=1e-10": lambda: mmd2(k, x),
         "with 10 far outliers": lambda: mmd2(k, far),
-        "with its gradient in ℓ and x": lambda: with_gradient(k, x),
+        "with its gradient in ℓ and x": lambda: with_gradient(k, x, TOL, y),
         "ℓ = 0.1": lambda: mmd2(kd.kernels.ExpQuad(0.1), x),
         "IMQ, tol=1e-10": lambda: mmd2(kd.kernels.IMQ(1.0), x),
         "Matérn 5/2, tol=1e-6": lambda: mmd2(kd.kernels.Matern(2.5, 1.0), x, 1e-6),

@@ -44,7 +44,7 @@ def grids_for(dim: int, count: int, pairs: int) -> list[Grid]:
     """The grids worth compiling for so many points, where the dense sum has so many pairs."""
     if dim not in _SIZES or pairs < _FEWEST_PAIRS or current_ring() is not None:
         return []
-    most, ratio = _SIZES[dim]
+    most, ratio = min(_SIZES[dim][0], 3 * count), _SIZES[dim][1]
     sizes = sorted(size for j in range(4, 19) for size in (2 << j, 3 << j) if size <= most)
     grids = (Grid(size, _LARGE_ORDER) for size in reversed(sizes))
     if (large := next((g for g in grids if _cost(g, dim, count) < pairs / 2), None)) is None:
@@ -98,18 +98,22 @@ def _over_outside(term: Callable[[Array, Array], Array], is_inside: Array, zero:
 
 
 def _cheapest(
-    on_grid: Callable[[Grid, Box], Array],
+    on_grid: Callable[[Grid, Box, Array], Array],
     dense: Callable[[], Array],
     terms: Gaussians,
     error: Array,
     sides: Sequence[Array],
 ) -> Array:
-    """One of the two sums, for an `error` at each pair. One side alone is paired with itself."""
+    """One of the two sums, for an `error` at each pair. One side alone is paired with itself.
+
+    `on_grid` also gets the error that is left to rounding, as a share of K(x, x).
+    """
     counts, dim = [len(side) for side in sides], sides[0].shape[1]
     pairs = counts[0] * counts[-1] * len(sides) // 2
     if not (grids := grids_for(dim, sum(counts), pairs)):
         return dense()
     terms, error, sides = jax.lax.stop_gradient((terms, error, sides))
+    relative = error / jnp.maximum(jnp.sum(terms.amplitudes), jnp.finfo(error.dtype).tiny)
     costs, branches = [jnp.asarray(float(pairs), jnp.float32)], [dense]
     for grid in grids:
         step, is_fine = largest_step(terms, error, grid.order)
@@ -120,7 +124,7 @@ def _cheapest(
         limits = np.array([min(_capacity(count), count - 1) for count in counts], np.int32)
         cost = _cost(grid, dim, sum(counts)) + exact_pairs
         costs.append(jnp.where(jnp.all(outside <= limits), cost, np.inf))
-        branches.append(functools.partial(on_grid, grid, box))
+        branches.append(functools.partial(on_grid, grid, box, relative))
     # Without the checkpoint a gradient would fill the residuals of every branch with zeros.
     return jax.lax.switch(jnp.argmin(jnp.stack(costs)), list(map(jax.checkpoint, branches)))
 
@@ -141,10 +145,10 @@ def grid_row_sums(
     """Σ_j w_j K(x_i − y_j) for each row i, each within `tol`."""
     rows, columns, weights = _unfolded(rows, columns, weights)
 
-    def on_grid(grid: Grid, box: Box) -> Array:
+    def on_grid(grid: Grid, box: Box, rounding: Array) -> Array:
         (targets, has_row), (sources, has_column) = (locate(grid, box, x) for x in (rows, columns))
         inner, zeros = jnp.where(has_column, weights, 0), jnp.zeros(len(rows), weights.dtype)
-        field = _convolved(summand, box.step, spread(grid, sources, inner))
+        field = _convolved(summand, box.step, spread(grid, sources, inner, rounding))
 
         def of_rows(i: Array, is_real: Array) -> Array:
             return zeros.at[i].add(jnp.where(is_real, summand.row_sums(rows[i], columns, inner), 0))
@@ -167,10 +171,10 @@ def grid_pair_sum(
     """Σ_ij w_i w_j K(x_i − x_j) within `tol`, which `dense` gives exactly."""
     points, weights = _unfolded(points, weights)
 
-    def on_grid(grid: Grid, box: Box) -> Array:
+    def on_grid(grid: Grid, box: Box, rounding: Array) -> Array:
         places, is_inside = locate(grid, box, points)
         inner = jnp.where(is_inside, weights, 0)
-        near = _quadratic_form(summand, box.step, spread(grid, places, inner))
+        near = _quadratic_form(summand, box.step, spread(grid, places, inner, rounding))
 
         def of_block(i: Array, is_real: Array) -> Array:
             sums = summand.row_sums(points[i], points, weights + inner)  # inner points count twice

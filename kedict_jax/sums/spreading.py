@@ -14,9 +14,12 @@ from jax import Array
 from numpy.polynomial import polynomial
 
 from kedict_jax.linalg.dense import matmul
+from kedict_jax.sums.skipping import largest_in_batch
 
 _BLOCK = 2**16  # entries of the windows that exist at once
-_RUN = 2**14  # points that are added up before the compensated sum takes over
+# By the bytes of a float: the points in a plain sum, on a small and on a large grid.
+_RUNS = {4: (4096, 16_384), 8: (16_384, 49_152)}
+_LARGE_GRID = 2**18  # nodes, beyond which a pass over them is so dear that runs are longer
 
 
 class Grid(NamedTuple):
@@ -79,19 +82,20 @@ def _with_exact_part(windows: Array, mass: Array) -> Array:
     return jnp.stack([coarse, windows - coarse], axis=1)
 
 
-def spread(grid: Grid, places: Places, weights: Array) -> Array:
+def spread(grid: Grid, places: Places, weights: Array, rounding: Array) -> Array:
     """The weights on the nodes that give each interpolant the same sum as the points do.
 
     Tied points would round the same way at every addition. So runs of points are joined by Kahan's
-    sum, and in float32 the leading digits within a run are added exactly.
+    sum, and if a run could exceed the relative `rounding`, its leading digits are added exactly.
     """
-    dim, is_split = places.offsets.shape[1], weights.dtype.itemsize < 8
+    dim = places.offsets.shape[1]
     block, shape = _block_size(grid, dim), (grid.size,) * dim
+    length = _RUNS[weights.dtype.itemsize][grid.size**dim > _LARGE_GRID]
+    is_tight = largest_in_batch(jnp.int32(rounding < length * jnp.finfo(weights.dtype).eps)) > 0
     axes = tuple(range(1, dim + 1))
     layout = jax.lax.ScatterDimensionNumbers((*axes, dim + 1), (), axes)
 
-    @jax.checkpoint
-    def of_run(run: tuple[Places, Array]) -> Array:
+    def of_run(is_split: bool, run: tuple[Places, Array]) -> Array:
         mass = jnp.sum(jnp.abs(run[1]))
 
         @jax.checkpoint
@@ -107,15 +111,19 @@ def spread(grid: Grid, places: Places, weights: Array) -> Array:
         parts = jax.lax.scan(add, jnp.zeros((1 + is_split, *shape), weights.dtype), run)[0]
         return functools.reduce(jnp.add, parts)
 
-    def join(state: tuple[Array, Array], run: tuple[Places, Array]) -> tuple[tuple, None]:
-        term = of_run(run) - state[1]
-        total = state[0] + term
-        return (total, jax.lax.stop_gradient((total - state[0]) - term)), None
+    def of_runs(is_split: bool) -> Array:
+        def join(state: tuple[Array, Array], run: tuple[Places, Array]) -> tuple[tuple, None]:
+            term = of_run(is_split, run) - state[1]
+            total = state[0] + term
+            return (total, jax.lax.stop_gradient((total - state[0]) - term)), None
 
-    length = _RUN if is_split else 4 * _RUN
+        return jax.lax.scan(join, (jnp.zeros(shape, weights.dtype),) * 2, runs)[0][0]
+
     blocks = math.ceil(len(weights) / math.ceil(len(weights) / length) / block)
     runs = jax.tree.map(lambda a: _in_blocks(_in_blocks(a, block), blocks), (places, weights))
-    return jax.lax.scan(join, (jnp.zeros(shape, weights.dtype),) * 2, runs)[0][0]
+    if weights.dtype.itemsize < 8:  # nearly always tight, so the other way is not worth compiling
+        return of_runs(True)
+    return jax.lax.cond(is_tight, lambda: of_runs(True), lambda: of_runs(False))
 
 
 def interpolate(grid: Grid, places: Places, values: Array) -> Array:

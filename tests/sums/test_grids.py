@@ -89,13 +89,14 @@ def test_unbiased_with_a_weighted_sample_and_a_law(small_grid):
     assert 1e-14 < abs(kd.mmd2(k, P, Q, True, tol=1e-6) - kd.mmd2(k, P, Q, True)) <= 1e-6
 
 
-def test_tied_float32_points_far_from_zero_keep_their_digits():
-    values, counts = np.float32([70_000.3, 70_001.1, 70_002.7]), np.array([30_000, 7_000, 3_000])
+@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 5e-7), (np.float64, 2e-15)])
+def test_tied_points_far_from_zero_keep_their_digits(dtype, error):
+    values, counts = dtype([70_000.3, 70_001.1, 70_002.7]), np.array([30_000, 7_000, 3_000])
     gram = gaussian_gram(*[values.astype(float)[:, None]] * 2)
     with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
         found = kd.double_mean(ExpQuad(1.0), np.repeat(values, counts), tol=1e-30)
-    assert found.dtype == np.float32
-    assert found == approx(float(counts @ gram @ counts) / counts.sum() ** 2, abs=5e-7)
+    assert found.dtype == dtype
+    assert found == approx(float(counts @ gram @ counts) / counts.sum() ** 2, abs=error)
 
 
 def test_a_zero_amplitude_still_gets_a_fine_step():
