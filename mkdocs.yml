@@ -32,6 +32,7 @@ nav:
   - Plots: plots.md
   - Fast sums: fast_sums.md
   - Compiling: compiling.md
+  - Sums to a tolerance: tolerance.md
   - Devices: devices.md
   - Performance: performance.md
   - Migrating: migrating.md
