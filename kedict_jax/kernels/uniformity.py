@@ -20,6 +20,16 @@ class Form(NamedTuple):
     gap: float
     square: float
 
+    def unary(self, x: Array) -> Array:
+        """g(x)."""
+        return self.level + self.fold * right_abs(x - 0.5) + self.slope * x
+
+    def factor(self, a: Array, g_a: Array, b: Array, g_b: Array) -> Array:
+        """The form at a and b, given g at both."""
+        distance = jnp.abs(a - b)
+        rate = self.square * distance - self.gap if self.square else -self.gap
+        return g_a + g_b + distance * rate
+
 
 FORMS = {
     "centered": Form(1 / 2, 1 / 2, 0, 1 / 2, 0),
@@ -63,20 +73,9 @@ class Discrepancy(Kernel):
     def corners(self, x: Array) -> Array:
         return jnp.append(x, 0.5)
 
-    def _unary_term(self, x: Array) -> Array:
-        form = FORMS[self.kind]
-        return form.level + form.fold * right_abs(x - 0.5) + form.slope * x
-
     def features(self, x: Array) -> tuple[Array, Array]:
         x = in_unit_cube(self, x)
-        return x, self._unary_term(x)
+        return x, FORMS[self.kind].unary(x)
 
     def evaluate(self, x: tuple[Array, Array], y: tuple[Array, Array]) -> Array:
-        form = FORMS[self.kind]
-
-        def factor(a: Array, g_a: Array, b: Array, g_b: Array) -> Array:
-            distance = jnp.abs(a - b)
-            rate = form.square * distance - form.gap if form.square else -form.gap
-            return g_a + g_b + distance * rate
-
-        return multiply_over_coordinates(factor, *x, *y)
+        return multiply_over_coordinates(FORMS[self.kind].factor, *x, *y)

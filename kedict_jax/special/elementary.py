@@ -1,7 +1,9 @@
 """Elementary functions whose JAX versions are slow or have wrong derivatives at ties."""
 
 import functools
+import itertools
 import math
+import operator
 from collections.abc import Callable
 
 import jax
@@ -73,6 +75,13 @@ def sum_over_coordinates(term: Callable[..., Array], *vectors: Array) -> Array:
 def multiply_over_coordinates(term: Callable[..., Array], *vectors: Array) -> Array:
     """Like `sum_over_coordinates`, for the product."""
     return _reduce_coordinates(jnp.multiply, jnp.prod, term, *vectors)
+
+
+def products_of_others(factors: list[Array], weight: Array) -> list[Array]:
+    """For each factor, the product of `weight` and all the others. A factor may be zero."""
+    before = list(itertools.accumulate(factors[:-1], operator.mul, initial=weight))
+    after = list(itertools.accumulate(factors[:0:-1], operator.mul))[::-1]
+    return [*map(operator.mul, before, after), before[-1]]
 
 
 def squared_distance(x: Array, y: Array, scale: Array) -> Array:

@@ -28,11 +28,12 @@ _FOLDS = 4  # column blocks that `_fold_columns` adds together
 class TileFormulas(NamedTuple):
     """Functions of (shared, rows, columns) that close over no traced value.
 
-    `block` gives one tile. `quick` gives the same tile with a cheaper gradient where `is_safe`.
+    `block` gives one tile. `total` takes `Weighted` rows and columns, and gives the tile's sum in a
+    form with a cheaper gradient. It is used where `is_safe`, or everywhere if that is None.
     """
 
     block: Callable[[Any, Any, Any], Array]
-    quick: Callable[[Any, Any, Any], Array] | None = None
+    total: Callable[[Any, Any, Any], Array] | None = None
     is_safe: Callable[[Any, Any, Any], Array] | None = None
 
 
@@ -234,22 +235,25 @@ def _tile_grad(formulas: TileFormulas, tile: Any, moving: Any, count: Array) -> 
     """A tile's sum, and its gradient in the leaves of each operand that `moving` lists."""
     leaves, structures = zip(*map(jax.tree.flatten, tile), strict=True)
 
-    def total(block: Any, varied: Any) -> Array:
+    def of_block(shared: Any, rows: Weighted, columns: Weighted) -> Array:
+        values = formulas.block(shared, rows.items, columns.items)
+        return jnp.sum(rows.weights * matmul(values, columns.weights))
+
+    def counted(total: Any, varied: Any) -> Array:
         shared, rows, columns = (
             structure.unflatten([new.get(k, leaf) for k, leaf in enumerate(old)])
             for structure, old, new in zip(structures, leaves, varied, strict=True)
         )
-        values = block(shared, rows.items, columns.items)
-        return jnp.sum(rows.weights * matmul(values, count * columns.weights))
+        return total(shared, rows, Weighted(columns.items, count * columns.weights))
 
-    def through(block: Any) -> Callable[[], Any]:
+    def through(total: Any) -> Callable[[], Any]:
         varied = tuple({k: old[k] for k in ks} for old, ks in zip(leaves, moving, strict=True))
-        return lambda: jax.value_and_grad(functools.partial(total, block))(varied)
+        return lambda: jax.value_and_grad(functools.partial(counted, total))(varied)
 
     if formulas.is_safe is None:
-        return through(formulas.block)()
+        return through(formulas.total or of_block)()
     safe = formulas.is_safe(tile[0], tile[1].items, tile[2].items)
-    return jax.lax.cond(safe, through(formulas.quick), through(formulas.block))
+    return jax.lax.cond(safe, through(formulas.total), through(of_block))
 
 
 def _tiled_sum_jvp(

@@ -10,8 +10,15 @@ from jax import Array
 from kedict_jax.core.jit import Packed
 from kedict_jax.embeddings.means import batch_mean
 from kedict_jax.embeddings.registry import register_batch_mean, register_double_mean
-from kedict_jax.embeddings.rules.inner_products import has_product_form, is_compact, product_block
+from kedict_jax.embeddings.rules.inner_products import (
+    has_product_form,
+    is_compact,
+    product_block,
+    product_total,
+)
+from kedict_jax.embeddings.rules.uniformity_tiles import discrepancy_total
 from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.uniformity import Discrepancy
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.special.elementary import UNROLL_LIMIT
@@ -43,6 +50,14 @@ def _product_block(shared: Any, rows: Any, columns: Any) -> Array:
     return product_block(shared[0].unpack(), rows, columns)
 
 
+def _product_total(shared: Any, rows: Weighted, columns: Weighted) -> Array:
+    return product_total(shared[0].unpack(), rows, columns)
+
+
+def _discrepancy_total(shared: Any, rows: Weighted, columns: Weighted) -> Array:
+    return discrepancy_total(shared[0].unpack(), rows, columns)
+
+
 def _is_compact(shared: Any, rows: Any, columns: Any) -> Array:
     return is_compact(shared[0].unpack(), rows, columns)
 
@@ -53,11 +68,13 @@ def _guarded_block(*operands: Any) -> Array:
 
 def _tile_formulas(k: Kernel, P: Empirical, products_from: int) -> TileFormulas:
     """How to compute a tile of the Gram matrix: by differences, or by products where compact."""
+    if type(k) is Discrepancy and P.event_size <= UNROLL_LIMIT:
+        return TileFormulas(_plain_block, _discrepancy_total)
     if not has_product_form(k):
         return TileFormulas(_plain_block)
     if P.event_size >= products_from and len(P.points) > tile_size() // 2:
-        return TileFormulas(_guarded_block, _product_block, _is_compact)
-    return TileFormulas(_plain_block, _product_block, _is_compact)
+        return TileFormulas(_guarded_block, _product_total, _is_compact)
+    return TileFormulas(_plain_block, _product_total, _is_compact)
 
 
 def _each_entry(k: Kernel, total: Callable[[Any], Array]) -> Array:

@@ -4,17 +4,22 @@
 in any. It cancels, so points are centred first and each tile is checked to be compact.
 """
 
+import functools
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kedict_jax.core.jit import Packed
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.radial import IMQ, ExpQuad, Matern, Radial
 from kedict_jax.kernels.stein import Langevin
 from kedict_jax.linalg.dense import matmul, whitener
 from kedict_jax.special.elementary import clamp_at_zero
+from kedict_jax.sums.tiles import Weighted
+
+Factors = tuple[Array, Array]  # L and R of the matrix L Rᵀ
 
 # The error in r² is a few eps times the largest ‖x‖², which these limits therefore bound.
 _MAX_SQUARED_NORM_64, _MAX_SQUARED_NORM_32 = 1000, 64
@@ -50,32 +55,116 @@ def is_compact(k: Kernel, rows: Any, columns: Any) -> Array:
     return jnp.max(squared_norms) < limit
 
 
-def _products(left: Array, right: Array, own_left: Array, own_right: Array) -> Array:
-    """left_i·right_j + own_left_i + own_right_j, in one matrix product."""
+def _augmented(left: Array, right: Array, own_left: Array, own_right: Array) -> Factors:
+    """The factors of left_i·right_j + own_left_i + own_right_j."""
     left = jnp.column_stack([left, own_left, jnp.ones_like(own_left)])
-    return matmul(left, jnp.column_stack([right, jnp.ones_like(own_right), own_right]).T)
+    return left, jnp.column_stack([right, jnp.ones_like(own_right), own_right])
 
 
-def _squared_distances(x: Array, y: Array) -> Array:
-    return _products(-2 * x, y, jnp.sum(x * x, axis=1), jnp.sum(y * y, axis=1))
+def _distance_factors(x: Array, y: Array) -> Factors:
+    return _augmented(-2 * x, y, jnp.sum(x * x, axis=1), jnp.sum(y * y, axis=1))
 
 
-def product_block(k: Any, rows: Any, columns: Any) -> Array:
-    """A tile of the radial kernel φ(q), for q = r², or of its Stein kernel.
+def _product(factors: Factors) -> Array:
+    return matmul(factors[0], factors[1].T)
 
-    With the scores s, and u − v = (x − y) / ℓ² in the original units, the Stein kernel is
+
+def _tiles(k: Any, q: Array) -> list[Array]:
+    """The kernel is a sum of these functions of q = r², each times a matrix of `_low_ranks`."""
+    if not isinstance(k, Langevin):
+        return [k.of_squared_radius(q if type(k) in (ExpQuad, IMQ) else clamp_at_zero(q))]
+    base: Any = k.base
+    if type(base) is ExpQuad:
+        return _tiles(base, q)
+    value, slope, curvature = base.with_derivatives(q)
+    return [value, slope, curvature if base.lengthscale.ndim else curvature * q]
+
+
+def _low_ranks(k: Any, rows: Any, columns: Any) -> tuple[Factors, list[Factors]]:
+    """The factors of q, and those of the terms of a Stein kernel of φ(q).
+
+    With the scores s, and u − v = (x − y) / ℓ² in the original units, that kernel is
     φ s(x)·s(y) + 2 φ′ drift − 4 φ″ ‖u − v‖², where drift = (u − v)·(s(y) − s(x)) − Σ 1 / ℓ².
     """
     if not isinstance(k, Langevin):
-        q = _squared_distances(*_standardised(k, rows, columns))
-        return k.of_squared_radius(q if type(k) in (ExpQuad, IMQ) else clamp_at_zero(q))
+        return _distance_factors(*_standardised(k, rows, columns)), []
     base: Any = k.base
     x, y = _standardised(base, rows[0], columns[0])
     score_x, score_y = rows[1], columns[1]
     rate = jnp.broadcast_to(1 / base.lengthscale, x.shape[1:])[None]
-    q, u, v = _squared_distances(x, y), x * rate, y * rate
-    own = -jnp.sum(u * score_x, axis=1) - jnp.sum(rate**2), -jnp.sum(v * score_y, axis=1)
-    drift = _products(jnp.hstack([u, score_x]), jnp.hstack([score_y, v]), *own)
-    uv_squared = _squared_distances(u, v) if base.lengthscale.ndim else q * base.lengthscale**-2
-    value, slope, curvature = base.with_derivatives(q)
-    return value * matmul(score_x, score_y.T) + 2 * slope * drift - 4 * curvature * uv_squared
+    u, v, trace = x * rate, y * rate, jnp.sum(rate**2)
+    if type(base) is ExpQuad:  # φ = −2 φ′ = 4 φ″, so the three terms are one
+        a, b = score_x - u, score_y - v
+        own = jnp.sum(u * a, axis=1) + trace, jnp.sum(v * b, axis=1)
+        return _distance_factors(x, y), [_augmented(jnp.hstack([a, u]), jnp.hstack([b, v]), *own)]
+    own = -jnp.sum(u * score_x, axis=1) - trace, -jnp.sum(v * score_y, axis=1)
+    drift = _augmented(jnp.hstack([u, score_x]), jnp.hstack([score_y, v]), *own)
+    if base.lengthscale.ndim:
+        gaps = _distance_factors(u, v)
+    else:  # ‖u − v‖² = q / ℓ², and `_tiles` has the q
+        gaps = jnp.ones_like(x[:, :1]) / base.lengthscale**2, jnp.ones_like(y[:, :1])
+    terms = [(score_x, score_y), (2 * drift[0], drift[1]), (-4 * gaps[0], gaps[1])]
+    return _distance_factors(x, y), terms
+
+
+def _combined(tiles: list[Array], terms: list[Factors]) -> Array:
+    return functools.reduce(jnp.add, map(jnp.multiply, tiles, map(_product, terms)))
+
+
+def product_block(k: Any, rows: Any, columns: Any) -> Array:
+    """A tile of a radial kernel or of its Stein kernel."""
+    distance, terms = _low_ranks(k, rows, columns)
+    tiles = _tiles(k, _product(distance))
+    return _combined(tiles, terms) if terms else tiles[0]
+
+
+def product_total(k: Any, rows: Weighted, columns: Weighted) -> Array:
+    """The weighted sum of that tile, whose gradient takes few passes over it."""
+    distance, terms = _low_ranks(k, rows.items, columns.items)
+    weights = rows.weights[:, None], columns.weights[:, None]
+    return _total(Packed(k), distance, [_scaled(term, weights) for term in terms] or [weights])
+
+
+def _scaled(factors: Factors, weights: Factors) -> Factors:
+    return factors[0] * weights[0], factors[1] * weights[1]
+
+
+def _gradients(tile: Array, factors: Factors) -> Factors:
+    """Those of Σ tile ∘ (L Rᵀ) in L and R. XLA is up to 4 times as quick with the tile second."""
+    left, right = jax.lax.optimization_barrier((factors[0].T, factors[1].T))
+    by_left, by_right = jax.lax.optimization_barrier((matmul(right, tile.T), matmul(left, tile)))
+    return by_left.T, by_right.T
+
+
+def _inner(first: Any, second: Any) -> Array:
+    products = jax.tree.map(lambda a, b: jnp.sum(a * b), first, second)
+    return functools.reduce(jnp.add, jax.tree.leaves(products))
+
+
+@jax.custom_jvp
+def _total(packed: Packed[Kernel], distance: Factors, terms: list[Factors]) -> Array:
+    return jnp.sum(_combined(_tiles(packed.unpack(), _product(distance)), terms))
+
+
+@_total.defjvp
+def _total_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (packed, distance, terms), q = primals, _product(primals[1])
+    k = packed.unpack()
+    tiles, slopes = jax.jvp(functools.partial(_tiles, k), (q,), (jnp.ones_like(q),))
+    if type(k) is ExpQuad:  # φ′ = −φ / 2, and the columns of ones give the tile's own sums
+        left, right = _gradients(tiles[0], _scaled(distance, terms[0]))
+        by_terms = [(left[:, -2:-1], right[:, -1:])]
+        by_distance = _scaled((-left / 2, -right / 2), terms[0])
+    else:
+        by_terms = list(map(_gradients, tiles, terms))
+        if isinstance(k, Langevin):
+            by_distance = _gradients(_combined(slopes, terms), distance)
+        else:  # the weights go on the factors, which spares a pass over the tile
+            by_distance = _scaled(_gradients(slopes[0], _scaled(distance, terms[0])), terms[0])
+
+    def of_shape(packed: Packed[Kernel]) -> Array:
+        return jnp.sum(_combined(_tiles(packed.unpack(), q), terms))
+
+    by_shape = jax.jvp(of_shape, (packed,), tangents[:1])[1]
+    value = _inner([left for left, _ in terms], [left for left, _ in by_terms])
+    return value, by_shape + _inner((by_distance, by_terms), tuple(tangents[1:]))
