@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.integrals.profiles import Profile, tail
-from kedict_jax.linalg.dense import matmul
 from kedict_jax.special.elementary import right_abs, typed_where
+from kedict_jax.special.fusion import TALL, by_coordinate, linear_combination
 from kedict_jax.special.gauss_rules import corner_term, gauss_mean
 from kedict_jax.special.regimes import Formula, by_regime, with_partials
 
@@ -35,9 +35,13 @@ def box_mean(profile: Profile, x: Array, a: Array, b: Array, lengthscale: Array)
     rate = 1 / lengthscale
     any_narrow = jnp.any((b - a) * rate < narrow_limit(x.dtype))
     rows = (jnp.broadcast_to(v, (1,) * (x.ndim - 1) + x.shape[-1:]) for v in (a, b, rate))
-    if x.ndim == 2 and x.shape[0] >= 4096 and x.shape[1] <= 8:
+    if x.ndim == 2 and x.shape[0] >= TALL and x.shape[1] <= 8:
         return _tall_box_mean(profile, any_narrow, x, *rows)
-    return _box_formula(profile)(any_narrow, x, *rows)
+    return _box_formula(profile, _product)(any_narrow, x, *rows)
+
+
+def _product(factors: Array) -> Array:
+    return jnp.prod(factors, axis=-1)
 
 
 def _scaled_ends(x: Array, a: Array, b: Array, rate: Array) -> tuple[Array, Array]:
@@ -45,42 +49,63 @@ def _scaled_ends(x: Array, a: Array, b: Array, rate: Array) -> tuple[Array, Arra
 
 
 @functools.cache
-def _box_formula(profile: Profile) -> Formula:
+def _box_formula(profile: Profile, finish: Formula | None) -> Formula:
     return by_regime(
         (functools.partial(_wide_mean, profile), functools.partial(_any_mean, profile)),
         reduce=_scaled_ends,
-        finish=lambda factors: jnp.prod(factors, axis=-1),
+        finish=finish,
     )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _tall_box_mean(profile: Profile, *arguments: Array) -> Array:
+def _tall_box_mean(profile: Profile, any_narrow: Array, x: Array, *box: Array) -> Array:
     """For thousands of points in few dimensions: the derivative sums by matrix products."""
-    return _box_formula(profile)(*arguments)
+
+    def product(mean: Formula, x: Array) -> Array:
+        return jnp.prod(mean(profile, *_scaled_ends(x, *box)), axis=1)
+
+    def in_chunks() -> Array:
+        """The Gauss rule stores ten numbers for each coordinate. The last two chunks overlap."""
+
+        def fill(i: Array, values: Array) -> Array:
+            chunk = jax.lax.dynamic_slice_in_dim(x, i * TALL, TALL)
+            return jax.lax.dynamic_update_slice_in_dim(values, product(_any_mean, chunk), i * TALL, 0)
+
+        return jax.lax.fori_loop(0, -(-len(x) // TALL), fill, jnp.zeros_like(x[:, 0]))
+
+    return jax.lax.cond(any_narrow, in_chunks, lambda: product(_wide_mean, x))
 
 
 @_tall_box_mean.defjvp
 def _tall_box_jvp(profile: Profile, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (_, x, a, b, rate), (_, dx, da, db, drate) = primals, tangents
-    factors, slopes = _box_slopes(profile)(*primals)
-    own = np.eye(x.shape[1], dtype=bool)
-    others = math.prod(jnp.where(own[i][None], 1, factors[:, i : i + 1]) for i in range(len(own)))
-    low, high = (others * slope for slope in slopes)
-    by_ends = matmul(low, (rate * da)[0]) + matmul(high, (rate * db)[0])
-    by_rate = matmul(low * (a - x) + high * (b - x), drate[0])
-    return jnp.prod(factors, axis=1), by_ends + by_rate - jnp.sum((low + high) * rate * dx, axis=1)
+    (any_narrow, x, *box), (_, dx, da, db, drate) = primals, tangents
+    x, (a, b, rate) = by_coordinate(x), (row.T for row in box)
+    factors = _box_formula(profile, None)(any_narrow, x, a, b, rate)
+
+    def tangent(slopes: Formula) -> Array:
+        own = np.eye(len(factors), dtype=bool)[:, :, None]
+        others = math.prod(jnp.where(own[i], 1, factors[i : i + 1]) for i in range(len(own)))
+        low, high = (others * slope for slope in slopes(*_scaled_ends(x, a, b, rate)))
+        partials = [low, high, low * (a - x) + high * (b - x)]
+        steps = [rate[:, 0] * da[0], rate[:, 0] * db[0], drate[0]]
+        return jnp.sum(linear_combination(partials, steps, 2) - (low + high) * rate * dx.T, axis=0)
+
+    def wide(lo: Array, hi: Array) -> list[Array]:
+        at_lo, at_hi = (tail(profile, right_abs(end), 0) for end in (lo, hi))
+        inverse = 1 / _safe_width(a * 0, (b - a) * rate)
+        return [(factors - at_lo) * inverse, (at_hi - factors) * inverse]
+
+    def narrow(lo: Array, hi: Array) -> list[Array]:
+        return _any_slopes(profile)(lo, hi)[1]
+
+    # With a checkpoint, reverse mode finds the slopes in the loop that sums them.
+    branches = (jax.checkpoint(functools.partial(tangent, f), prevent_cse=False) for f in (narrow, wide))
+    return math.prod(factors), jax.lax.cond(any_narrow, *branches)
 
 
 @functools.cache
-def _box_slopes(profile: Profile) -> Formula:
-    """Each coordinate's mean, with its derivatives in the two scaled ends."""
-
-    def wide(lo: Array, hi: Array) -> tuple[Array, list[Array]]:
-        mean, inverse = _wide_mean(profile, lo, hi), 1 / _safe_width(lo, hi)
-        at_lo, at_hi = (tail(profile, right_abs(end), 0) for end in (lo, hi))
-        return mean, [(mean - at_lo) * inverse, (at_hi - mean) * inverse]
-
-    return by_regime((wide, with_partials(functools.partial(_any_mean, profile))), _scaled_ends)
+def _any_slopes(profile: Profile) -> Formula:
+    return with_partials(functools.partial(_any_mean, profile))
 
 
 def _safe_width(lo: Array, hi: Array) -> Array:

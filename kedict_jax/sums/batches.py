@@ -12,6 +12,7 @@ from kedict_jax.core import jit
 from kedict_jax.core.derivatives import partial_jvp
 from kedict_jax.core.mesh import current_ring
 from kedict_jax.core.placement import platform
+from kedict_jax.special.fusion import FOLDS, stored
 
 CHUNK_SIZE = 32_768  # 256 kB for each float64 temporary, which a core's cache holds
 _ACCELERATOR_FACTOR = 16  # an accelerator wants few large launches
@@ -26,8 +27,9 @@ def map_in_chunks(
         return function(points)
     min_count = -(-n // chunk)
     # A count that divides n spares the copy that padding makes.
-    count = next((c for c in range(min_count, 4 * min_count) if n % c == 0), min_count)
-    size = -(-n // count)
+    counts = (c for c in range(min_count, 4 * min_count) if n % (FOLDS * c) == 0)
+    count = next(counts, min_count)
+    size = FOLDS * -(-n // (FOLDS * count))
     padded = jnp.pad(points, [(0, count * size - n)] + [(0, 0)] * (points.ndim - 1), "edge")
     values = jax.lax.map(jax.checkpoint(function), padded.reshape(count, size, *points.shape[1:]))
     return values.reshape(count * size, *values.shape[2:])[:n]
@@ -59,7 +61,8 @@ def _chunked_jvp(
     def chunked(shared: Any, rows: Array) -> Array:
         return map_in_chunks(functools.partial(function, shared.unpack()), rows)
 
-    return _differentiated_in_chunks(function, *primals), partial_jvp(chunked, primals, tangents)
+    value = stored(_differentiated_in_chunks(function, *primals))
+    return value, partial_jvp(chunked, primals, tangents)
 
 
 def product_over_coordinates(

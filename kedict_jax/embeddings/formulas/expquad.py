@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,8 +23,9 @@ from kedict_jax.linalg.dense import log_diagonal_sum, matmul, off_diagonal, whit
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Uniform
 from kedict_jax.measures.gaussian import Gaussian
-from kedict_jax.special.elementary import hypot, squared_distance
+from kedict_jax.special.elementary import UNROLL_LIMIT, hypot, squared_distance
 from kedict_jax.special.exponential import exp_neg
+from kedict_jax.special.fusion import TALL, linear_combination
 from kedict_jax.sums.batches import product_over_coordinates
 
 
@@ -92,6 +94,28 @@ def uniform_gaussian(k: ExpQuad, P: Uniform, Q: Gaussian) -> Array:
     )
 
 
+def _bell(points: Array, centre: Array, width: Array, height: Array) -> Array:
+    return height * exp_neg(0.5 * squared_distance(points, centre[None], width))
+
+
+_tall_bell = jax.custom_jvp(_bell)
+
+
+@_tall_bell.defjvp
+def _tall_bell_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (points, centre, width, height), (d_points, d_centre, d_width, d_height) = primals, tangents
+    rate = jnp.broadcast_to(1 / width, centre.shape)
+    gaps = [points[:, i] - centre[i] for i in range(len(centre))]
+    shape = _bell(points, centre, width, jnp.ones_like(height))
+    precision = height * rate * rate
+    squares = [gap * gap for gap in gaps] if width.ndim else [sum(gap * gap for gap in gaps)]
+    by_width = (precision * rate * d_width)[: len(squares)]
+    partials = [shape, *(shape * term for term in gaps + squares)]
+    slope = linear_combination(partials, [d_height, *(precision * d_centre), *by_width], 2)
+    by_points = sum(precision[i] * gap * d_points[:, i] for i, gap in enumerate(gaps))
+    return height * shape, slope - shape * by_points
+
+
 def _convolved(k: ExpQuad, points: Array, centre: Array, *normals: Gaussian) -> Array:
     """E K(x, centre + noise), where the noise has the summed covariance of `normals`."""
     dim = points.shape[-1]
@@ -100,7 +124,8 @@ def _convolved(k: ExpQuad, points: Array, centre: Array, *normals: Gaussian) -> 
         for P in normals:
             widened = hypot(widened, P.std)
         height = jnp.prod(jnp.broadcast_to(k.lengthscale / widened, (dim,)))
-        return height * exp_neg(0.5 * squared_distance(points, centre[None], widened))
+        is_tall = len(points) >= TALL and dim <= UNROLL_LIMIT
+        return (_tall_bell if is_tall else _bell)(points, centre, widened, height)
     matrix = k.as_matrix(dim)
     whiten = whitener(sum((P.covariance for P in normals), matrix))
     log_height = log_diagonal_sum(jnp.linalg.cholesky(matrix) * whiten)
