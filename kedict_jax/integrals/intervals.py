@@ -14,7 +14,7 @@ from jax import Array
 
 from kedict_jax.integrals.profiles import Profile, tail
 from kedict_jax.special.elementary import right_abs, typed_where
-from kedict_jax.special.fusion import TALL, by_coordinate, linear_combination
+from kedict_jax.special.fusion import FOLDS, TALL, by_coordinate, linear_combination, sums_together
 from kedict_jax.special.gauss_rules import corner_term, gauss_mean
 from kedict_jax.special.regimes import Formula, by_regime, with_partials
 
@@ -37,11 +37,7 @@ def box_mean(profile: Profile, x: Array, a: Array, b: Array, lengthscale: Array)
     rows = (jnp.broadcast_to(v, (1,) * (x.ndim - 1) + x.shape[-1:]) for v in (a, b, rate))
     if x.ndim == 2 and x.shape[0] >= TALL and x.shape[1] <= 8:
         return _tall_box_mean(profile, any_narrow, x, *rows)
-    return _box_formula(profile, _product)(any_narrow, x, *rows)
-
-
-def _product(factors: Array) -> Array:
-    return jnp.prod(factors, axis=-1)
+    return _box_formula(profile)(any_narrow, x, *rows)
 
 
 def _scaled_ends(x: Array, a: Array, b: Array, rate: Array) -> tuple[Array, Array]:
@@ -49,11 +45,11 @@ def _scaled_ends(x: Array, a: Array, b: Array, rate: Array) -> tuple[Array, Arra
 
 
 @functools.cache
-def _box_formula(profile: Profile, finish: Formula | None) -> Formula:
+def _box_formula(profile: Profile) -> Formula:
     return by_regime(
         (functools.partial(_wide_mean, profile), functools.partial(_any_mean, profile)),
         reduce=_scaled_ends,
-        finish=finish,
+        finish=lambda factors: jnp.prod(factors, axis=-1),
     )
 
 
@@ -69,7 +65,9 @@ def _tall_box_mean(profile: Profile, any_narrow: Array, x: Array, *box: Array) -
 
         def fill(i: Array, values: Array) -> Array:
             chunk = jax.lax.dynamic_slice_in_dim(x, i * TALL, TALL)
-            return jax.lax.dynamic_update_slice_in_dim(values, product(_any_mean, chunk), i * TALL, 0)
+            return jax.lax.dynamic_update_slice_in_dim(
+                values, product(_any_mean, chunk), i * TALL, 0
+            )
 
         return jax.lax.fori_loop(0, -(-len(x) // TALL), fill, jnp.zeros_like(x[:, 0]))
 
@@ -80,32 +78,36 @@ def _tall_box_mean(profile: Profile, any_narrow: Array, x: Array, *box: Array) -
 def _tall_box_jvp(profile: Profile, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (any_narrow, x, *box), (_, dx, da, db, drate) = primals, tangents
     x, (a, b, rate) = by_coordinate(x), (row.T for row in box)
-    factors = _box_formula(profile, None)(any_narrow, x, a, b, rate)
-
-    def tangent(slopes: Formula) -> Array:
-        own = np.eye(len(factors), dtype=bool)[:, :, None]
-        others = math.prod(jnp.where(own[i], 1, factors[i : i + 1]) for i in range(len(own)))
-        low, high = (others * slope for slope in slopes(*_scaled_ends(x, a, b, rate)))
-        partials = [low, high, low * (a - x) + high * (b - x)]
-        steps = [rate[:, 0] * da[0], rate[:, 0] * db[0], drate[0]]
-        return jnp.sum(linear_combination(partials, steps, 2) - (low + high) * rate * dx.T, axis=0)
-
-    def wide(lo: Array, hi: Array) -> list[Array]:
-        at_lo, at_hi = (tail(profile, right_abs(end), 0) for end in (lo, hi))
-        inverse = 1 / _safe_width(a * 0, (b - a) * rate)
-        return [(factors - at_lo) * inverse, (at_hi - factors) * inverse]
-
-    def narrow(lo: Array, hi: Array) -> list[Array]:
-        return _any_slopes(profile)(lo, hi)[1]
-
-    # With a checkpoint, reverse mode finds the slopes in the loop that sums them.
-    branches = (jax.checkpoint(functools.partial(tangent, f), prevent_cse=False) for f in (narrow, wide))
-    return math.prod(factors), jax.lax.cond(any_narrow, *branches)
+    factors, slopes = _box_slopes(profile)(any_narrow, x, a, b, rate)
+    own = np.eye(len(x), dtype=bool)[:, :, None]
+    others = math.prod(jnp.where(own[i], 1, factors[i : i + 1]) for i in range(len(x)))
+    low, high = (others * slope for slope in slopes)
+    partials = [low, high, low * (a - x) + high * (b - x)]
+    steps = [rate[:, 0] * da[0], rate[:, 0] * db[0], drate[0]]
+    by_coordinates = linear_combination(partials, steps, FOLDS) - (low + high) * rate * dx.T
+    return math.prod(factors), jnp.sum(by_coordinates, axis=0)
 
 
 @functools.cache
-def _any_slopes(profile: Profile) -> Formula:
-    return with_partials(functools.partial(_any_mean, profile))
+def _box_slopes(profile: Profile) -> Formula:
+    """Each coordinate's mean, with its derivatives in the two scaled ends."""
+    narrow = with_partials(functools.partial(_any_mean, profile))
+
+    def reduce(x: Array, a: Array, b: Array, rate: Array) -> tuple[Array, ...]:
+        return *_scaled_ends(x, a, b, rate), 1 / _safe_width(jnp.zeros_like(a), (b - a) * rate)
+
+    def wide(lo: Array, hi: Array, inverse: Array) -> tuple[Array, list[Array]]:
+        """All three are sums over the two ends, so one loop finds them from two exponentials."""
+        is_lo = jnp.arange(2)[:, None, None] == 0
+        ends = jnp.where(is_lo, lo[None], hi[None])
+        middle = typed_where((lo < 0) & (hi >= 0), profile.area, 0, lo)[None]
+        tails, heights = _signed_tail(profile, ends), tail(profile, right_abs(ends), 0)
+        share = jnp.where(is_lo, tails + middle, -tails) * inverse[None]
+        by_lo, by_hi = share - jnp.where(is_lo, heights, 0), jnp.where(is_lo, 0, heights) - share
+        mean, *slopes = sums_together([share, by_lo * inverse[None], by_hi * inverse[None]])
+        return mean, slopes
+
+    return by_regime((wide, lambda lo, hi, _: narrow(lo, hi)), reduce)
 
 
 def _safe_width(lo: Array, hi: Array) -> Array:
@@ -113,13 +115,14 @@ def _safe_width(lo: Array, hi: Array) -> Array:
     return jnp.fmax(hi - lo, lo.dtype.type(narrow_limit(lo.dtype) / 2))
 
 
+def _signed_tail(profile: Profile, t: Array) -> Array:
+    return typed_where(t < 0, -1, 1, t) * tail(profile, right_abs(t), 1)
+
+
 def _wide_mean(profile: Profile, lo: Array, hi: Array) -> Array:
     """The mean of k on [lo, hi], from its tails: values of an antiderivative cancel far from 0."""
-
-    def signed_tail(t: Array) -> Array:
-        return typed_where(t < 0, -1, 1, t) * tail(profile, right_abs(t), 1)
-
-    tails, contains_zero = signed_tail(lo) - signed_tail(hi), (lo < 0) & (hi >= 0)
+    tails = _signed_tail(profile, lo) - _signed_tail(profile, hi)
+    contains_zero = (lo < 0) & (hi >= 0)
     return (tails + typed_where(contains_zero, profile.area, 0, lo)) / _safe_width(lo, hi)
 
 

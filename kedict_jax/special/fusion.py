@@ -18,7 +18,6 @@ from jax.interpreters import ad, batching, mlir
 
 from kedict_jax.linalg.dense import matmul
 
-
 TALL = 4096  # from this many points, the passes over a batch cost more than compiling them
 FOLDS = 4  # terms that one step of a loop adds
 
@@ -29,7 +28,7 @@ def by_coordinate(points: Array) -> Array:
 
 
 def stored(value: Array) -> Array:
-    """The same numbers. A sum of them would else take over half of their loop, and split the rest."""
+    """The same numbers. Without this, a sum of them splits their loop into several."""
     info = jnp.finfo(value.dtype)
     return jax.lax.reduce_precision(value, info.nexp, info.nmant)
 

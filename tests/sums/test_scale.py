@@ -5,6 +5,7 @@ import re
 import socket
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -200,13 +201,71 @@ def test_applications_lower_for_accelerators(name):
         assert_lowers(APPLICATIONS[name], np.ones((20, 2)))
 
 
-@pytest.mark.parametrize("lengthscale", [0.4, 50.0])
-@pytest.mark.optimised
-def test_a_tall_batch_has_the_gradients_of_a_short_one(lengthscale):
-    x = np.random.default_rng(0).normal(size=(64, 2))
-    slopes = jax.grad(
-        lambda k, P, x, copies: kd.kernel_mean(k, P, jnp.tile(x, (copies, 1))).mean(), (0, 1, 2)
-    )
-    k = K.Separable(K.Wendland(2, np.array([lengthscale, 1.0])))
-    for tall, short in zip(*(jax.tree.leaves(slopes(k, BOX, x, n)) for n in (64, 1)), strict=True):
-        assert_allclose(tall, short, rtol=1e-10, atol=1e-16)
+def assert_same_leaves(found, expected, tolerance):
+    for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        assert_allclose(a, b, rtol=tolerance, atol=tolerance * 1e-2 * np.abs(b).max())
+
+
+def two_derivatives(function, model):
+    """The value and the gradient, and forward mode over both."""
+    rng = np.random.default_rng(1)
+    direction = jax.tree.map(lambda leaf: rng.normal(size=np.shape(leaf)), model)
+    return jax.jit(lambda m, v: jax.jvp(jax.value_and_grad(function), (m,), (v,)))(model, direction)
+
+
+@pytest.mark.parametrize(
+    ("k", "P"),
+    [
+        (K.Separable(K.Wendland(2, np.array([0.4, 1.0]))), BOX),
+        (K.ExpQuad(np.array([0.4, 1.0])), M.Gaussian([0.1, 0.3], std=0.7)),
+    ],
+    ids=["box", "Gaussian"],
+)
+def test_a_tall_batch_has_the_derivatives_of_a_short_one(k, P):
+    """Two points are the box's corners. The second kernel of the stack makes the box narrow."""
+    x = np.vstack([np.random.default_rng(0).normal(size=(63, 2)), BOX.lower, BOX.upper])
+    stack = jax.tree.map(lambda leaf: np.stack([leaf, 125 * leaf]), k)
+
+    def mean(copies, model):
+        k, P, x = model
+        values = jax.vmap(lambda k: kd.kernel_mean(k, P, jnp.tile(x, (copies, 1))))(k)
+        return jnp.mean(values**2)
+
+    tall, short = (two_derivatives(partial(mean, n), (stack, P, x)) for n in (65, 1))
+    assert_same_leaves(tall, short, 1e-10)
+
+
+def test_memory_of_a_box_mean_at_a_million_points():
+    x, box = jax.ShapeDtypeStruct((1_000_000, 4), np.float64), M.Uniform(np.zeros(4), 1.0)
+    both = jax.value_and_grad(lambda *a: kd.kernel_mean(*a).sum(), (0, 1))
+    program = jax.jit(both).lower(K.Separable(K.Matern(2.5, 0.5)), box, x).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 64 * 2**20
+
+
+@pytest.mark.parametrize(
+    "k",
+    [
+        K.Discrepancy("mixture"),
+        K.Discrepancy("l2-star"),
+        K.ExpQuad(0.7),
+        K.Scored(K.ExpQuad(0.7)),
+        K.Scored(K.IMQ(0.7)),
+    ],
+    ids=repr,
+)
+def test_tiles_keep_the_derivatives_of_a_weighted_sum(k):
+    """On a grid, where coordinates tie with each other and with ½, and some factors vanish."""
+    rng = np.random.default_rng(0)
+    model = k, rng.integers(5, size=(19, 2)) / 4, rng.normal(size=19)
+
+    def tiled(model):
+        k, x, w = model
+        return kd.double_mean(k, M.Empirical(x[:10], w[:10]), M.Empirical(x[10:], w[10:]))
+
+    def whole(model):
+        k, x, w = model
+        return w[:10] @ kd.gram(k, x[:10], x[10:]) @ w[10:]
+
+    with kd.tile_size(7):
+        found = two_derivatives(tiled, model)
+    assert_same_leaves(found, two_derivatives(whole, model), 1e-10)

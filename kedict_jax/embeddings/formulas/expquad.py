@@ -105,15 +105,15 @@ _tall_bell = jax.custom_jvp(_bell)
 def _tall_bell_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (points, centre, width, height), (d_points, d_centre, d_width, d_height) = primals, tangents
     rate = jnp.broadcast_to(1 / width, centre.shape)
-    gaps = [points[:, i] - centre[i] for i in range(len(centre))]
+    z = [(points[:, i] - centre[i]) * rate[i] for i in range(points.shape[1])]
     shape = _bell(points, centre, width, jnp.ones_like(height))
-    precision = height * rate * rate
-    squares = [gap * gap for gap in gaps] if width.ndim else [sum(gap * gap for gap in gaps)]
-    by_width = (precision * rate * d_width)[: len(squares)]
-    partials = [shape, *(shape * term for term in gaps + squares)]
-    slope = linear_combination(partials, [d_height, *(precision * d_centre), *by_width], 2)
-    by_points = sum(precision[i] * gap * d_points[:, i] for i, gap in enumerate(gaps))
-    return height * shape, slope - shape * by_points
+    firsts = [shape * term for term in z]
+    seconds = list(map(jnp.multiply, firsts, z))
+    seconds = seconds if width.ndim else [functools.reduce(jnp.add, seconds)]
+    steps = [d_height, *(height * rate * d_centre), *(height * rate * d_width)[: len(seconds)]]
+    by_points = sum(first * rate[i] * d_points[:, i] for i, first in enumerate(firsts))
+    by_parameters = linear_combination([shape, *firsts, *seconds], steps, folds=2)
+    return height * shape, by_parameters - height * by_points
 
 
 def _convolved(k: ExpQuad, points: Array, centre: Array, *normals: Gaussian) -> Array:
