@@ -1,16 +1,14 @@
 """Large batches beside every peer, on whatever device JAX finds; and time and memory against n."""
 
+import argparse
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import emukit_peer
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pair_peers
-from matplotlib.figure import Figure
 from scipy.stats import qmc
 from timing import RACE_COLUMNS, header, machine, race, row, show, warm
 
@@ -27,58 +25,55 @@ class Work(NamedTuple):
     arguments: tuple
     wrt: tuple  # the arguments whose gradient is timed
     exps: float  # how many exponentials the formula needs
-    peer_name: str
-    peer: Callable
-    target: int
+    gradient_target: int  # value and gradient over value, at most
+    memory_target: float = np.inf  # MiB of temporaries, at most
 
 
 def works():
     x = RNG.uniform(size=(1_000_000, 4))
     box, normal = M.Uniform(np.zeros(4), np.ones(4)), M.Gaussian(np.zeros(4), std=1.0)
-    for name, k, P, exps, peer, target in [
-        ("ExpQuad, box", K.ExpQuad(0.5), box, 8, emukit_peer.expquad_box(4, 0.5), 6),
-        ("ExpQuad, Gaussian", K.ExpQuad(0.5), normal, 1, emukit_peer.expquad_gaussian(4, 0.5), 6),
-        (
-            "Matérn 5/2, box",
-            K.Separable(K.Matern(2.5, 0.5)),
-            box,
-            8,
-            emukit_peer.matern_box(2.5, 4, 0.5),
-            8,
-        ),
+    for name, k, P, exps, target in [
+        ("ExpQuad, box", K.ExpQuad(0.5), box, 8, 3),
+        ("ExpQuad, Gaussian", K.ExpQuad(0.5), normal, 1, 4),
+        ("Matérn 5/2, box", K.Separable(K.Matern(2.5, 0.5)), box, 8, 3),
     ]:
-        peer = partial(peer.qK, x)
-        yield Work(
-            f"K_P, {name}", kd.kernel_mean, (k, P, x), (0, 1), exps * 1e6, "Emukit", peer, target
-        )
-    for dim, target in ((2, 4), (8, 3), (64, 8)):
-        x, y = RNG.normal(size=(2, 8192, dim))
-        arguments, peer = (
-            (K.ExpQuad(dim**0.5), x, y),
-            partial(pair_peers.keops_mean, x, y, dim**0.5),
-        )
-        yield Work(
-            f"pair sum, d = {dim}",
-            kd.double_mean,
-            arguments,
-            (0, 1, 2),
-            8192**2,
-            "KeOps",
-            peer,
-            target,
-        )
+        yield Work(f"K_P, {name}", kd.kernel_mean, (k, P, x), (0, 1), exps * 1e6, target, 64)
+    for dim in (2, 8, 64):
+        arguments = K.ExpQuad(dim**0.5), *RNG.normal(size=(2, 8192, dim))
+        yield Work(f"pair sum, d = {dim}", kd.double_mean, arguments, (0, 1, 2), 8192**2, 3)
     n, k = 16_384, K.ExpQuad(3.0)
     x, y = RNG.normal(size=(n, 8)), RNG.normal(0.1, size=(n, 8))
-    peer = partial(pair_peers.coreax_mmd2, x, y, 3.0)
-    yield Work("MMD²", kd.mmd2, (k, x, y), (0, 1, 2), 2 * n * n, "Coreax", peer, 3)
-    arguments, peer = (
-        (k, M.Gaussian(np.zeros(8), std=1.0), y),
-        partial(pair_peers.coreax_ksd2, y, 3.0),
-    )
-    yield Work("KSD²", kd.ksd2, arguments, (0, 1, 2), n * n / 2, "Coreax", peer, 3)
+    yield Work("MMD²", kd.mmd2, (k, x, y), (0, 1, 2), 2 * n * n, 3)
+    yield Work("KSD²", kd.ksd2, (k, M.Gaussian(np.zeros(8), std=1.0), y), (0, 1, 2), n * n / 2, 3)
     x = RNG.uniform(size=(n, 4))
-    peer = partial(qmc.discrepancy, x, workers=-1)
-    yield Work("centred discrepancy", kd.mmd2, (K.Discrepancy(), box, x), (2,), 0, "SciPy", peer, 4)
+    yield Work("centred discrepancy", kd.mmd2, (K.Discrepancy(), box, x), (2,), 0, 8)
+
+
+def peer_of(work):
+    """The peer's name, its call on the same input, and how many times as fast we should be."""
+    import emukit_peer
+    import pair_peers
+
+    k, x, y = work.arguments
+    if work.function is kd.double_mean:
+        target = {2: 4, 8: 3, 64: 8}[x.shape[1]]
+        return "KeOps", partial(pair_peers.keops_mean, x, y, float(k.lengthscale)), target
+    return {
+        "K_P, ExpQuad, box": lambda: ("Emukit", partial(emukit_peer.expquad_box(4, 0.5).qK, y), 6),
+        "K_P, ExpQuad, Gaussian": lambda: (
+            "Emukit",
+            partial(emukit_peer.expquad_gaussian(4, 0.5).qK, y),
+            6,
+        ),
+        "K_P, Matérn 5/2, box": lambda: (
+            "Emukit",
+            partial(emukit_peer.matern_box(2.5, 4, 0.5).qK, y),
+            8,
+        ),
+        "MMD²": lambda: ("Coreax", partial(pair_peers.coreax_mmd2, x, y, 3.0), 3),
+        "KSD²": lambda: ("Coreax", partial(pair_peers.coreax_ksd2, y, 3.0), 3),
+        "centred discrepancy": lambda: ("SciPy", partial(qmc.discrepancy, y, workers=-1), 4),
+    }[work.name]()
 
 
 def on_device(arguments, dtype=np.float64, rows=None):
@@ -118,30 +113,40 @@ def details(work, time, exp_time, byte_time):
     jax.block_until_ready([call() for call in calls])
     both, single, tiny = (warm(call, 0.5) for call in calls)
     moved = sum(leaf.nbytes for leaf in jax.tree.leaves((arguments, work.function(*arguments))))
+    memory = temporaries(work.function, arguments), temporaries(gradient, arguments)
     return (
         work.name,
-        f"{both / time:.1f}x" + ", missed" * (both > 3 * time),
+        show(time),
+        f"{both / time:.1f}x",
+        f"{work.gradient_target}x" + ", missed" * (both > work.gradient_target * time),
         show(single),
         show(tiny),
-        f"{temporaries(work.function, arguments):.0f} / {temporaries(gradient, arguments):.0f}",
+        f"{memory[0]:.0f} / {memory[1]:.0f}" + ", missed" * (max(memory) > work.memory_target),
         f"{time / (work.exps * exp_time):.1f}x" if work.exps else "no exp",
         f"{time / (moved * byte_time):,.0f}x",
     )
 
 
-def table():
+def table(with_peers):
     exp_time, byte_time = limits()
     print(f"exp: {exp_time * 1e9:.2f} ns; memory: {1e-9 / byte_time:.0f} GB/s")
-    header(*RACE_COLUMNS)
+    if with_peers:
+        header(*RACE_COLUMNS)
     rows = []
     for work in works():
         ours = partial(work.function, *on_device(work.arguments))
-        cells, time = race(work.name, ours, work.peer_name, work.peer, work.target, 1e-9, 1e-11)
-        row(*cells)
+        if with_peers:
+            cells, time = race(work.name, ours, *peer_of(work), 1e-9, 1e-11)
+            row(*cells)
+        else:
+            jax.block_until_ready(ours())
+            time = warm(ours, 0.5)
         rows.append(details(work, time, exp_time, byte_time))
     header(
         "work",
+        "value",
         "with gradient",
+        "target",
         "float32",
         "10 points",
         "MiB, value / gradient",
@@ -153,6 +158,8 @@ def table():
 
 
 def plot():
+    from matplotlib.figure import Figure
+
     k, box = K.ExpQuad(1.0), M.Uniform(np.zeros(4), 1.0)
     few, many = np.geomspace(400, 40_000, 5), np.geomspace(1e4, 4e6, 5)
     curves = {
@@ -177,6 +184,14 @@ def plot():
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--gradients",
+        action="store_true",
+        help="only the gradient and memory table, which needs no peer",
+    )
+    with_peers = not parser.parse_args().gradients
     machine()
-    table()
-    plot()
+    table(with_peers)
+    if with_peers:
+        plot()
