@@ -85,7 +85,7 @@ def _tall_box_jvp(profile: Profile, primals: Any, tangents: Any) -> tuple[Array,
     partials = [low, high, low * (a - x) + high * (b - x)]
     steps = [rate[:, 0] * da[0], rate[:, 0] * db[0], drate[0]]
     by_coordinates = linear_combination(partials, steps, FOLDS) - (low + high) * rate * dx.T
-    return math.prod(factors), jnp.sum(by_coordinates, axis=0)
+    return functools.reduce(jnp.multiply, factors), jnp.sum(by_coordinates, axis=0)
 
 
 @functools.cache
