@@ -127,21 +127,27 @@ def details(work, time, exp_time, byte_time):
     )
 
 
+def races(works):
+    """Prints the table of peers, and gives our times."""
+    header(*RACE_COLUMNS)
+    for work in works:
+        ours = partial(work.function, *on_device(work.arguments))
+        cells, time = race(work.name, ours, *peer_of(work), 1e-9, 1e-11)
+        row(*cells)
+        yield time
+
+
+def time_alone(work):
+    ours = partial(work.function, *on_device(work.arguments))
+    jax.block_until_ready(ours())
+    return warm(ours, 0.5)
+
+
 def table(with_peers):
     exp_time, byte_time = limits()
     print(f"exp: {exp_time * 1e9:.2f} ns; memory: {1e-9 / byte_time:.0f} GB/s")
-    if with_peers:
-        header(*RACE_COLUMNS)
-    rows = []
-    for work in works():
-        ours = partial(work.function, *on_device(work.arguments))
-        if with_peers:
-            cells, time = race(work.name, ours, *peer_of(work), 1e-9, 1e-11)
-            row(*cells)
-        else:
-            jax.block_until_ready(ours())
-            time = warm(ours, 0.5)
-        rows.append(details(work, time, exp_time, byte_time))
+    cases = list(works())
+    times = list(races(cases)) if with_peers else map(time_alone, cases)
     header(
         "work",
         "value",
@@ -153,8 +159,8 @@ def table(with_peers):
         "over exp",
         "over memory",
     )
-    for cells in rows:
-        row(*cells)
+    for work, time in zip(cases, times, strict=True):
+        row(*details(work, time, exp_time, byte_time))
 
 
 def plot():
