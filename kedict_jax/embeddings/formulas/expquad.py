@@ -111,7 +111,7 @@ def _tall_bell_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     seconds = list(map(jnp.multiply, firsts, z))
     seconds = seconds if width.ndim else [functools.reduce(jnp.add, seconds)]
     steps = [d_height, *(height * rate * d_centre), *(height * rate * d_width)[: len(seconds)]]
-    by_points = sum(first * rate[i] * d_points[:, i] for i, first in enumerate(firsts))
+    by_points = shape * jnp.sum((points - centre[None]) * rate[None] * (rate[None] * d_points), 1)
     by_parameters = linear_combination([shape, *firsts, *seconds], steps, folds=2)
     return height * shape, by_parameters - height * by_points
 
