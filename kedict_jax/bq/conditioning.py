@@ -61,6 +61,20 @@ class Process(Pytree):
         outputs = (self.data.output_count,) if self.data.output_count else ()
         return values.reshape(batch + outputs + self.data.integrand_shape)
 
+    def prior_kernel(self) -> Kernel:
+        k, offset, amplitude = self.kernel, self.offset, self.scale[0]
+        if self.unit is not None:
+            amplitude = amplitude * self.unit[0] ** 2
+        elif offset is None:
+            return k
+        has_constant = offset is not None and not is_traced(offset) and jnp.isfinite(offset)
+        return amplitude * k + amplitude * offset if has_constant else amplitude * k
+
+    def predict(self, x: Array, batch: tuple[int, ...], return_std: bool) -> Any:
+        points = padded(x, LINEAR) if batch and len(self.data.x) <= CUBIC else x
+        found = _predict(self.padded(), points, return_std)
+        return jax.tree.map(lambda values: unpadded(values, *batch[:1]), found)
+
 
 class MeanAndVariance(Pytree):
     """A mean and a variance. `dof` is finite where the amplitude was estimated."""
@@ -169,7 +183,7 @@ class Posterior(MeanAndVariance):
     weights: Array
     jitter: Array
     noise: Array
-    _process: Process
+    _process: Any  # a `Process`, or past the dense limit a `LongProcess`
     converged: bool = static(default=True)
     _measure: Measure | None = None
 
@@ -185,14 +199,11 @@ class Posterior(MeanAndVariance):
 
     @property
     def kernel(self) -> Kernel:
-        """The prior covariance, with the first integrand's amplitude and any finite constant."""
-        k, offset, amplitude = self._process.kernel, self._process.offset, self._process.scale[0]
-        if self._process.unit is not None:
-            amplitude = amplitude * self._process.unit[0] ** 2
-        elif offset is None:
-            return k
-        has_constant = offset is not None and not is_traced(offset) and jnp.isfinite(offset)
-        return amplitude * k + amplitude * offset if has_constant else amplitude * k
+        """The prior covariance, with the first integrand's amplitude and any finite constant.
+
+        Past 8,192 nodes it is a kernel on the unit cube, whose points the nodes were made from.
+        """
+        return self._process.prior_kernel()
 
     def predict(self, x: ArrayLike, return_std: bool = False) -> Any:
         """The Gaussian process's posterior of the integrand itself.
@@ -205,7 +216,9 @@ class Posterior(MeanAndVariance):
             The posterior mean at each point, or the pair of it and the standard deviation.
 
         Raises:
-            ValueError: If x does not have the dimension of the nodes.
+            ValueError: If x does not have the dimension of the nodes, or past 8,192 nodes if it
+                is traced.
+            NotImplementedError: Past 8,192 nodes, under a measure with no distribution function.
 
         Examples:
             >>> post = bq.posterior(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [0], [1])
@@ -214,9 +227,7 @@ class Posterior(MeanAndVariance):
         """
         x, dim = as_float(x, "x"), point_size(self.nodes, "x")
         batch = batch_shape(x.shape, () if dim == 1 else (dim,), "x")
-        points = padded(x, LINEAR) if batch and len(self.nodes) <= CUBIC else x
-        found = _predict(self._process.padded(), points, bool(return_std))
-        return jax.tree.map(lambda values: unpadded(values, *batch[:1]), found)
+        return self._process.predict(x, batch, bool(return_std))
 
     def __repr__(self) -> str:
         shown = {"mean": self.mean, "std": self.std, "n": len(self.nodes), "jitter": self.jitter}

@@ -107,7 +107,7 @@ def cube_design(
 
 
 @compiled
-def _placed(P: Measure, u: Array) -> Array:
+def placed(P: Measure, u: Array) -> Array:
     points = jax.vmap(P.from_cube)(u)[0]
     if isinstance(P, Box):  # the integrand may be infinite on the boundary
         lower, upper = (end.reshape(1, -1) for end in (P.lower, P.upper))
@@ -122,7 +122,7 @@ def design_for(P: Measure, n: int, key: Array, *, extends: bool) -> Design:
     u, plain = cube_design(n, P.cube_size, key, float_type(P), widens=widens, extends=extends)
     size = padded_size(u, LINEAR)
     return Design(
-        to_host(unpadded(_placed(P, pad_rows(u, size and max(size, CUBIC))), n), np.inf), plain
+        to_host(unpadded(placed(P, pad_rows(u, size and max(size, CUBIC))), n), np.inf), plain
     )
 
 

@@ -11,6 +11,9 @@ import numpy as np
 from kedict_jax.core.arrays import to_numpy
 from kedict_jax.core.staging import is_traced, namespace
 
+# A failed call of f loses at most one batch, and single values are stored in blocks.
+_LARGEST_BATCH, _BLOCK = 2**16, 1024
+
 
 class Evaluations:
     """The nodes at which `f` has been evaluated, and its values in the precision that it gave."""
@@ -43,11 +46,18 @@ class Evaluations:
     def evaluate(self, nodes: Any) -> Any:
         """Call f at these nodes and return its values. One that is not finite stops it at once."""
         before = len(self._batches)
-        if self._vectorized or is_traced(nodes):
+        if is_traced(nodes):
             self.record(nodes, (self._f if self._vectorized else jax.vmap(self._f))(nodes.copy()))
+        elif self._vectorized:
+            for batch in np.split(nodes, range(_LARGEST_BATCH, len(nodes), _LARGEST_BATCH)):
+                self.record(batch, self._f(batch.copy()))
         else:
-            for node in nodes:
+            for count, node in enumerate(nodes, 1):
                 self.record(node[None], [self._f(node.copy())])
+                if count % _BLOCK == 0:
+                    columns = zip(*self._batches[-_BLOCK:], strict=True)
+                    x, y = (namespace(*parts).concatenate(parts) for parts in columns)
+                    self._batches[-_BLOCK:] = [(x, y)]
         parts = [values for _, values in self._batches[before:]]
         return namespace(*parts).concatenate(parts)
 

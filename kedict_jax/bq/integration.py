@@ -1,7 +1,8 @@
 """From an integrand to its integral, in one call."""
 
+import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,21 @@ from kedict_jax.bq.automatic import posterior_from
 from kedict_jax.bq.conditioning import Posterior
 from kedict_jax.bq.design import Design, design_for, distinct, plain_weights, remaining
 from kedict_jax.bq.evaluations import Evaluations
-from kedict_jax.bq.observations import check_points_of, check_size, observe
-from kedict_jax.core.arrays import TURN_ON_X64, as_count, as_float, default_key, to_numpy
+from kedict_jax.bq.long_design import MOST_POINTS, LongDesign, reach
+from kedict_jax.bq.long_posterior import long_posterior
+from kedict_jax.bq.observations import MAX_NODES, check_points_of, observe
+from kedict_jax.bq.spectral import group_size
+from kedict_jax.core.arrays import (
+    TURN_ON_X64,
+    as_count,
+    as_float,
+    default_key,
+    evaluated_now,
+    to_numpy,
+)
 from kedict_jax.core.compiled import float_type
+from kedict_jax.core.constraints import Constraint
+from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.progress import counting_bar
 from kedict_jax.core.staging import detached, is_traced, to_device, to_host
 from kedict_jax.core.types import ArrayLike
@@ -23,6 +36,8 @@ from kedict_jax.measures.numerical import checked_measure, reweight
 from kedict_jax.measures.unnormalized import Unnormalized
 
 _BUDGET_WITH_TOLERANCE = 1024
+_DENSE_STAGE = 1024  # in a longer run, the most values that get the dense posterior
+_FEWEST_POINTS = 64  # of a sequence, for its spectrum to give an error bar
 
 
 class Tolerance(NamedTuple):
@@ -70,15 +85,19 @@ def integrate(
     are a lattice, or with a tolerance Sobol points. No value is lost: any exception, Ctrl-C too,
     carries the `nodes` and `values` so far, for `known`.
 
+    With n above 8,192 the nodes are an extensible lattice, or above three dimensions Sobol points.
+    Past 1,024 of them the kernel is `PeriodicSobolev` or `Walsh`, whose Gram matrix a fast
+    transform diagonalises, so the time is O(n log n) and the memory O(nd).
+
     Args:
         f: Gets one point, as a NumPy value, and may use JAX or plain NumPy. It returns a number, or
             a vector for several integrands.
         P: A measure that `discretize` can place Sobol points in.
         n: The budget of evaluations. The default is 64 for each dimension up to 1,024, or 1,024
-            with a tolerance.
+            with a tolerance. The most is 2²⁴.
         tol: The nodes double until the 95% interval is within ±tol, or the budget is spent. It is
             a number, or one for each output.
-        kernel: The form of the prior, as in `from_data`.
+        kernel: The form of the prior, as in `from_data`, for at most 8,192 nodes.
         key: A random key or a seed, which shifts the nodes.
         rtol: Like `tol`, as a share of the estimate. With both, the wider one holds.
         known: The `nodes` and `values` of an earlier posterior or exception. They count towards n.
@@ -91,8 +110,9 @@ def integrate(
         `converged` is false and a `RuntimeWarning` is given.
 
     Raises:
-        ValueError: If P is `Unnormalized`, `tol` is not positive, n exceeds 8,192, or a value of
-            `f` is not finite or has the wrong shape.
+        ValueError: If P is `Unnormalized`, `tol` is not positive, n exceeds 2²⁴, or a value of
+            `f` is not finite or has the wrong shape. Past 8,192 nodes also if a kernel is given, P
+            or the key is traced, or more than 8,192 `known` nodes are not of this key's sequence.
         NoClosedForm: If the kernel, or every default kernel, has no formula under P.
 
     Examples:
@@ -111,45 +131,117 @@ def integrate(
         check_kernel(kernel, P.event_size)
     if n is None:
         n = _BUDGET_WITH_TOLERANCE if tolerance else min(64 * P.event_size, _BUDGET_WITH_TOLERANCE)
-    check_size(n := as_count(n, "n"))
-    design = design_for(P, n, default_key(key), extends=tolerance is not None)
+    if (n := as_count(n, "n")) > MOST_POINTS:
+        raise ValueError(f"integrate takes at most 2²⁴ = {MOST_POINTS:,} nodes, got n = {n:,}")
 
     with counting_bar(progress, n, desc="integrate", unit="node") as advance:
         calls = Evaluations(f, "f", vectorized, advance)
-        pending = distinct(design.points)
-        if known is not None and _recall(calls, known, P):
-            pending = remaining(pending, calls.nodes)
+        if known is not None:
+            _recall(calls, known, P)
+        # The first round has 32 nodes for each dimension, and each later one doubles them.
+        first = 2 ** (16 * P.event_size).bit_length() if tolerance else n
+        if max(n, calls.count) <= MAX_NODES:
+            design = design_for(P, n, default_key(key), extends=tolerance is not None)
+            rounds = _dense_rounds(calls, P, kernel, design, first)
+        elif kernel is None:
+            rounds = _long_rounds(calls, P, key, n, first)
+        else:
+            raise ValueError(
+                f"with a kernel of your own, integrate takes at most {MAX_NODES:,} nodes, got "
+                f"{max(n, calls.count):,}: its time is cubic. Leave the kernel out to go further"
+            )
         with calls.kept_on_failure():
-            # The first round has 32 nodes for each dimension, and each later one doubles them.
-            goal = 2 ** (16 * P.event_size).bit_length() if tolerance else n
-            while True:
-                if len(batch := pending[: max(goal - calls.count, 0)]):
-                    calls.evaluate(batch)
-                pending, goal = pending[len(batch) :], 2 * calls.count
-                result = _posterior(calls, P, kernel, design)
+            for result in rounds:
                 if not (shortfall := _shortfall(result, tolerance)):
                     return result
-                if not len(pending):
-                    warnings.warn(f"integrate {shortfall}", RuntimeWarning, stacklevel=2)
-                    return result.replace(converged=False)
+            warnings.warn(f"integrate {shortfall}", RuntimeWarning, stacklevel=2)
+            return result.replace(converged=False)
 
 
-def _recall(calls: Evaluations, known: Any, P: Measure) -> int:
+def _dense_rounds(
+    calls: Evaluations, P: Measure, kernel: Kernel | None, design: Design, goal: int
+) -> Iterator[Posterior]:
+    """The posterior after each doubling, until the design is spent."""
+    pending = distinct(design.points)
+    if calls.count:
+        pending = remaining(pending, calls.nodes)
+    while True:
+        if len(batch := pending[: max(goal - calls.count, 0)]):
+            calls.evaluate(batch)
+        pending, goal = pending[len(batch) :], 2 * calls.count
+        nodes, values = _recorded(calls)
+        yield posterior_from(
+            P, observe(kernel, nodes, values), kernel, 0.0, plain_weights(design, nodes)
+        )
+        if not len(pending):
+            return
+
+
+def _long_design(P: Measure, n: int, key: Array | int | None) -> LongDesign:
+    with evaluated_now():
+        return LongDesign(P, n, default_key(key))
+
+
+def _long_rounds(
+    calls: Evaluations, P: Measure, key: Array | int | None, n: int, goal: int
+) -> Iterator[Posterior]:
+    """The same past the dense limit. One sequence serves both posteriors, so all values count."""
+    design = _long_design(P, max(n, reach(calls.count)), key)
+    covered, others = design.covered(calls.nodes)
+    last = n - others
+    if calls.count >= n:  # all that is known counts, but a few far nodes must not prolong the run
+        last = max(last, min(covered, 2 * (calls.count - others)))
+    if others > MAX_NODES:
+        raise ValueError(
+            f"{others:,} known nodes are not of this run's sequence, and at most {MAX_NODES:,} may "
+            "be. Keep the measure, the key and the precision of the run that made them"
+        )
+    if last < _FEWEST_POINTS:
+        raise ValueError(
+            f"beside {others:,} known nodes that are not of this run's sequence, n must be at most "
+            f"{MAX_NODES:,} or at least {others + _FEWEST_POINTS:,}"
+        )
+    dense: dict[bytes, Posterior] = {}
+
+    def from_rows(rows: np.ndarray) -> Posterior:
+        if rows.tobytes() not in dense:
+            data = observe(None, nodes[rows], values[rows])
+            dense[rows.tobytes()] = posterior_from(P, data, None, 0.0)
+        return dense[rows.tobytes()]
+
+    size = min(max(goal - others, covered), last)
+    while True:
+        match, points = design.match(size, calls.nodes), design.points(size)
+        if len(match.new):
+            calls.evaluate(points.nodes[match.new])
+        (nodes, values), result = _recorded(calls), None
+        if size + others <= _DENSE_STAGE:
+            with contextlib.suppress(NoClosedForm):  # the sequence's kernel needs none
+                result = from_rows(np.arange(calls.count))
+        if result is None and size >= _FEWEST_POINTS:
+            rest = from_rows(match.others) if len(match.others) else None
+            result = long_posterior(P, design.sequence, points, match, nodes, values, rest)
+        if result is not None:
+            yield result
+        if size == last:
+            return
+        size = min(2 * group_size(max(size, _FEWEST_POINTS // 4)), last)
+
+
+def _recall(calls: Evaluations, known: Any, P: Measure) -> None:
     if not isinstance(known, tuple | list) or len(known) != 2:
         raise TypeError(f"known must be a pair (nodes, values), got {known!r:.80}")
     nodes = to_numpy(known[0], "the known nodes").astype(float_type(P))
     if len(nodes):
         check_points_of(P, nodes)
+        Constraint().check("the known nodes", nodes, {})
         calls.record(nodes.reshape(-1, *P.event_shape), known[1])
-    return calls.count
 
 
-def _posterior(calls: Evaluations, P: Measure, kernel: Kernel | None, design: Design) -> Posterior:
+def _recorded(calls: Evaluations) -> tuple[Any, Any]:
+    """The nodes, and the values in their precision."""
     nodes = calls.nodes
-    values = to_host(as_float(calls.values, "f(x)")).astype(nodes.dtype)
-    return posterior_from(
-        P, observe(kernel, nodes, values), kernel, 0.0, plain_weights(design, nodes)
-    )
+    return nodes, to_host(as_float(calls.values, "f(x)"), np.inf).astype(nodes.dtype)
 
 
 def _shortfall(result: Posterior, tolerance: Tolerance | None) -> str:
@@ -168,7 +260,7 @@ def _shortfall(result: Posterior, tolerance: Tolerance | None) -> str:
     if np.all(half_width <= limits):
         return ""
     worst = np.argmax(half_width - limits)
-    advice = f". {TURN_ON_X64}" * (values.dtype == np.float32)
+    advice = ". A larger n allows more" + f". {TURN_ON_X64}" * (values.dtype == np.float32)
     return (
         f"reached ±{half_width[worst]:.2g} with {len(values)} nodes, short of "
         f"tol={np.broadcast_to(limits, mean.shape)[worst]:.2g}{advice}"
@@ -179,7 +271,8 @@ def next_nodes(posterior: Posterior | MeasureLike, m: int, key: Array | int | No
     """The next m nodes, for an integrand that is evaluated elsewhere, as on a cluster.
 
     They come from the sequence that `integrate` follows with a tolerance, less the nearest point to
-    each node so far. Pass all nodes and values to `from_data`.
+    each node so far. Pass all nodes and values to `from_data`. Past 8,192 in all they come from
+    the sequence of a longer run: pass them to `integrate` as `known`, with n their number.
 
     Args:
         posterior: The posterior so far, or for the first nodes the measure.
@@ -203,11 +296,19 @@ def next_nodes(posterior: Posterior | MeasureLike, m: int, key: Array | int | No
     if P is None:
         raise ValueError("this posterior holds no measure: make it again with from_data")
     P = checked_measure(P, "posterior")
-    seen = (
-        distinct(np.asarray(posterior.nodes)) if isinstance(posterior, Posterior) else np.zeros(0)
-    )
-    nodes = distinct(design_for(P, len(seen) + m, default_key(key), extends=True).points)
-    nodes = remaining(nodes, seen) if len(seen) else nodes
+    seen = np.asarray(posterior.nodes) if isinstance(posterior, Posterior) else np.zeros(0)
+    seen = distinct(seen) if 0 < len(seen) <= MAX_NODES else seen
+    if len(seen) + m > MAX_NODES:
+        nodes = _next_of_long_run(P, seen, m, key)
+    else:
+        nodes = distinct(design_for(P, len(seen) + m, default_key(key), extends=True).points)
+        nodes = remaining(nodes, seen) if len(seen) else nodes
     if len(nodes) < m:
         raise ValueError(f"{type(P).__name__} gives only {len(nodes)} new nodes, but m = {m}")
     return to_device(nodes)
+
+
+def _next_of_long_run(P: Measure, seen: np.ndarray, m: int, key: Array | int | None) -> np.ndarray:
+    size = min(reach(len(seen) + m), MOST_POINTS)
+    design = _long_design(P, size, key)
+    return design.points(size).nodes[design.match(size, seen).new[:m]]

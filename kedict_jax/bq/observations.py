@@ -120,7 +120,8 @@ def check_size(rows: int) -> None:
     if rows > MAX_NODES:
         raise ValueError(
             f"Bayesian quadrature takes at most {MAX_NODES:,} values, got {rows:,}: its time is "
-            "cubic. Pick a subset with bq.greedy_nodes or select.stein_thin"
+            "cubic. Pick a subset with bq.greedy_nodes or select.stein_thin. Only bq.integrate "
+            "goes further, on its own nodes or with those of bq.next_nodes as known="
         )
 
 

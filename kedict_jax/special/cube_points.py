@@ -12,7 +12,7 @@ from jax import Array
 from kedict_jax.core.staging import detached, namespace, row_of, to_host
 
 
-def _cell_centres(digits: Array, dtype: np.dtype) -> Array:
+def cell_centres(digits: Any, dtype: np.dtype) -> Any:
     """The middle of the binary cell, with as many digits as stay clear of 0 and 1."""
     width = 8 * digits.dtype.itemsize
     kept = min(width, np.finfo(dtype).nmant)
@@ -21,7 +21,7 @@ def _cell_centres(digits: Array, dtype: np.dtype) -> Array:
 
 def random_cube(key: Array, n: int, dim: int, dtype: np.dtype) -> Array:
     """n independent uniform points, none of them on the boundary."""
-    return _cell_centres(jax.random.bits(key, (n, dim), f"uint{8 * dtype.itemsize}"), dtype)
+    return cell_centres(jax.random.bits(key, (n, dim), f"uint{8 * dtype.itemsize}"), dtype)
 
 
 # The primitive polynomial and first direction numbers of each coordinate after the first, from Joe
@@ -71,27 +71,35 @@ def _sobol_directions(dim: int, levels: int) -> np.ndarray:
         return (np.array(columns[:dim]).T << shifts).astype(np.uint32)
     from scipy.stats import qmc
 
-    points = qmc.Sobol(dim, scramble=False, bits=32).random_base2(levels)
-    return (points[2 ** np.arange(1, levels + 1) - 1] * 2.0**32).astype(np.uint32)
+    engine, directions = qmc.Sobol(dim, scramble=False, bits=32), []
+    for level in range(1, levels + 1):
+        directions.append(engine.fast_forward(2**level - 1 - engine.num_generated).random(1)[0])
+    return (np.array(directions) * 2.0**32).astype(np.uint32)
+
+
+def _xor_sum(chosen: Array, terms: Array) -> Array:
+    return jax.lax.reduce(jnp.where(chosen, terms[None], 0), np.uint32(0), jax.lax.bitwise_xor, [1])
+
+
+def _binary_digits() -> Array:
+    return jnp.uint32(1) << jnp.arange(32, dtype=jnp.uint32)[:, None]
+
+
+def scrambled_directions(key: Array, levels: int, dim: int) -> tuple[Array, Array]:
+    """Sobol's directions (levels, dim) under a random linear scramble, and a shift (1, dim)."""
+    noise, digits = jax.random.bits(key, (33, dim), jnp.uint32), _binary_digits()
+    columns = digits | (noise[:32] & (digits - 1))  # each digit alters only the later ones
+    unscrambled = jnp.asarray(_sobol_directions(dim, levels))
+    return _xor_sum(unscrambled[:, None] & digits[None] > 0, columns), noise[32:]
 
 
 def sobol_cube(key: Array, n: int, dim: int, dtype: np.dtype) -> Array:
     """Sobol points under a random linear scramble and shift. A larger n extends a smaller."""
     levels = max((n - 1).bit_length(), 1)
-    noise = jax.random.bits(key, (33, dim), jnp.uint32)
-    digits = jnp.uint32(1) << jnp.arange(32, dtype=jnp.uint32)[:, None]
-    columns = digits | (noise[:32] & (digits - 1))  # each digit alters only the later ones
-
-    def xor_sum(chosen: Array, terms: Array) -> Array:
-        return jax.lax.reduce(
-            jnp.where(chosen, terms[None], 0), np.uint32(0), jax.lax.bitwise_xor, [1]
-        )
-
-    unscrambled = jnp.asarray(_sobol_directions(dim, levels))
-    directions = xor_sum(unscrambled[:, None] & digits[None] > 0, columns)
+    directions, shift = scrambled_directions(key, levels, dim)
     index = jnp.arange(n, dtype=jnp.uint32)[:, None, None]
-    gray = index ^ (index >> 1)
-    return _cell_centres(xor_sum(gray & digits[None, :levels] > 0, directions) ^ noise[32:], dtype)
+    chosen = (index ^ (index >> 1)) & _binary_digits()[None, :levels] > 0
+    return cell_centres(_xor_sum(chosen, directions) ^ shift, dtype)
 
 
 def hashed_cube(key: Array, n: int, dim: int, dtype: np.dtype) -> Any:
@@ -107,7 +115,7 @@ def hashed_cube(key: Array, n: int, dim: int, dtype: np.dtype) -> Any:
         for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
             bits = (bits ^ (bits >> shift)) * np.uint32(factor)
         bits = bits ^ (bits >> 16)
-    return _cell_centres(bits, dtype)
+    return cell_centres(bits, dtype)
 
 
 def numbered_keys(key: Array, n: int) -> Array:

@@ -1,0 +1,162 @@
+"""A Gaussian process on a `Sequence`, fitted and solved through its Gram matrix's eigenvalues.
+
+Values are (integrands, n) arrays in float64, on the host.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from kedict_jax.bq.sequences import Sequence
+
+_FITTED_POINTS = 4096  # the weights are fitted on this many; the amplitude on all
+_FINEST_SHARE = 0.25  # of the frequencies, which are most like those of the error
+_RESOLVED = 30  # times its rounding, for an eigenvalue to count
+_WIDENING = 1.5  # the error is a sum of few terms, with heavier tails than a normal law's
+_EPS = float(np.finfo(float).eps)
+
+
+class Spectrum(NamedTuple):
+    """A kernel less its constant 1: its first column, and its Gram matrix's eigenvalues."""
+
+    order: int
+    weights: np.ndarray
+    column: np.ndarray
+    eigenvalues: np.ndarray
+    rounding: float
+
+
+def kernel_column(etas: Any, weights: np.ndarray) -> np.ndarray:
+    """Π_j (1 + γ_j η_j) − 1, without the cancellation of that subtraction."""
+    column: Any = 0.0
+    for eta, weight in zip(etas, weights, strict=True):
+        column = column + weight * eta * (1 + column)
+    return column
+
+
+def _eigenvalues(sequence: Sequence, column: np.ndarray) -> tuple[np.ndarray, float]:
+    rounding = 2 * _EPS * float(abs(column).sum())
+    return np.maximum(sequence.transform(column), 0) + rounding, rounding
+
+
+def spectrum_of(sequence: Sequence, order: int, weights: Any, offsets: np.ndarray) -> Spectrum:
+    column = kernel_column((sequence.eta(order, row) for row in offsets), weights)
+    return Spectrum(order, weights, column, *_eigenvalues(sequence, column))
+
+
+def restricted_loss(
+    log_weights: np.ndarray, sequence: Sequence, etas: np.ndarray, power: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """−2 / n times the log likelihood at the best amplitudes, up to a constant, and its gradient.
+
+    `power` is the squared transform of the values, without the entry that holds their mean.
+    """
+    weights = np.exp(log_weights)
+    column = kernel_column(etas, weights)
+    eigenvalues = _eigenvalues(sequence, column)[0][1:]
+    ratios = power / eigenvalues
+    amplitudes = ratios.mean(axis=1, keepdims=True)
+    slopes = (1 - (ratios / amplitudes).mean(axis=0)) / eigenvalues / len(eigenvalues)
+    terms = weights[:, None] * etas
+    gradient = terms / (1 + terms) @ (sequence.transform(np.append(0, slopes)) * (1 + column))
+    return np.log(amplitudes).mean() + np.log(eigenvalues).mean(), gradient
+
+
+def fit_spectrum(sequence: Sequence, offsets: np.ndarray, values: np.ndarray) -> Spectrum:
+    """The likeliest order and weights, among kernels whose eigenvalues float64 resolves."""
+    dim, fits = len(offsets), []
+    power = sequence.transform(values[:, :_FITTED_POINTS])[:, 1:] ** 2
+    power = power[power.any(axis=1)] if power.any() else np.ones_like(power)
+    power /= power.max(axis=1, keepdims=True)
+    highest = np.log(np.expm1(min(300 / dim, 6)) / 4)  # the product must not overflow
+    start = np.full(dim, np.log(0.3 / dim))
+    for order in sequence.orders:
+        found = scipy.optimize.minimize(
+            restricted_loss,
+            start,
+            (sequence, sequence.eta(order, offsets[:, :_FITTED_POINTS]), power),
+            method="L-BFGS-B",
+            jac=True,
+            bounds=[(-20, highest)] * dim,
+            options={"maxfun": 40, "ftol": 1e-5},
+        )
+        fits.append((found.fun, order, np.exp(found.x)))
+    for _, order, weights in sorted(fits, key=lambda fit: fit[0]):
+        spectrum = spectrum_of(sequence, order, weights, offsets)
+        is_resolved = spectrum.eigenvalues > _RESOLVED * spectrum.rounding
+        if order == sequence.orders[0] or is_resolved.mean() > 1 - _FINEST_SHARE / 2:
+            break
+    return spectrum
+
+
+def amplitudes_of(sequence: Sequence, spectrum: Spectrum, values: np.ndarray) -> np.ndarray:
+    """From the finest frequencies alone, so that a wrong smoothness matters little."""
+    eigenvalues = spectrum.eigenvalues[1:]
+    count = int(_FINEST_SHARE * len(eigenvalues))
+    finest = 1 + np.flatnonzero(eigenvalues <= np.partition(eigenvalues, count)[count])
+    ratios = (sequence.transform(row)[finest] ** 2 / spectrum.eigenvalues[finest] for row in values)
+    return _WIDENING**2 * np.array([row.mean() for row in ratios]) / values.shape[1]
+
+
+class Average(NamedTuple):
+    """Weights (n,) that sum to 1, the variance of each error, and the prior behind it."""
+
+    weights: np.ndarray
+    variances: np.ndarray
+    spectrum: Spectrum
+    amplitudes: np.ndarray
+
+
+def group_size(n: int) -> int:
+    return 1 << (n.bit_length() - 1)
+
+
+def residuals_of(values: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean over the largest group, and the function on it that has the prior."""
+    size = group_size(len(jacobian))
+    values, jacobian = values[:, :size], jacobian[:size]
+    means = (values * jacobian).sum(axis=1) / jacobian.sum()
+    return means, (values - means[:, None]) * jacobian
+
+
+def average(sequence: Sequence, values: np.ndarray, jacobian: np.ndarray) -> Average:
+    """The posterior of the integral from the first n points.
+
+    On a group the posterior mean is the plain average. Each further binary digit of n is a shifted
+    copy of a smaller group, and counts inversely to its variance: the largest of what the prior
+    expects, what the copies inside the large group show, and what independent points would have.
+    """
+    n, size = len(jacobian), group_size(len(jacobian))
+    residuals = residuals_of(values, jacobian)[1]
+    spectrum = fit_spectrum(sequence, sequence.offsets(size), residuals)
+    amplitudes = amplitudes_of(sequence, spectrum, residuals)
+    unit_variance = spectrum.eigenvalues[0] / size
+    variances = amplitudes * unit_variance
+
+    counts = [1 << bit for bit in range(n.bit_length() - 1, -1, -1) if n >> bit & 1]
+    shares = np.ones(len(counts))
+    for i, count in enumerate(counts[1:], 1):
+        seen = (residuals.reshape(len(values), -1, count).mean(axis=2) ** 2).mean(axis=1)
+        shown = (seen / np.where(variances > 0, variances, np.inf)).max()
+        shares[i] = 1 / max(spectrum.column[:count].mean() / unit_variance, shown, size / count)
+    weights = np.repeat(shares / counts, counts) * jacobian
+    return Average(weights / weights.sum(), variances / shares.sum(), spectrum, amplitudes)
+
+
+def interpolate(
+    sequence: Sequence, order: int, weights: Any, residuals: np.ndarray, digits: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """At (d, q) points: the means (q, integrands), and the variances (q,) at amplitude 1."""
+    size = residuals.shape[1]
+    offsets = sequence.offsets(size)
+    spectrum, points = spectrum_of(sequence, order, weights, offsets), sequence.shifted(offsets)
+    eigenvalues = spectrum.eigenvalues[1:]
+    solved = sequence.transform(residuals)[:, 1:] / eigenvalues / size
+    means, variances = np.empty((digits.shape[1], len(residuals))), np.empty(digits.shape[1])
+    for i, point in enumerate(digits.T):
+        etas = (sequence.eta(order, row) for row in sequence.subtract(points, point[:, None]))
+        cross = sequence.transform(kernel_column(etas, weights))
+        explained = (cross[1:] ** 2 / eigenvalues).sum() + 2 * cross[0] - spectrum.eigenvalues[0]
+        means[i], variances[i] = solved @ cross[1:], spectrum.column[0] - explained / size
+    return means, np.maximum(variances, 64 * _EPS * spectrum.column[0])
