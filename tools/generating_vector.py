@@ -7,8 +7,8 @@ the errors of all candidates are one circular correlation for each m.
 
 import numpy as np
 
-DIM, FIRST_LEVEL, LAST_LEVEL = 3, 5, 24
-WEIGHT = 0.5  # of each coordinate, in `PeriodicSobolev(1)`
+DIM, FIRST_LEVEL, LAST_LEVEL = 3, 10, 22
+WEIGHT = 0.03  # of each coordinate in `PeriodicSobolev(1)`: small, so that pairs matter most
 
 
 def factor(residues, size):

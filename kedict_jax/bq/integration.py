@@ -25,7 +25,6 @@ from kedict_jax.core.arrays import (
     to_numpy,
 )
 from kedict_jax.core.compiled import float_type
-from kedict_jax.core.constraints import Constraint
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.progress import counting_bar
 from kedict_jax.core.staging import detached, is_traced, to_device, to_host
@@ -234,7 +233,8 @@ def _recall(calls: Evaluations, known: Any, P: Measure) -> None:
     nodes = to_numpy(known[0], "the known nodes").astype(float_type(P))
     if len(nodes):
         check_points_of(P, nodes)
-        Constraint().check("the known nodes", nodes, {})
+        if not np.isfinite(nodes).all():
+            raise ValueError("the known nodes must be finite")
         calls.record(nodes.reshape(-1, *P.event_shape), known[1])
 
 

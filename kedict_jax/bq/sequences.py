@@ -18,9 +18,10 @@ from kedict_jax.kernels.periodic import PeriodicSobolev, Walsh
 from kedict_jax.special.cube_points import cell_centres, hashed_cube, scrambled_directions
 
 LEVELS = 24
-_GENERATING_VECTOR = (1, 10652957, 16292785)  # printed by tools/generating_vector.py
-# For each dimension. A simple fraction would let the nodes resonate with the spacing of floats.
-_RAMPS = (0.118034, 0.236068, 0.5)
+_GENERATING_VECTOR = (1, 2925401, 2658505)  # printed by tools/generating_vector.py
+# A longer ramp suits smooth integrands, and a shorter one kinks and jumps. A simple fraction would
+# let the nodes resonate with the spacing of floats.
+_RAMP = 3 - 2 * 2**0.5
 _HADAMARD_BLOCK = 32
 
 
@@ -74,15 +75,12 @@ class Lattice(Sequence):
     add, subtract = np.add, np.subtract
 
     def _periodised(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The map and its slope, which rises like sin² at each end and is level between.
-
-        A short ramp wastes few nodes on the ends, but takes many in each coordinate to resolve.
-        """
-        ramp, near = _RAMPS[len(self.shift) - 1], np.minimum(t, 1 - t)
-        angle = np.pi * np.minimum(near / ramp, 1)
-        area = ramp * (angle - np.sin(angle)) / (2 * np.pi) + np.maximum(near - ramp, 0)
-        area /= 1 - ramp
-        return np.where(t < 0.5, area, 1 - area), np.sin(angle / 2) ** 2 / (1 - ramp)
+        """The map and its slope, which rises like sin² at each end and is level between."""
+        near = np.minimum(t, 1 - t)
+        angle = np.pi * np.minimum(near / _RAMP, 1)
+        area = _RAMP * (angle - np.sin(angle)) / (2 * np.pi) + np.maximum(near - _RAMP, 0)
+        area /= 1 - _RAMP
+        return np.where(t < 0.5, area, 1 - area), np.sin(angle / 2) ** 2 / (1 - _RAMP)
 
     def levels(self, digits: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
         levels, slopes = self._periodised(cell_centres(digits, np.dtype(float)))

@@ -14,6 +14,7 @@ _FITTED_POINTS = 4096  # the weights are fitted on this many; the amplitude on a
 _FINEST_SHARE = 0.25  # of the frequencies, which are most like those of the error
 _RESOLVED = 30  # times its rounding, for an eigenvalue to count
 _WIDENING = 1.5  # the error is a sum of few terms, with heavier tails than a normal law's
+_HEAVY_SHARE = 0.04  # of the sum of squares: one node that holds so much shows a heavy tail
 _EPS = float(np.finfo(float).eps)
 
 
@@ -94,9 +95,17 @@ def amplitudes_of(sequence: Sequence, spectrum: Spectrum, values: np.ndarray) ->
     """From the finest frequencies alone, so that a wrong smoothness matters little."""
     eigenvalues = spectrum.eigenvalues[1:]
     count = int(_FINEST_SHARE * len(eigenvalues))
-    finest = 1 + np.flatnonzero(eigenvalues <= np.partition(eigenvalues, count)[count])
-    ratios = (sequence.transform(row)[finest] ** 2 / spectrum.eigenvalues[finest] for row in values)
-    return _WIDENING**2 * np.array([row.mean() for row in ratios]) / values.shape[1]
+    # The cut is gradual, or rounding would decide among equal eigenvalues.
+    shares = np.clip(5 - 4 * eigenvalues / np.partition(eigenvalues, count)[count], 0, 1)
+    shares /= shares.sum() * eigenvalues * values.shape[1]
+    return _WIDENING**2 * np.array([sequence.transform(row)[1:] ** 2 @ shares for row in values])
+
+
+def _tail_widening(residuals: np.ndarray) -> np.ndarray:
+    """Up to 2. Under a heavy tail most runs meet no large value, and then look too calm."""
+    squares = residuals**2
+    share = squares.max(axis=1) / np.maximum(squares.sum(axis=1), np.finfo(float).tiny)
+    return 1 + np.minimum(share / _HEAVY_SHARE, 1)
 
 
 class Average(NamedTuple):
@@ -132,7 +141,7 @@ def average(sequence: Sequence, values: np.ndarray, jacobian: np.ndarray) -> Ave
     spectrum = fit_spectrum(sequence, sequence.offsets(size), residuals)
     amplitudes = amplitudes_of(sequence, spectrum, residuals)
     unit_variance = spectrum.eigenvalues[0] / size
-    variances = amplitudes * unit_variance
+    variances = amplitudes * unit_variance * _tail_widening(residuals) ** 2
 
     counts = [1 << bit for bit in range(n.bit_length() - 1, -1, -1) if n >> bit & 1]
     shares = np.ones(len(counts))
