@@ -107,7 +107,7 @@ def cube_design(
 
 
 @compiled
-def placed(P: Measure, u: Array) -> Array:
+def placed(P: Measure, u: Any) -> Array:
     points = jax.vmap(P.from_cube)(u)[0]
     if isinstance(P, Box):  # the integrand may be infinite on the boundary
         lower, upper = (end.reshape(1, -1) for end in (P.lower, P.upper))

@@ -77,7 +77,7 @@ def _solve(
     shift = (centred * found.weights).sum(axis=1)
     hidden = _unresolved_error(points.zones, found.weights, centred - shift[:, None])
     mean, variance = centres + shift, found.variances + hidden**2
-    weights = np.bincount(match.rows, found.weights, len(y))
+    weights: Any = np.bincount(match.rows, found.weights, len(y))
     if dense is not None:
         other_mean, other_std = (np.ravel(part).astype(float) / unit / mass for part in dense[:2])
         is_flat = np.ptp(values[:, match.others], axis=1) == 0  # which is no proof of a constant
@@ -169,7 +169,7 @@ class LongProcess(Pytree):
             "nodes and values"
         )
 
-    def predict(self, x: Array, batch: tuple[int, ...], return_std: bool) -> Any:
+    def predict(self, x: Any, batch: tuple[int, ...], return_std: bool) -> Any:
         self._check_concrete("predict", x)
         sequence, rows = self.sequence, np.asarray(self.rows)
         points = sequence.shifted(sequence.offsets(len(rows)))
@@ -224,7 +224,7 @@ def long_posterior(
             covariance=None,
             weights=found.weights,
             jitter=found.jitter,
-            noise=np.zeros(values.shape[1:], values.dtype),
+            noise=to_device(np.zeros(values.shape[1:], values.dtype)),
             _process=process,
             _measure=P,
             dof=size - 1,

@@ -151,4 +151,6 @@ def sequence_for(dim: int, n: int, key: Array) -> Sequence:
         return Net(directions, shift[0])
     steps = np.uint32(1) << np.arange(31, 31 - LEVELS, -1, dtype=np.uint32)
     shift = hashed_cube(key, 1, dim, np.dtype(float))[0] * 2.0**32
-    return Lattice(np.outer(steps, np.uint32(_GENERATING_VECTOR[:dim])), shift.astype(np.uint32))
+    return Lattice(
+        np.outer(steps, np.array(_GENERATING_VECTOR[:dim], np.uint32)), shift.astype(np.uint32)
+    )

@@ -129,28 +129,54 @@ def residuals_of(values: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, 
     return means, (values - means[:, None]) * jacobian
 
 
-def average(sequence: Sequence, values: np.ndarray, jacobian: np.ndarray) -> Average:
-    """The posterior of the integral from the first n points.
+def _level_variances(
+    column: np.ndarray, residuals: np.ndarray, variances: np.ndarray
+) -> list[float]:
+    """Of the mean of 1, 2, 4, ... points up to twice the group, over that of the group.
 
-    On a group the posterior mean is the plain average. Each further binary digit of n is a shifted
-    copy of a smaller group, and counts inversely to its variance: the largest of what the prior
-    expects, what the copies inside the large group show, and what independent points would have.
+    Each is the largest of what the prior expects, what the group's own parts show, and what
+    independent points would have.
     """
+    levels, means = [1.0], [residuals]
+    while means[-1].shape[1] > 2:
+        means.append((means[-1][:, ::2] + means[-1][:, 1::2]) / 2)
+    whole = max(column.mean(), _EPS * abs(column).mean())
+    for parts in reversed(means):
+        shown = (parts**2).mean(axis=1) / np.where(variances > 0, variances, np.inf)
+        expected = column[: len(column) // parts.shape[1]].mean() / whole
+        levels.insert(0, max(expected, shown.max(), 2 * levels[0]))
+    return [*levels, 1 / min(levels[-2], 4)]
+
+
+def _block_weights(n: int, levels: list[float]) -> np.ndarray:
+    """Each binary digit of n is a shifted group. These weights are the best that are level on each.
+
+    A block of 2^k points and all later ones lie in the two halves of a group, so their covariance
+    is 2 v_(k+1) − v_k.
+    """
+    bits = [bit for bit in range(n.bit_length()) if n >> bit & 1]
+    shares, rest = np.ones(1), levels[bits[0]]
+    for bit in bits[1:]:
+        own, shared = levels[bit], 2 * levels[bit + 1] - levels[bit]
+        share = (own - shared) / (own + rest - 2 * shared)
+        shares, rest = np.append(1 - share, share * shares), own - share * (own - shared)
+    counts = 2 ** np.array(bits[::-1])
+    return np.repeat(shares / counts, counts)
+
+
+def average(sequence: Sequence, values: np.ndarray, jacobian: np.ndarray) -> Average:
+    """The posterior of the integral from the first n points. On a group it is the plain average."""
     n, size = len(jacobian), group_size(len(jacobian))
     residuals = residuals_of(values, jacobian)[1]
     spectrum = fit_spectrum(sequence, sequence.offsets(size), residuals)
     amplitudes = amplitudes_of(sequence, spectrum, residuals)
-    unit_variance = spectrum.eigenvalues[0] / size
-    variances = amplitudes * unit_variance * _tail_widening(residuals) ** 2
-
-    counts = [1 << bit for bit in range(n.bit_length() - 1, -1, -1) if n >> bit & 1]
-    shares = np.ones(len(counts))
-    for i, count in enumerate(counts[1:], 1):
-        seen = (residuals.reshape(len(values), -1, count).mean(axis=2) ** 2).mean(axis=1)
-        shown = (seen / np.where(variances > 0, variances, np.inf)).max()
-        shares[i] = 1 / max(spectrum.column[:count].mean() / unit_variance, shown, size / count)
-    weights = np.repeat(shares / counts, counts) * jacobian
-    return Average(weights / weights.sum(), variances / shares.sum(), spectrum, amplitudes)
+    variances = amplitudes * spectrum.eigenvalues[0] / size * _tail_widening(residuals) ** 2
+    weights = jacobian
+    if n > size:
+        blocks = _block_weights(n, _level_variances(spectrum.column, residuals, variances))
+        # The further points are credited with no more than independent ones would gain.
+        weights, variances = blocks * jacobian, variances * blocks[:size].sum()
+    return Average(weights / weights.sum(), variances, spectrum, amplitudes)
 
 
 def interpolate(
