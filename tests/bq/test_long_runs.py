@@ -95,7 +95,7 @@ def test_intervals_cover_and_are_not_idle(name, x64, n):
         post = posts[0]
         assert type(post) is bq.Posterior and post.mean.dtype == ("f8" if x64 else "f4")
         assert len(np.unique(post.nodes, axis=0)) == len(post.nodes) <= n
-        assert_allclose(np.asarray(post.weights, float) @ post.values, post.mean, rtol=1e-5)
+        assert_allclose(np.dot(np.asarray(post.weights, float), post.values), post.mean, rtol=1e-5)
 
 
 def test_keister_meets_its_error():
