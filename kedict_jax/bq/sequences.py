@@ -150,7 +150,8 @@ def sequence_for(dim: int, n: int, key: Array) -> Sequence:
         directions[1:] ^= directions[:-1].copy()  # the order of the Gray code
         return Net(directions, shift[0])
     steps = np.uint32(1) << np.arange(31, 31 - LEVELS, -1, dtype=np.uint32)
-    shift = hashed_cube(key, 1, dim, np.dtype(float))[0] * 2.0**32
-    return Lattice(
-        np.outer(steps, np.array(_GENERATING_VECTOR[:dim], np.uint32)), shift.astype(np.uint32)
-    )
+    shift, places, signs = hashed_cube(key, 3, dim, np.dtype(float))
+    # A ridge along a short dual vector hides its error from the spectrum. The key also permutes and
+    # reflects the coordinates, so that no integrand is unlucky for most keys.
+    vector = np.array(_GENERATING_VECTOR)[np.argsort(places)] * np.where(signs < 0.5, 1, -1)
+    return Lattice(np.outer(steps, vector.astype(np.uint32)), (shift * 2.0**32).astype(np.uint32))
