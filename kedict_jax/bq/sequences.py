@@ -35,6 +35,8 @@ class Sequence(Pytree):
     shift: Any
 
     orders: ClassVar[tuple[int, ...]]
+    # The least variance of the error that is believed, over that of the finest frequencies.
+    least_ratio: ClassVar[float] = 0.0
     add: ClassVar[np.ufunc]
     subtract: ClassVar[np.ufunc]
 
@@ -72,6 +74,7 @@ class Lattice(Sequence):
     """A shifted rank-1 lattice, under a change of variables that makes the integrand periodic."""
 
     orders = (1, 2)
+    least_ratio = 0.03  # a kink across the axes decays more slowly than these kernels expect
     add, subtract = np.add, np.subtract
 
     def _periodised(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,6 @@ _FINEST_SHARE = 0.25  # of the frequencies, which are most like those of the err
 _RESOLVED = 30  # times its rounding, for an eigenvalue to count
 _WIDENING = 1.5  # the error is a sum of few terms, with heavier tails than a normal law's
 _HEAVY_SHARE = 0.04  # of the sum of squares: one node that holds so much shows a heavy tail
-_LEAST_RATIO = 0.25
 _EPS = float(np.finfo(float).eps)
 
 
@@ -171,9 +170,7 @@ def average(sequence: Sequence, values: np.ndarray, jacobian: np.ndarray) -> Ave
     residuals = residuals_of(values, jacobian)[1]
     spectrum = fit_spectrum(sequence, sequence.offsets(size), residuals)
     amplitudes = amplitudes_of(sequence, spectrum, residuals)
-    # A kink across the axes decays more slowly than any product kernel expects. So the error is
-    # not believed to be far below the finest frequencies that are seen.
-    least = _LEAST_RATIO * np.quantile(spectrum.eigenvalues, _FINEST_SHARE)
+    least = sequence.least_ratio * np.quantile(spectrum.eigenvalues, _FINEST_SHARE)
     variances = (
         amplitudes * max(spectrum.eigenvalues[0], least) / size * _tail_widening(residuals) ** 2
     )
