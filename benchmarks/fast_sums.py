@@ -18,11 +18,21 @@ class DenseMatern(kernels.Matern):
 
 
 # For the plot: a label, the call on two samples, their dimension, and the most points in all.
+def keister(x, y):
+    def f(z):
+        return np.pi**1.5 * np.cos(np.linalg.norm(z, axis=1) / np.sqrt(2))
+
+    P = kd.measures.Gaussian(np.zeros(3), std=1.0)
+    return kd.bq.integrate(f, P, len(x) + len(y), vectorized=True).mean
+
+
 PATHS = [
     ("dense: Matérn 5/2, d = 1", functools.partial(kd.mmd2, DenseMatern(2.5, 0.5)), 1, 10**5),
     ("scan: Matérn 5/2, d = 1", functools.partial(kd.mmd2, kernels.Matern(2.5, 0.5)), 1, 10**7),
     ("scan: Energy, d = 1", functools.partial(kd.mmd2, kernels.Energy()), 1, 10**7),
     ("features: cubic, d = 3", functools.partial(kd.mmd2, kernels.Polynomial(3)), 3, 10**7),
+    ("grid: ExpQuad, d = 2", functools.partial(kd.mmd2, kernels.ExpQuad(), tol=1e-10), 2, 10**7),
+    ("lattice: Keister's integral, d = 3", keister, 3, 10**6),
 ]
 
 
@@ -111,7 +121,7 @@ def plot():
             times.append(warm(run, budget=0.2))
         print(label, *map(show, times), sep=" | ", flush=True)
         ax.loglog(sizes, times, "o-", label=label)
-    ax.set(xlabel="points in both samples", ylabel="seconds", title="MMD², warm, in float64")
+    ax.set(xlabel="points in all", ylabel="seconds", title="MMD² or integral, warm, in float64")
     ax.grid(alpha=0.3)
     ax.legend()
     figure.savefig(Path(__file__).parents[1] / "docs" / "fast_sums.png", dpi=110)
