@@ -31,8 +31,8 @@ nav:
   - Other libraries: ecosystem.md
   - Plots: plots.md
   - Fast sums: fast_sums.md
-  - Compiling: compiling.md
   - Sums to a tolerance: tolerance.md
+  - Compiling: compiling.md
   - Devices: devices.md
   - Performance: performance.md
   - Migrating: migrating.md

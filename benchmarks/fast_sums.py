@@ -17,7 +17,6 @@ class DenseMatern(kernels.Matern):
     """A subclass might change the values, so it takes the dense sum."""
 
 
-# For the plot: a label, the call on two samples, their dimension, and the most points in all.
 def keister(x, y):
     def f(z):
         return np.pi**1.5 * np.cos(np.linalg.norm(z, axis=1) / np.sqrt(2))
@@ -26,6 +25,7 @@ def keister(x, y):
     return kd.bq.integrate(f, P, len(x) + len(y), vectorized=True).mean
 
 
+# For the plot: a label, the call on two samples, their dimension, and the most points in all.
 PATHS = [
     ("dense: Matérn 5/2, d = 1", functools.partial(kd.mmd2, DenseMatern(2.5, 0.5)), 1, 10**5),
     ("scan: Matérn 5/2, d = 1", functools.partial(kd.mmd2, kernels.Matern(2.5, 0.5)), 1, 10**7),
