@@ -111,7 +111,7 @@ def against_moments():
 def plot():
     import matplotlib.pyplot as plt
 
-    figure, ax = plt.subplots(figsize=(7, 4.2), layout="constrained")
+    figure, ax = plt.subplots(figsize=(7, 4.8), layout="constrained")
     for label, call, dim, most in PATHS:
         sizes = [10**power for power in range(3, 8) if 10**power <= most]
         times = []
@@ -123,7 +123,7 @@ def plot():
         ax.loglog(sizes, times, "o-", label=label)
     ax.set(xlabel="points in all", ylabel="seconds", title="MMD² or integral, warm, in float64")
     ax.grid(alpha=0.3)
-    ax.legend()
+    figure.legend(loc="outside lower center", ncols=2)
     figure.savefig(Path(__file__).parents[1] / "docs" / "fast_sums.png", dpi=110)
 
 

@@ -15,6 +15,7 @@ os.environ.setdefault(
     "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters "
     "--xla_llvm_disable_expensive_passes=true",
 )
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores already
 gc.set_threshold(200_000, 50, 100)  # tracing makes millions of small objects
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from numpyro import distributions as D
-from numpyro.distributions import transforms as T
 from scipy import integrate, stats
 
 import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
 from kedict_jax.measures.empirical import as_measure
+
+D = pytest.importorskip("numpyro.distributions")
+T = D.transforms
 
 k = K.ExpQuad(0.8)
 LOC, STD = np.array([0.3, -1.0]), np.array([0.7, 1.6])
