@@ -130,9 +130,9 @@ def _holding(variable: contextvars.ContextVar[Any], items: list[Any]) -> Iterato
         items.clear()
 
 
-def traced_once() -> contextlib.AbstractContextManager[None]:
+def traced_once(memo: dict[Any, Any] | None = None) -> contextlib.AbstractContextManager[None]:
     """For a search, which enters compiled code many times while its functions cannot change."""
-    return _holding(_memos, [*_memos.get()] or [{}])
+    return _holding(_memos, [*_memos.get()] or [{} if memo is None else memo])
 
 
 def _closed(tree: Any, prefix: Path, uses: tuple[Path, ...]) -> tuple[Any, dict[Function, Closure]]:

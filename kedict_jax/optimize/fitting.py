@@ -21,6 +21,7 @@ from kedict_jax.core.staging import is_traced, to_device, to_host
 from kedict_jax.optimize.implicit import differentiable
 from kedict_jax.optimize.objective import Loss, Objective
 from kedict_jax.optimize.parameters import Bounds, Fixed, Parameters
+from kedict_jax.optimize.reuse import traced_as_before
 from kedict_jax.optimize.search import Outcome, Settings, search
 
 if TYPE_CHECKING:
@@ -136,7 +137,7 @@ def fit(
         constant = jnp.asarray(loss(model, *noise, *args))
         return FitResult(model, constant, jnp.isfinite(constant), jnp.int32(0), constant[None])
 
-    with traced_once():
+    with traced_as_before(loss, (model, args)) if args else traced_once():
         objective = _objective(loss, given, noise, args)
         with search_bar(settings.progress, settings.total_steps):
             outcome = search(objective, settings, key)

@@ -165,6 +165,37 @@ def test_a_loss_with_args_is_read_anew_and_compiled_once(caplog):
         kd.fit(loss, 0.0, args=NEWCOMB)
 
 
+def test_a_loss_with_args_is_traced_again_only_if_what_it_reads_has_changed():
+    traces, settings = [], {"shift": [0.0]}
+
+    def shift():
+        return settings["shift"][0]
+
+    def loss(v, data):
+        traces.append(1)
+        return jnp.sum((v - data - shift()) ** 2)
+
+    kd.fit(loss, 0.0, args=(NEWCOMB,))
+    count = len(traces)
+    assert kd.fit(loss, 0.0, args=(NEWCOMB + 1,)).model == approx(NEWCOMB.mean() + 1)
+    assert len(traces) == count
+    settings["shift"][0] = 10.0
+    assert kd.fit(loss, 0.0, args=(NEWCOMB,)).model == approx(NEWCOMB.mean() + 10)
+
+
+def test_an_object_in_args_is_read_anew():
+    class Settings:
+        centre = 1.0
+
+    def loss(v, settings):
+        return (v - settings.centre) ** 2
+
+    settings = Settings()
+    assert kd.fit(loss, 0.0, args=(settings,)).model == approx(1)
+    settings.centre = 3.0
+    assert kd.fit(loss, 0.0, args=(settings,)).model == approx(3)
+
+
 def test_a_loss_without_args_is_read_anew_and_then_released(small_heap):
     centre = np.array(1.0)
 
