@@ -6,8 +6,8 @@ import warnings
 import jax
 import numpy as np
 from integrands import INTEGRANDS, keister
-from quadrature import measure_of
-from scipy.stats import gmean, qmc
+from quadrature import measure_of, score_table
+from scipy.stats import qmc
 from timing import RACE_COLUMNS, header, machine, race, row, seconds, show
 
 import kedict_jax as kd
@@ -72,17 +72,7 @@ def score(case, n, seeds):
 
 def coverage(cases, n, seeds, each):
     scores = np.array([score(case, n, seeds) for case in cases])
-    gains, shares = ("Sobol's error / ours", "worst"), ("covered", "least")
-    header(f"integrands, n = {n:,}", "count", *gains, *shares, "half-width / error")
-    groups = {f"d = {dim}": [case.dim == dim for case in cases] for dim in (1, 2, 8, 20)}
-    groups |= {"held out": [case.held_out for case in cases], "all": [True] * len(cases)}
-    groups |= {f"{c.name}, d = {c.dim}": [o is c for o in cases] for c in cases if each}
-    for name, chosen in groups.items():
-        if any(chosen):
-            gain, covered, width = scores[chosen].T
-            cells = [f"{g:.3g}x" for g in (gmean(gain), gain.min())]
-            cells += [f"{share:.0%}" for share in (covered.mean(), covered.min())]
-            row(name, len(gain), *cells, f"{np.median(width):.1f}")
+    score_table(f"integrands, n = {n:,}", cases, scores, each)
 
 
 if __name__ == "__main__":

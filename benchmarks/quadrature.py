@@ -46,15 +46,13 @@ def score(case, seeds):
 
 
 def broad(cases, seeds, each=False):
-    scores = np.array([score(case, seeds) for case in cases])
+    score_table("integrands", cases, np.array([score(case, seeds) for case in cases]), each)
+
+
+def score_table(title, cases, scores, each):
+    """Rows by dimension, for the held-out cases and for all; with `each`, one for every case."""
     header(
-        "integrands",
-        "count",
-        "Sobol's error / ours",
-        "worst",
-        "covered",
-        "least",
-        "half-width / error",
+        title, "count", "Sobol's error / ours", "worst", "covered", "least", "half-width / error"
     )
     groups = {f"d = {dim}": [case.dim == dim for case in cases] for dim in (1, 2, 8, 20)}
     groups |= {"held out": [case.held_out for case in cases], "all": [True] * len(cases)}
