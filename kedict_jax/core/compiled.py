@@ -53,7 +53,7 @@ def working_type() -> np.dtype:
 
 @contextlib.contextmanager
 def working_in(dtype: Any) -> Iterator[None]:
-    """For a derivative's rule, which JAX traces after the public call has returned."""
+    """Set the `working_type`. A derivative's rule, which JAX traces after the call, must too."""
     token = _working_type.set(dtype)
     try:
         yield
@@ -126,12 +126,12 @@ def compiled(
         dtype = float_type(inputs.unpack())
         args, kwargs = _prepared(inputs, dtype)
         failures: list[Failure] = []
-        token, type_token = _possible_failures.set(failures), _working_type.set(dtype)
+        token = _possible_failures.set(failures)
         try:
-            result = function(*args, **kwargs)
+            with working_in(dtype):
+                result = function(*args, **kwargs)
         finally:
             _possible_failures.reset(token)
-            _working_type.reset(type_token)
         result = nan_unless(is_valid((args, kwargs)), result)
         return Packed((result, Constant(tuple(dict.fromkeys(failures)))))
 
