@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.stats import qmc
-from timing import RACE_COLUMNS, header, machine, race, row, show, warm
+from timing import RACE_COLUMNS, header, in_turns, machine, race, row, show, warm
 
 import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
+from kedict_jax.core.releases import cpu_options
 
 RNG = np.random.default_rng(0)
 
@@ -82,7 +83,7 @@ def on_device(arguments, dtype=np.float64, rows=None):
 
 
 def with_gradient(function, wrt):
-    return jax.jit(jax.value_and_grad(lambda *arguments: jnp.sum(function(*arguments)), wrt))
+    return jax.value_and_grad(lambda *arguments: jnp.sum(function(*arguments)), wrt)
 
 
 def temporaries(function, arguments):
@@ -103,25 +104,39 @@ def limits():
     ) / large.nbytes
 
 
+def gradient_costs(work, options):
+    """Both sides get the same compiler options, since those alone can halve a time."""
+    functions = work.function, with_gradient(work.function, work.wrt)
+    programs = [jax.jit(function, compiler_options=options) for function in functions]
+    value, both = in_turns([partial(p, *on_device(work.arguments)) for p in programs])
+    verdict = ", missed" * int(both > work.gradient_target * value)
+    return f"{show(value)} / {show(both)}", f"{both / value:.1f}x{verdict}"
+
+
+def gradient_table(cases):
+    tuned = cpu_options("wide") if jax.default_backend() == "cpu" else None
+    header("work", "plain jit", "ratio", "wide vectors", "ratio", "target", "MiB")
+    for work in cases:
+        functions = work.function, with_gradient(work.function, work.wrt)
+        memory = [temporaries(function, on_device(work.arguments)) for function in functions]
+        row(
+            work.name,
+            *gradient_costs(work, None),
+            *gradient_costs(work, tuned),
+            f"{work.gradient_target}x",
+            f"{memory[0]:.0f} / {memory[1]:.0f}" + ", missed" * (max(memory) > work.memory_target),
+        )
+
+
 def details(work, time, exp_time, byte_time):
-    arguments, gradient = on_device(work.arguments), with_gradient(work.function, work.wrt)
-    calls = [
-        partial(gradient, *arguments),
-        partial(work.function, *on_device(work.arguments, np.float32)),
-        partial(work.function, *on_device(work.arguments, rows=10)),
-    ]
-    jax.block_until_ready([call() for call in calls])
-    both, single, tiny = (warm(call, 0.5) for call in calls)
+    inputs = on_device(work.arguments, np.float32), on_device(work.arguments, rows=10)
+    single, tiny = in_turns([partial(work.function, *arguments) for arguments in inputs], 1)
+    arguments = on_device(work.arguments)
     moved = sum(leaf.nbytes for leaf in jax.tree.leaves((arguments, work.function(*arguments))))
-    memory = temporaries(work.function, arguments), temporaries(gradient, arguments)
     return (
         work.name,
-        show(time),
-        f"{both / time:.1f}x",
-        f"{work.gradient_target}x" + ", missed" * (both > work.gradient_target * time),
         show(single),
         show(tiny),
-        f"{memory[0]:.0f} / {memory[1]:.0f}" + ", missed" * (max(memory) > work.memory_target),
         f"{time / (work.exps * exp_time):.1f}x" if work.exps else "no exp",
         f"{time / (moved * byte_time):,.0f}x",
     )
@@ -137,28 +152,11 @@ def races(works):
         yield time
 
 
-def time_alone(work):
-    ours = partial(work.function, *on_device(work.arguments))
-    jax.block_until_ready(ours())
-    return warm(ours, 0.5)
-
-
-def table(with_peers):
+def value_tables(cases):
     exp_time, byte_time = limits()
     print(f"exp: {exp_time * 1e9:.2f} ns; memory: {1e-9 / byte_time:.0f} GB/s")
-    cases = list(works())
-    times = list(races(cases)) if with_peers else map(time_alone, cases)
-    header(
-        "work",
-        "value",
-        "with gradient",
-        "target",
-        "float32",
-        "10 points",
-        "MiB, value / gradient",
-        "over exp",
-        "over memory",
-    )
+    times = list(races(cases))
+    header("work", "float32", "10 points", "over exp", "over memory")
     for work, time in zip(cases, times, strict=True):
         row(*details(work, time, exp_time, byte_time))
 
@@ -198,6 +196,8 @@ if __name__ == "__main__":
     )
     with_peers = not parser.parse_args().gradients
     machine()
-    table(with_peers)
+    cases = list(works())
+    gradient_table(cases)
     if with_peers:
+        value_tables(cases)
         plot()

@@ -26,6 +26,12 @@ def warm(call, budget=1.5):
     return statistics.median(times)
 
 
+def in_turns(calls, rounds=5):
+    """The warm time of each call. They take turns, so that a slow spell falls on all alike."""
+    jax.block_until_ready([call() for call in calls])
+    return np.median([[warm(call, 0.1) for call in calls] for _ in range(rounds)], axis=0)
+
+
 def show(duration):
     for limit, factor, unit in ((1e-3, 1e6, "µs"), (1, 1e3, "ms")):
         if duration < limit:

@@ -9,8 +9,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 
-def partial_jvp(function: Callable[..., Array], primals: Any, tangents: Any) -> Array:
-    """The tangent of `function`, with no work for the tangents that are symbolic zeros."""
+def partial_jvp(function: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp`, with no work for the tangents that are symbolic zeros."""
     leaves, structure = jax.tree.flatten(primals)
     steps = {
         k: v for k, v in enumerate(jax.tree.leaves(tangents)) if not isinstance(v, SymbolicZero)
@@ -21,7 +21,7 @@ def partial_jvp(function: Callable[..., Array], primals: Any, tangents: Any) -> 
             *jax.tree.unflatten(structure, [moving.get(k, x) for k, x in enumerate(leaves)])
         )
 
-    return jax.jvp(varied, ({k: leaves[k] for k in steps},), (steps,))[1]
+    return jax.jvp(varied, ({k: leaves[k] for k in steps},), (steps,))
 
 
 def batched_like(flag: Array, value: Array) -> Array:

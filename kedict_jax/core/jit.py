@@ -104,13 +104,20 @@ def slow_to_optimise() -> contextlib.AbstractContextManager[Any]:
     return jax.named_scope(_SLOW_SCOPE)
 
 
-def operation_count(program: Jaxpr, discount: int = _SLOW_DISCOUNT) -> int:
-    """Roughly how many numbers the program computes, with a `discount` where `slow_to_optimise`."""
+def operation_count(
+    program: Jaxpr, discount: int = _SLOW_DISCOUNT, without: str | None = None
+) -> int:
+    """Roughly how many numbers the program computes, outside the named scope `without`.
+
+    They count at a `discount` where `slow_to_optimise`.
+    """
     total = 0
     for equation in program.eqns:
+        if without and without in str(equation.source_info.name_stack):
+            continue
         if parts := list(_inner_programs(equation.params.values())):
             divisor = discount if _SLOW_SCOPE in str(equation.source_info.name_stack) else 1
-            inner = max(operation_count(part, discount // divisor) for part in parts)
+            inner = max(operation_count(part, discount // divisor, without) for part in parts)
             trips = _ASSUMED_TRIPS if equation.primitive.name == "while" else 1
             total += equation.params.get("length", trips) * inner // divisor
         else:

@@ -83,7 +83,7 @@ def restricted(
         elif _moving(steps):
             if general is not None:
                 with contextlib.suppress(NotImplementedError):
-                    change = partial_jvp(lambda p: general(p.unpack()), (operands,), (moves,))
+                    _, change = partial_jvp(lambda p: general(p.unpack()), (operands,), (moves,))
                     return change.astype(value.dtype).reshape(value.shape)
             slope += _unknown_map(_moving(steps), value)
         # This slope also holds only where the gaps are closed, which a second derivative must see.

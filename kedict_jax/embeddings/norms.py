@@ -65,7 +65,7 @@ def correlated_mean_norms(means: Array, cov: Array) -> Array:
 
 @functools.partial(correlated_mean_norms.defjvp, symbolic_zeros=True)
 def _correlated_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return correlated_mean_norms(*primals), partial_jvp(_on_fixed_axes, primals, tangents)
+    return correlated_mean_norms(*primals), partial_jvp(_on_fixed_axes, primals, tangents)[1]
 
 
 def _on_fixed_axes(means: Array, cov: Array) -> Array:

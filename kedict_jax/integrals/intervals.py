@@ -4,19 +4,19 @@ Wide intervals subtract tails. Those cancel on a narrow interval, where a Gauss 
 """
 
 import functools
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from kedict_jax.integrals.profiles import Profile, tail
 from kedict_jax.special.elementary import right_abs, typed_where
-from kedict_jax.special.fusion import FOLDS, TALL, by_coordinate, linear_combination, sums_together
 from kedict_jax.special.gauss_rules import corner_term, gauss_mean
-from kedict_jax.special.regimes import Formula, by_regime, with_partials
+from kedict_jax.special.regimes import Formula, by_regime
+from kedict_jax.sums.tall import TALL, TallFormula
+
+_MOST_TALL_DIMENSIONS = 8  # each coordinate of a tall batch is compiled on its own
 
 
 def narrow_limit(dtype: jnp.dtype) -> float:
@@ -34,10 +34,15 @@ def box_mean(profile: Profile, x: Array, a: Array, b: Array, lengthscale: Array)
     """The mean of Π_i k((y_i − x_i) / lengthscale_i) for y in [a, b], at x of shape (..., d)."""
     rate = 1 / lengthscale
     any_narrow = jnp.any((b - a) * rate < narrow_limit(x.dtype))
-    rows = (jnp.broadcast_to(v, (1,) * (x.ndim - 1) + x.shape[-1:]) for v in (a, b, rate))
-    if x.ndim == 2 and x.shape[0] >= TALL and x.shape[1] <= 8:
-        return _tall_box_mean(profile, any_narrow, x, *rows)
-    return _box_formula(profile)(any_narrow, x, *rows)
+    if x.ndim == 2 and len(x) >= TALL and x.shape[1] <= _MOST_TALL_DIMENSIONS:
+        widths = jnp.broadcast_to(_safe_width(jnp.zeros_like(a), (b - a) * rate), x.shape[1:])
+        density = jnp.prod(1 / widths)  # a division at each point would split the gradient's loop
+        return _tall_box_formula(profile)(x, density, a, b, rate, falls_back=any_narrow)
+    return _box_formula(profile, _wide_mean, _any_mean)(any_narrow, x, *_as_rows(x, a, b, rate))
+
+
+def _as_rows(x: Array, *parameters: Array) -> list[Array]:
+    return [jnp.broadcast_to(v, (1,) * (x.ndim - 1) + x.shape[-1:]) for v in parameters]
 
 
 def _scaled_ends(x: Array, a: Array, b: Array, rate: Array) -> tuple[Array, Array]:
@@ -45,69 +50,28 @@ def _scaled_ends(x: Array, a: Array, b: Array, rate: Array) -> tuple[Array, Arra
 
 
 @functools.cache
-def _box_formula(profile: Profile) -> Formula:
+def _box_formula(profile: Profile, *means: Formula) -> Formula:
+    """The product over the coordinates of the one of `means` that an index chooses."""
     return by_regime(
-        (functools.partial(_wide_mean, profile), functools.partial(_any_mean, profile)),
+        tuple(functools.partial(mean, profile) for mean in means),
         reduce=_scaled_ends,
         finish=lambda factors: jnp.prod(factors, axis=-1),
     )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _tall_box_mean(profile: Profile, any_narrow: Array, x: Array, *box: Array) -> Array:
-    """For thousands of points in few dimensions: the derivative sums by matrix products."""
-
-    def product(mean: Formula, x: Array) -> Array:
-        return jnp.prod(mean(profile, *_scaled_ends(x, *box)), axis=1)
-
-    def in_chunks() -> Array:
-        """The Gauss rule stores ten numbers for each coordinate. The last two chunks overlap."""
-
-        def fill(i: Array, values: Array) -> Array:
-            chunk = jax.lax.dynamic_slice_in_dim(x, i * TALL, TALL)
-            return jax.lax.dynamic_update_slice_in_dim(
-                values, product(_any_mean, chunk), i * TALL, 0
-            )
-
-        return jax.lax.fori_loop(0, -(-len(x) // TALL), fill, jnp.zeros_like(x[:, 0]))
-
-    return jax.lax.cond(any_narrow, in_chunks, lambda: product(_wide_mean, x))
-
-
-@_tall_box_mean.defjvp
-def _tall_box_jvp(profile: Profile, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (any_narrow, x, *box), (_, dx, da, db, drate) = primals, tangents
-    x, (a, b, rate) = by_coordinate(x), (row.T for row in box)
-    factors, slopes = _box_slopes(profile)(any_narrow, x, a, b, rate)
-    own = np.eye(len(x), dtype=bool)[:, :, None]
-    others = math.prod(jnp.where(own[i], 1, factors[i : i + 1]) for i in range(len(x)))
-    low, high = (others * slope for slope in slopes)
-    partials = [low, high, low * (a - x) + high * (b - x)]
-    steps = [rate[:, 0] * da[0], rate[:, 0] * db[0], drate[0]]
-    by_coordinates = linear_combination(partials, steps, FOLDS) - (low + high) * rate * dx.T
-    return functools.reduce(jnp.multiply, factors), jnp.sum(by_coordinates, axis=0)
-
-
 @functools.cache
-def _box_slopes(profile: Profile) -> Formula:
-    """Each coordinate's mean, with its derivatives in the two scaled ends."""
-    narrow = with_partials(functools.partial(_any_mean, profile))
+def _tall_box_formula(profile: Profile) -> TallFormula:
+    @jax.jit
+    def integral(*coordinate: Array) -> Array:
+        return _wide_integral(profile, *_scaled_ends(*coordinate))
 
-    def reduce(x: Array, a: Array, b: Array, rate: Array) -> tuple[Array, ...]:
-        return *_scaled_ends(x, a, b, rate), 1 / _safe_width(jnp.zeros_like(a), (b - a) * rate)
+    def wide(x: list[Array], density: list[Array], *box: list[Array]) -> Array:
+        return functools.reduce(jnp.multiply, map(integral, x, *box), density[0])
 
-    def wide(lo: Array, hi: Array, inverse: Array) -> tuple[Array, list[Array]]:
-        """All three are sums over the two ends, so one loop finds them from two exponentials."""
-        is_lo = jnp.arange(2)[:, None, None] == 0
-        ends = jnp.where(is_lo, lo[None], hi[None])
-        middle = typed_where((lo < 0) & (hi >= 0), profile.area, 0, lo)[None]
-        tails, heights = _signed_tail(profile, ends), tail(profile, right_abs(ends), 0)
-        share = jnp.where(is_lo, tails + middle, -tails) * inverse[None]
-        by_lo, by_hi = share - jnp.where(is_lo, heights, 0), jnp.where(is_lo, 0, heights) - share
-        mean, *slopes = sums_together([share, by_lo * inverse[None], by_hi * inverse[None]])
-        return mean, slopes
+    def narrow(x: Array, _: Array, *box: Array) -> Array:
+        return _box_formula(profile, _any_mean)(jnp.array(0), x, *_as_rows(x, *box))
 
-    return by_regime((wide, lambda lo, hi, _: narrow(lo, hi)), reduce)
+    return TallFormula(wide, folds=2, fallback=narrow)
 
 
 def _safe_width(lo: Array, hi: Array) -> Array:
@@ -115,15 +79,26 @@ def _safe_width(lo: Array, hi: Array) -> Array:
     return jnp.fmax(hi - lo, lo.dtype.type(narrow_limit(lo.dtype) / 2))
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _signed_tail(profile: Profile, t: Array) -> Array:
     return typed_where(t < 0, -1, 1, t) * tail(profile, right_abs(t), 1)
 
 
-def _wide_mean(profile: Profile, lo: Array, hi: Array) -> Array:
-    """The mean of k on [lo, hi], from its tails: values of an antiderivative cancel far from 0."""
+@_signed_tail.defjvp
+def _signed_tail_jvp(profile: Profile, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The two signs cancel."""
+    return _signed_tail(profile, *primals), -tail(profile, right_abs(*primals), 0) * tangents[0]
+
+
+def _wide_integral(profile: Profile, lo: Array, hi: Array) -> Array:
+    """∫k over [lo, hi], from its tails: values of an antiderivative cancel far from 0."""
     tails = _signed_tail(profile, lo) - _signed_tail(profile, hi)
     contains_zero = (lo < 0) & (hi >= 0)
-    return (tails + typed_where(contains_zero, profile.area, 0, lo)) / _safe_width(lo, hi)
+    return tails + typed_where(contains_zero, profile.area, 0, lo)
+
+
+def _wide_mean(profile: Profile, lo: Array, hi: Array) -> Array:
+    return _wide_integral(profile, lo, hi) / _safe_width(lo, hi)
 
 
 def _whole_periods(profile: Profile, t: Array) -> Array | float:

@@ -63,7 +63,7 @@ def implicit_root(equations: Callable[[Array], Array], root: Array, holds: Array
         u, (_, holds, constants) = solved(*primals), primals
         if all(isinstance(step, SymbolicZero) for step in tangents[2]):
             return u, jnp.zeros_like(u)
-        push = partial_jvp(functools.partial(residual, u), (constants,), (tangents[2],))
+        _, push = partial_jvp(functools.partial(residual, u), (constants,), (tangents[2],))
         product = jax.linearize(lambda v: residual(v, constants), u)[1]
         return u, nan_unless(holds, -jax.lax.custom_linear_solve(product, push, _solve, _solve))
 

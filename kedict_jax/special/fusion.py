@@ -5,26 +5,15 @@ the work that they share. A reduction is the exception. Over a short leading axi
 and the loop around it is vectorised.
 """
 
-import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
-from kedict_jax.linalg.dense import matmul
-
-TALL = 4096  # from this many points, the passes over a batch cost more than compiling them
-FOLDS = 4  # terms that one step of a loop adds
-
-
-def by_coordinate(points: Array) -> Array:
-    """The (d, n) transpose, stored as such, so that loops and products run along the points."""
-    return jax.lax.optimization_barrier(points.T.ravel()).reshape(points.shape[::-1])
+T = TypeVar("T")
 
 
 def stored(value: Array) -> Array:
@@ -39,38 +28,17 @@ def sums_together(terms: Sequence[Array]) -> tuple[Array, ...]:
     return jax.lax.reduce(tuple(terms), zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), (0,))
 
 
-def linear_combination(partials: Sequence[Array], steps: Sequence[Array], folds: int) -> Array:
-    """Σ_k partials[k] × steps[k], where a step is constant along its partial's last axis.
+def doubled(array: Array) -> Array:
+    """Two copies along a new first axis, as an input of the results of `in_one_loop`."""
+    return jnp.broadcast_to(array, (2, *array.shape))
 
-    Reverse mode takes the sums along that axis in one loop, which adds `folds` terms at a time.
+
+def in_one_loop(results: T) -> T:
+    """One copy of each array, for elementwise functions of `doubled` inputs.
+
+    The reduction over the copies has all the results as its outputs. LLVM moves the work out of it,
+    since the copies are equal, so it unrolls however long the formulas are.
     """
-    spread = _spread.bind(*steps, length=partials[0].shape[-1], folds=folds)
-    return functools.reduce(jnp.add, map(jnp.multiply, partials, spread))
-
-
-def _broadcast(*steps: Array, length: int, folds: int) -> list[Array]:
-    return [jnp.broadcast_to(step[..., None], (*step.shape, length)) for step in steps]
-
-
-def _summed(cotangents: Any, *_: Any, length: int, folds: int) -> list[Array]:
-    def folded(term: Array) -> Array:
-        term = jnp.pad(term, [(0, 0)] * (term.ndim - 1) + [(0, -length % folds)])
-        return jnp.moveaxis(term.reshape(*term.shape[:-1], folds, -1), -2, 0)
-
-    parts = sums_together([folded(ad.instantiate_zeros(term)) for term in cotangents])
-    return [matmul(part, jnp.ones(part.shape[-1], part.dtype)) for part in parts]
-
-
-def _batched(steps: Any, axes: Any, **options: int) -> tuple[Any, Any]:
-    return _broadcast(*steps, **options), axes
-
-
-_spread = Primitive("spread")
-_spread.multiple_results = True
-_spread.def_impl(_broadcast)
-_spread.def_abstract_eval(
-    lambda *steps, length, folds: [jax.core.ShapedArray((*s.shape, length), s.dtype) for s in steps]
-)
-mlir.register_lowering(_spread, mlir.lower_fun(_broadcast))
-batching.primitive_batchers[_spread] = _batched
-ad.deflinear2(_spread, _summed)
+    leaves, structure = jax.tree.flatten(results)
+    is_first = jax.lax.broadcasted_iota(np.int32, leaves[0].shape, 0) == 0
+    return structure.unflatten(sums_together([jnp.where(is_first, leaf, 0) for leaf in leaves]))

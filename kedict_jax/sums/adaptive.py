@@ -253,7 +253,7 @@ def _slopes(integrand: Integrand, primals: Any, tangents: Any) -> tuple[Array, A
         # `value` has a tangent only if the integrand closes over something that is varied.
         return value + total / mass
 
-    return _with_slopes(integrand, *primals), partial_jvp(mean, primals[1:], tangents[1:])
+    return _with_slopes(integrand, *primals), partial_jvp(mean, primals[1:], tangents[1:])[1]
 
 
 def _block_sums(integrand: Integrand, i: Array, fixed: Any, operands: Any) -> Array:

@@ -12,10 +12,13 @@ from kedict_jax.core import jit
 from kedict_jax.core.derivatives import partial_jvp
 from kedict_jax.core.mesh import current_ring
 from kedict_jax.core.placement import platform
-from kedict_jax.special.fusion import FOLDS, stored
+from kedict_jax.special.fusion import stored
 
 CHUNK_SIZE = 32_768  # 256 kB for each float64 temporary, which a core's cache holds
 _ACCELERATOR_FACTOR = 16  # an accelerator wants few large launches
+
+NEEDS_NO_CHUNKS = "needs_no_chunks"  # names the scope of a formula whose derivative stores little
+_FEW_OPERATIONS = 16  # for each row, as in a sum or a multiple of such formulas
 
 
 def map_in_chunks(
@@ -27,9 +30,9 @@ def map_in_chunks(
         return function(points)
     min_count = -(-n // chunk)
     # A count that divides n spares the copy that padding makes.
-    counts = (c for c in range(min_count, 4 * min_count) if n % (FOLDS * c) == 0)
+    counts = (c for c in range(min_count, 4 * min_count) if n % c == 0)
     count = next(counts, min_count)
-    size = FOLDS * -(-n // (FOLDS * count))
+    size = -(-n // count)
     padded = jnp.pad(points, [(0, count * size - n)] + [(0, 0)] * (points.ndim - 1), "edge")
     values = jax.lax.map(jax.checkpoint(function), padded.reshape(count, size, *points.shape[1:]))
     return values.reshape(count * size, *values.shape[2:])[:n]
@@ -58,11 +61,19 @@ def _differentiated_in_chunks(function: Callable[..., Array], shared: Any, rows:
 def _chunked_jvp(
     function: Callable[..., Array], primals: Any, tangents: Any
 ) -> tuple[Array, Array]:
-    def chunked(shared: Any, rows: Array) -> Array:
-        return map_in_chunks(functools.partial(function, shared.unpack()), rows)
+    def whole(shared: Any, rows: Array) -> Array:
+        return function(shared.unpack(), rows)
 
-    value = stored(_differentiated_in_chunks(function, *primals))
-    return value, partial_jvp(chunked, primals, tangents)
+    def chunked(shared: Any, rows: Array) -> Array:
+        return map_in_chunks(functools.partial(whole, shared), rows)
+
+    others = jit.operation_count(jax.make_jaxpr(whole)(*primals).jaxpr, 1, NEEDS_NO_CHUNKS)
+    if others <= _FEW_OPERATIONS * len(primals[1]):
+        value, slope = partial_jvp(whole, primals, tangents)
+    else:
+        value = _differentiated_in_chunks(function, *primals)
+        slope = partial_jvp(chunked, primals, tangents)[1]
+    return stored(value), slope
 
 
 def product_over_coordinates(

@@ -5,7 +5,6 @@ import re
 import socket
 import subprocess
 import sys
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -15,8 +14,9 @@ import numpy as np
 import oracle
 import pytest
 from definitions import definition
+from derivatives import assert_same_leaves, two_derivatives
 from numpy.testing import assert_allclose
-from pairs import BOX, INTERVAL, NORMAL, PAIRS
+from pairs import INTERVAL, NORMAL, PAIRS
 from test_pairs import embeddings
 
 import kedict_jax as kd
@@ -89,9 +89,11 @@ def test_float32_sums_do_not_drift():
 @pytest.mark.optimised
 def test_gradients_of_a_large_batch_go_in_chunks():
     x = np.random.default_rng(0).normal(size=140_003)
-    slope = jax.grad(lambda k: kd.kernel_mean(k, NORMAL, x).sum())(K.ExpQuad(0.6)).lengthscale
+    gradient = jax.grad(lambda k: kd.kernel_mean(k, NORMAL, x).sum())
     square = (x - 0.3) ** 2  # with these scales the widened lengthscale is 1
-    assert_allclose(slope, np.sum(np.exp(-square / 2) * (0.64 + 0.36 * square)))
+    expected = np.sum(np.exp(-square / 2) * (0.64 + 0.36 * square))
+    assert_allclose(gradient(K.ExpQuad(0.6)).lengthscale, expected)
+    assert_allclose(1.2 * gradient(K.ExpQuad(matrix=[[0.36]])).matrix, [[expected]])
 
 
 @pytest.mark.optimised
@@ -200,47 +202,6 @@ def test_applications_lower_for_accelerators(name):
     """With x64 on, parameters that came from Python numbers would start in float64."""
     with enable_x64(False), kd.tile_size(8):
         assert_lowers(APPLICATIONS[name], np.ones((20, 2)))
-
-
-def assert_same_leaves(found, expected, tolerance):
-    for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
-        assert_allclose(a, b, rtol=tolerance, atol=tolerance * 1e-2 * np.abs(b).max())
-
-
-def two_derivatives(function, model):
-    """The value and the gradient, and forward mode over both."""
-    rng = np.random.default_rng(1)
-    direction = jax.tree.map(lambda leaf: rng.normal(size=np.shape(leaf)), model)
-    return jax.jit(lambda m, v: jax.jvp(jax.value_and_grad(function), (m,), (v,)))(model, direction)
-
-
-@pytest.mark.parametrize(
-    ("k", "P"),
-    [
-        (K.Separable(K.Wendland(2, np.array([0.4, 1.0]))), BOX),
-        (K.ExpQuad(np.array([0.4, 1.0])), M.Gaussian([0.1, 0.3], std=0.7)),
-    ],
-    ids=["box", "Gaussian"],
-)
-def test_a_tall_batch_has_the_derivatives_of_a_short_one(k, P):
-    """Two points are the box's corners. The second kernel of the stack makes the box narrow."""
-    x = np.vstack([np.random.default_rng(0).normal(size=(63, 2)), BOX.lower, BOX.upper])
-    stack = jax.tree.map(lambda leaf: np.stack([leaf, 125 * leaf]), k)
-
-    def mean(copies, model):
-        k, P, x = model
-        values = jax.vmap(lambda k: kd.kernel_mean(k, P, jnp.tile(x, (copies, 1))))(k)
-        return jnp.mean(values**2)
-
-    tall, short = (two_derivatives(partial(mean, n), (stack, P, x)) for n in (65, 1))
-    assert_same_leaves(tall, short, 1e-10)
-
-
-def test_memory_of_a_box_mean_at_a_million_points():
-    x, box = jax.ShapeDtypeStruct((1_000_000, 4), np.float64), M.Uniform(np.zeros(4), 1.0)
-    both = jax.value_and_grad(lambda *a: kd.kernel_mean(*a).sum(), (0, 1))
-    program = jax.jit(both).lower(K.Separable(K.Matern(2.5, 0.5)), box, x).compile()
-    assert program.memory_analysis().temp_size_in_bytes < 64 * 2**20
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,8 +24,8 @@ from kedict_jax.measures.boxes import Uniform
 from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.special.elementary import UNROLL_LIMIT, hypot, squared_distance
 from kedict_jax.special.exponential import exp_neg
-from kedict_jax.special.fusion import TALL, linear_combination
 from kedict_jax.sums.batches import product_over_coordinates
+from kedict_jax.sums.tall import TALL, TallFormula
 
 
 def axis_lengthscales(k: ExpQuad, P: Measure, is_guarded: bool = True) -> Array:
@@ -94,26 +93,12 @@ def uniform_gaussian(k: ExpQuad, P: Uniform, Q: Gaussian) -> Array:
     )
 
 
-def _bell(points: Array, centre: Array, width: Array, height: Array) -> Array:
-    return height * exp_neg(0.5 * squared_distance(points, centre[None], width))
-
-
-_tall_bell = jax.custom_jvp(_bell)
-
-
-@_tall_bell.defjvp
-def _tall_bell_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (points, centre, width, height), (d_points, d_centre, d_width, d_height) = primals, tangents
-    rate = jnp.broadcast_to(1 / width, centre.shape)
-    z = [(points[:, i] - centre[i]) * rate[i] for i in range(points.shape[1])]
-    shape = _bell(points, centre, width, jnp.ones_like(height))
-    firsts = [shape * term for term in z]
-    seconds = list(map(jnp.multiply, firsts, z))
-    seconds = seconds if width.ndim else [functools.reduce(jnp.add, seconds)]
-    steps = [d_height, *(height * rate * d_centre), *(height * rate * d_width)[: len(seconds)]]
-    by_points = shape * jnp.sum((points - centre[None]) * rate[None] * (rate[None] * d_points), 1)
-    by_parameters = linear_combination([shape, *firsts, *seconds], steps, folds=2)
-    return height * shape, by_parameters - height * by_points
+@functools.partial(TallFormula, folds=4)
+def _tall_bell(
+    x: list[Array], centre: list[Array], rate: list[Array], height: list[Array]
+) -> Array:
+    squares = (((a - b) * c) ** 2 for a, b, c in zip(x, centre, rate, strict=True))
+    return height[0] * exp_neg(0.5 * functools.reduce(jnp.add, squares))
 
 
 def _convolved(k: ExpQuad, points: Array, centre: Array, *normals: Gaussian) -> Array:
@@ -124,8 +109,9 @@ def _convolved(k: ExpQuad, points: Array, centre: Array, *normals: Gaussian) -> 
         for P in normals:
             widened = hypot(widened, P.std)
         height = jnp.prod(jnp.broadcast_to(k.lengthscale / widened, (dim,)))
-        is_tall = len(points) >= TALL and dim <= UNROLL_LIMIT
-        return (_tall_bell if is_tall else _bell)(points, centre, widened, height)
+        if len(points) >= TALL and dim <= UNROLL_LIMIT:
+            return _tall_bell(points, centre, 1 / widened, height)
+        return height * exp_neg(0.5 * squared_distance(points, centre[None], widened))
     matrix = k.as_matrix(dim)
     whiten = whitener(sum((P.covariance for P in normals), matrix))
     log_height = log_diagonal_sum(jnp.linalg.cholesky(matrix) * whiten)

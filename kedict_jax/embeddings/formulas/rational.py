@@ -50,7 +50,7 @@ def _for_beta_one(formula: Callable[..., Array]) -> Callable[..., Array]:
 
     @functools.partial(value.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        return value(*primals), partial_jvp(in_general, primals, tangents)
+        return value(*primals), partial_jvp(in_general, primals, tangents)[1]
 
     return on_line(functools.wraps(formula)(lambda k, P, second: value(k, P, second)))
 
