@@ -78,6 +78,62 @@ def on_grid(name, log_likelihood, n, std, window):
     return Case(name, log_likelihood, M.Gaussian([0, 0], std=std), n, exact, mean)
 
 
+def proportions(successes, trials, n):
+    """Binomial counts under uniform priors, some near an end."""
+    a, b = np.add(successes, 1), np.subtract(trials, successes) + 1
+    return Case(
+        "proportions",
+        lambda p: np.sum(special.xlogy(a - 1, p) + special.xlog1py(b - 1, -p)),
+        M.Uniform(np.zeros(len(a)), 1),
+        n,
+        special.betaln(a, b).sum(),
+        a / (a + b),
+    )
+
+
+def precisions(counts, n):
+    """Each from so many normal residuals of size 1/3, under Gamma(2, 1)."""
+    halves = np.array(counts) / 2
+    shape, rate = 2 + halves, 1 + halves / 9
+    return Case(
+        "precisions",
+        lambda t: halves @ (np.log(t) - t / 9),
+        M.Gamma(np.full(len(counts), 2.0)),
+        n,
+        np.sum(special.gammaln(shape) - shape * np.log(rate)),
+        shape / rate,
+    )
+
+
+def held_out():
+    """These played no part in the design."""
+    dose, dead = np.array([-0.86, -0.3, -0.05, 0.73]), np.array([0, 1, 3, 5])
+
+    def bioassay(x):
+        logits = x[0][..., None] + x[1][..., None] * dose
+        return np.sum(dead * logits - 5 * np.logaddexp(0, logits), axis=-1)
+
+    def decay(x):
+        times, seen = np.array([1, 2, 3, 5]), np.array([0.55, 0.45, 0.2, 0.15])
+        curve = x[0][..., None] * np.exp(-np.exp(x[1])[..., None] * times)
+        return -np.sum((seen - curve) ** 2, axis=-1) / (2 * 0.07**2)
+
+    def cauchy(x):
+        seen = np.array([-1.1, 0.2, 0.5, 0.9, 7.0])
+        residuals = (seen - x[0][..., None]) / np.exp(x[1])[..., None]
+        return -np.log1p(residuals**2).sum(axis=-1) - 5 * x[1]
+
+    return [
+        proportions([1, 30], [200, 40], 256),
+        proportions([0, 7, 99], [50, 20, 100], 384),
+        precisions([1, 6, 60], 256),
+        precisions([2, 3, 5, 10, 40], 512),
+        on_grid("dose and response", bioassay, 256, 10, [(-10, 15), (-10, 60)]),
+        on_grid("exponential decay", decay, 384, 2, [(-1, 12), (-6, 3)]),
+        on_grid("Cauchy location and scale", cauchy, 256, 3, [(-15, 15), (-7, 7)]),
+    ]
+
+
 def cases():
     return [
         regression(2, 256),

@@ -67,7 +67,7 @@ def score_table(title, cases, scores, each):
 
 def evidence(seeds):
     header("posterior", "d", "n", "error in log Z", "covered", "half-width / error", "E x covered")
-    for case in posteriors.cases():
+    for case in [*posteriors.cases(), *posteriors.held_out()]:
         found = [
             kd.bq.log_evidence(case.log_likelihood, case.prior, case.n, s) for s in range(seeds)
         ]

@@ -56,7 +56,9 @@ class Integral(NamedTuple):
 
 
 @dense
-def _integral(model: Model, dim: int, plain: Any, is_stein: bool, eps: float) -> Integral:
+def _integral(
+    model: Model, dim: int, plain: Any, is_stein: bool, eps: float, errors_cancel: bool = True
+) -> Integral:
     problem, moments = model.problem, model.moments
     data, unit, xp = problem.data, problem.unit[None], namespace(moments.cross, problem.data.y)
     if is_traced(moments):
@@ -72,7 +74,9 @@ def _integral(model: Model, dim: int, plain: Any, is_stein: bool, eps: float) ->
         plain = data.basis[:, 0] / data.basis.sum()
     rule = quadrature_rule(moments, data, offset, model.mass)
     plain = None if plain is None else model.mass * plain.astype(data.y.dtype)
-    weights, variances, amplitudes = calibrate(moments, rule, problem, model.amplitude, dim, plain)
+    weights, variances, amplitudes = calibrate(
+        moments, rule, problem, model.amplitude, dim if errors_cancel else np.inf, plain
+    )
 
     of_centres = (weights.sum() if is_stein else model.mass) * problem.centres
     mean = of_centres + unit * matmul(weights.T, data.values)
@@ -144,11 +148,16 @@ def posterior_from(
     return _posterior(*given_model(start, P, data, noise), P, data, plain)
 
 
-def integrate_under_normal(scores: np.ndarray, values: np.ndarray, plain: Any) -> tuple[Any, Any]:
-    """The mean and std of `from_data` under a standard normal, in float64 on the host."""
+def integrate_ratios(scores: np.ndarray, values: np.ndarray, plain: Any) -> tuple[Any, Any]:
+    """The mean and std of `from_data` under a standard normal, in float64 on the host.
+
+    The values are importance ratios, which rise from zero. Off the line the prior falls short of
+    them in every gap between nodes, so its errors gain nothing from the nodes' even spread.
+    """
+    dim, eps = scores.shape[1], float(np.finfo(float).eps)
     data = unchecked(Observations, {"x": scores, "y": values, "outputs": None, "output_count": 0})
     model = standard_model(standard_normal_views(scores), data)
-    found = _integral(model, scores.shape[1], plain, False, float(np.finfo(float).eps))
+    found = _integral(model, dim, plain, False, eps, dim == 1)
     mean, std = (np.asarray(part, float).reshape(values.shape[1:]) for part in found[:2])
     return mean, std
 

@@ -88,12 +88,12 @@ def _student_factor(dof: Any) -> Any:
     return sum(c / dof**j for j, c in enumerate(_STUDENT_SERIES))
 
 
-def _held_out_variance(terms: HeldOut, rule: Rule, count: Any, dim: int) -> Any:
+def _held_out_variance(terms: HeldOut, rule: Rule, count: Any, dim: float) -> Any:
     """The variance of the error, from the jackknife's sum of squares.
 
     That sum alone would be the variance for independent nodes. Evenly spread ones do better, by a
     ratio that the prior predicts. A prior that is too smooth predicts too much, so no more is
-    believed than stratification gains at a jump.
+    believed than stratification gains at a jump, which is nothing if `dim` is infinite.
     """
     xp, tiny = namespace(terms.errors), float(np.finfo(terms.errors.dtype).tiny)
     total = (terms.errors**2).sum(axis=0)
@@ -116,7 +116,7 @@ class Calibrated(NamedTuple):
 
 
 def calibrate(
-    moments: Moments, rule: Rule, problem: Standardised, amplitude: Any, dim: int, plain: Any
+    moments: Moments, rule: Rule, problem: Standardised, amplitude: Any, dim: float, plain: Any
 ) -> Calibrated:
     """`plain` holds any weights to fall back on where the prior does not improve on them."""
     data, xp = problem.data, namespace(rule.weights)

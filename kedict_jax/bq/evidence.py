@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from jax import Array
 
-from kedict_jax.bq.automatic import integrate_under_normal
+from kedict_jax.bq.automatic import integrate_ratios
 from kedict_jax.bq.conditioning import MeanAndVariance
 from kedict_jax.bq.design import cube_design, folded_lattice
 from kedict_jax.bq.evaluations import Evaluations
@@ -66,9 +66,7 @@ def _contributions(part: Part) -> np.ndarray:
 
 def _integrate(parts: tuple[Part, ...], values: list[Any]) -> tuple[Any, Any]:
     """The mean and variance of the sum over the parts."""
-    found = [
-        integrate_under_normal(p.scores, v, p.plain) for p, v in zip(parts, values, strict=True)
-    ]
+    found = [integrate_ratios(p.scores, v, p.plain) for p, v in zip(parts, values, strict=True)]
     return sum(mean for mean, _ in found), sum(std**2 for _, std in found)
 
 

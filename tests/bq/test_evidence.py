@@ -47,6 +47,14 @@ def test_a_skewed_posterior_on_the_half_line():
     assert low <= special.digamma(2) - math.log(31) <= high < low + 0.05
 
 
+def test_intervals_cover_skewed_rates_in_three_dimensions():
+    counts, prior = np.array([0, 3, 40]), M.Exponential(np.ones(3))
+    exact = np.sum(special.gammaln(counts + 1) - (counts + 1) * np.log(21))
+    for seed in range(6):
+        found = bq.log_evidence(lambda r: counts @ np.log(r) - 20 * r.sum(), prior, 256, seed)
+        check(found, exact, 0.03)
+
+
 def test_two_modes_under_a_box_and_under_a_mixture():
     def log_likelihood(x):
         return np.logaddexp(stats.norm.logpdf(x, -2, 0.05), stats.norm.logpdf(x, 3, 0.1) - 1)
