@@ -41,4 +41,5 @@ def in_one_loop(results: T) -> T:
     """
     leaves, structure = jax.tree.flatten(results)
     is_first = jax.lax.broadcasted_iota(np.int32, leaves[0].shape, 0) == 0
-    return structure.unflatten(sums_together([jnp.where(is_first, leaf, 0) for leaf in leaves]))
+    firsts = sums_together([jnp.where(is_first, leaf, 0) for leaf in leaves])
+    return jax.tree.unflatten(structure, firsts)

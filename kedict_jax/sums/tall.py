@@ -75,7 +75,7 @@ class TallFormula:
         """The last two chunks overlap."""
         fallback: Any = self.fallback
 
-        def fill(values: Array, start: Array) -> tuple[Array, None]:
+        def fill(values: Array, start: Any) -> tuple[Array, None]:
             chunk = fallback(jax.lax.dynamic_slice_in_dim(points, start, TALL), *parameters)
             return jax.lax.dynamic_update_slice_in_dim(values, chunk, start, 0), None
 
@@ -89,7 +89,7 @@ class TallFormula:
     def _fallback_pull(self, moving: Places, operands: Any, cotangent: Array) -> Gradients:
         fallback: Any = self.fallback
 
-        def add_chunk(totals: Gradients, start: Array) -> tuple[Gradients, None]:
+        def add_chunk(totals: Gradients, start: Any) -> tuple[Gradients, None]:
             chunk = jax.lax.dynamic_slice_in_dim(operands[0], start, TALL), *operands[1:]
             slopes = plain_pullback(fallback, moving, chunk, _weights(cotangent, start, TALL))
             return _added(totals, dict(zip(moving, slopes, strict=True)), start), None
@@ -107,7 +107,7 @@ class TallFormula:
         chunks = 1 if is_one_chunk else max(-(-n // (folds * CHUNK_SIZE)), 2)
         size = _CORES * -(-n // (_CORES * folds * chunks))
 
-        def slopes_from(start: Array) -> dict[int, list[Array]]:
+        def slopes_from(start: Array) -> dict[int, Any]:
             columns = [_column(points, start, size, i) for i in range(dim)]
             copies = [[jnp.full(size, c) for c in _coordinates(p)] for p in parameters]
             lists = jax.tree.map(doubled, [columns, *copies])
@@ -115,7 +115,7 @@ class TallFormula:
             slopes = plain_pullback(self._of_lists, moving, lists, weights)
             return dict(zip(moving, slopes, strict=True))
 
-        def add_chunk(totals: Gradients, starts: Array) -> tuple[Gradients, None]:
+        def add_chunk(totals: Gradients, starts: Any) -> tuple[Gradients, None]:
             parts = [slopes_from(start) for start in starts]
             by_points = {j: part.pop(0) for j, part in enumerate(parts) if 0 in part}
             by_parameters = functools.reduce(functools.partial(jax.tree.map, jnp.add), parts)
