@@ -32,6 +32,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # the collections at exit would visit every traced program
+
+
 @pytest.fixture
 def small_heap():
     """Hides the objects of earlier tests from `gc.collect`, which takes seconds to visit them."""

@@ -7,13 +7,14 @@ import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from importlib.metadata import version
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES, CACHE = ROOT / "examples", ROOT / "build" / "gallery"
 SCRIPTS = [path for path in sorted(EXAMPLES.glob("*.py")) if "\nsave(" in path.read_text()]
 HELPERS = [path for path in sorted(EXAMPLES.glob("*.py")) if path not in SCRIPTS]
+BLANK_FIGURE_BYTES = 10_000
+LIBRARY = sorted(ROOT.glob("kedict_jax/**/*.py"))
 
 
 def helpers_of(script: Path) -> list[Path]:
@@ -23,9 +24,9 @@ def helpers_of(script: Path) -> list[Path]:
 
 
 def run(script: Path) -> tuple[Path, str]:
-    """The script's figure and output, made anew if it, its helpers, data or the release changed."""
-    inputs = [script, *helpers_of(script), *sorted(EXAMPLES.glob("data/*"))]
-    content = b"".join([version("kedict_jax").encode(), *map(Path.read_bytes, inputs)])
+    """The script's figure and output, made anew if it, its helpers, data or the library changed."""
+    inputs = [script, *helpers_of(script), *sorted(EXAMPLES.glob("data/*")), *LIBRARY]
+    content = b"".join(map(Path.read_bytes, inputs))
     folder = CACHE / f"{script.stem}-{hashlib.sha256(content).hexdigest()[:16]}"
     output = folder / "output.txt"
     if not output.exists():
@@ -33,6 +34,8 @@ def run(script: Path) -> tuple[Path, str]:
         printed = subprocess.check_output([sys.executable, script], cwd=folder, text=True)
         output.write_text(re.sub(r"(?m)^Saved .*\n", "", printed))
     (figure,) = folder.glob("build/*.png")
+    if figure.stat().st_size < BLANK_FIGURE_BYTES:
+        raise ValueError(f"{script.name} drew a blank figure")
     return figure, output.read_text().strip("\n")
 
 

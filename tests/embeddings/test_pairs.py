@@ -86,6 +86,7 @@ class Case:
         # Typed like the models that `build` makes, so that they share their programs.
         given = jax.tree.map(np.float64, (pair.kernel, pair.measure, pair.others))
         self.pair, (self.k, self.P, self.others) = pair, given
+        self.rule = oracle.rule(self.P, np.zeros((0, self.P.event_size)))
         self.x = self.points(np.random.default_rng(0))
         self.given = (self.k, self.P, self.others, self.x)
         self.parameters = Parameters.of(self.given)
@@ -94,7 +95,7 @@ class Case:
         self.total = jax.jit(lambda u, twist: self.weighted_sum(twisted(self.build(u), twist)))
 
     def points(self, rng):
-        nodes, weights = oracle.rule(self.P, np.zeros((0, self.P.event_size)))
+        nodes, weights = self.rule
         x = nodes[rng.choice(len(nodes), POINTS, p=abs(weights) / abs(weights).sum())]
         return x if self.pair.on_support else x + rng.normal(0, 0.6, x.shape)
 

@@ -5,7 +5,6 @@ import importlib
 import inspect
 import pkgutil
 import re
-import runpy
 from pathlib import Path
 
 import jax
@@ -20,7 +19,6 @@ ROOT = Path(__file__).parents[2]
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
 ]
-SCRIPTS = [p for p in sorted(ROOT.glob("examples/*.py")) if "\nsave(" in p.read_text()]
 MODULES = [
     m.name for m in pkgutil.walk_packages(kd.__path__, "kedict_jax.") if "__main__" not in m.name
 ]
@@ -97,12 +95,3 @@ def test_the_reference_names_all_that_is_public():
         re.findall(r"\w+", " ".join(re.findall("`(.*?)`", (ROOT / "docs/api.md").read_text())))
     )
     assert [name for module in modules for name in module.__all__ if name not in words] == []
-
-
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
-def test_example(script, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(script.parent)
-    runpy.run_path(str(script))
-    (figure,) = tmp_path.glob("build/*.png")
-    assert figure.stat().st_size > 10_000
