@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from kedict_jax.bq.calibration import calibrate, quadrature_rule
+from kedict_jax.bq.calibration import calibrate, held_out_together, quadrature_rule
 from kedict_jax.bq.conditioning import Posterior, Process
 from kedict_jax.bq.hyperparameters import Noise
 from kedict_jax.bq.likelihood import factored, restricted_likelihood, search_jitter
@@ -59,11 +59,8 @@ class Integral(NamedTuple):
 def _integral(
     model: Model, dim: int, plain: Any, is_stein: bool, eps: float, errors_cancel: bool = True
 ) -> Integral:
-    problem, moments = model.problem, model.moments
+    problem, moments = model.problem, model.moments.differentiable()
     data, unit, xp = problem.data, problem.unit[None], namespace(moments.cross, problem.data.y)
-    if is_traced(moments):
-        factor = factor_with_derivative(*moments.covariance[:2])
-        moments = moments._replace(covariance=moments.covariance._replace(factor=factor))
     offset = data.y.dtype.type(np.inf)
     if is_stein:
         # C has its likelihood's optimum near the squared mean. That could be near zero, and then
@@ -77,6 +74,8 @@ def _integral(
     weights, variances, amplitudes = calibrate(
         moments, rule, problem, model.amplitude, dim if errors_cancel else np.inf, plain
     )
+    if model.outermost is not None:
+        variances = variances + held_out_together(moments, data, rule, model.outermost) ** 2
 
     of_centres = (weights.sum() if is_stein else model.mass) * problem.centres
     mean = of_centres + unit * matmul(weights.T, data.values)

@@ -5,12 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kedict_jax.bq.likelihood import Factored, restricted_likelihood, restricted_precision
+from kedict_jax.bq.likelihood import (
+    Factored,
+    factored,
+    restricted_likelihood,
+    restricted_precision,
+)
 from kedict_jax.bq.observations import Observations
 from kedict_jax.bq.values import Standardised
 from kedict_jax.bq.views import ENOUGH_NODES
-from kedict_jax.core.staging import namespace
-from kedict_jax.linalg.cholesky import cholesky, solve_lower, solve_upper
+from kedict_jax.core.staging import is_traced, namespace
+from kedict_jax.linalg.cholesky import cholesky, factor_with_derivative, solve_lower, solve_upper
 from kedict_jax.linalg.dense import matmul
 
 # The 97.5% point of Student's law over the normal one, as a series in 1 / dof.
@@ -25,6 +30,12 @@ class Moments(NamedTuple):
     covariance: Factored
     cross: Any
     prior: Any
+
+    def differentiable(self) -> "Moments":
+        if not is_traced(self):
+            return self
+        factor = factor_with_derivative(*self.covariance[:2])
+        return self._replace(covariance=self.covariance._replace(factor=factor))
 
 
 class Rule(NamedTuple):
@@ -82,6 +93,14 @@ def held_out_terms(covariance: Factored, data: Observations, rule: Rule) -> Held
     variances = (1 / xp.where(diagonal > 0, diagonal, 1))[:, None]
     errors = rule.weights[:, :, None] * (residuals * variances)[:, None]
     return HeldOut(errors, (rule.weights**2 * variances).sum(axis=0))
+
+
+def held_out_together(moments: Moments, data: Observations, rule: Rule, rows: Any) -> Any:
+    """By how much each integral under a probability measure changes without all these rows."""
+    rest = data.using(data.used & ~rows)
+    covariance = factored(moments.covariance.matrix, rest, 0 * moments.covariance.jitter)
+    without = Moments(covariance, rest.masked(moments.cross), moments.prior).differentiable()
+    return matmul((quadrature_rule(without, rest).weights - rule.weights).T, data.values)
 
 
 def _student_factor(dof: Any) -> Any:

@@ -188,11 +188,16 @@ class Fitted(NamedTuple):
     score: Any
 
 
-def _fit(prior: Prior, stretches: tuple[float, ...], standard: bool) -> Fitted:
-    """Search from the best of a few stretches of the prior's lengthscales."""
+def best_stretch(prior: Prior, stretches: tuple[float, ...]) -> Any:
+    """The likeliest position with all lengthscales multiplied by one of these factors."""
     options = namespace(prior.position).asarray(stretches, prior.position.dtype)
     losses = map_loop(lambda stretch: prior.stretched(stretch).loss(), options)
-    start = prior.stretched(row_of(options, lowest(losses))).position
+    return prior.stretched(row_of(options, lowest(losses))).position
+
+
+def _fit(prior: Prior, stretches: tuple[float, ...], standard: bool) -> Fitted:
+    """Search from the best of a few stretches of the prior's lengthscales."""
+    start = best_stretch(prior, stretches)
     outcome = descend(LBFGS(prior.evaluate), _SEARCH, start)
     problem = prior.problem
     if not (standard and problem.is_exact and len(problem.data.used) >= ENOUGH_NODES):

@@ -8,14 +8,14 @@ import numpy as np
 
 from kedict_jax.bq.calibration import Moments
 from kedict_jax.bq.conditioning import prior_moments
-from kedict_jax.bq.default_prior import Prior, best_jitter, fit_priors
+from kedict_jax.bq.default_prior import Prior, best_jitter, best_stretch, fit_priors
 from kedict_jax.bq.given_prior import GivenFit, fit_given
 from kedict_jax.bq.hyperparameters import Noise, read_noise
 from kedict_jax.bq.likelihood import factored
 from kedict_jax.bq.observations import Observations
 from kedict_jax.bq.stein_choice import BASES, SteinChoice
 from kedict_jax.bq.values import Standardised, standardise
-from kedict_jax.bq.views import Views, views_of
+from kedict_jax.bq.views import View, Views, outermost_nodes, views_of
 from kedict_jax.core.compiled import float_type, hosted
 from kedict_jax.core.padding import unpadded
 from kedict_jax.core.pytree import rebuilt
@@ -34,12 +34,17 @@ from kedict_jax.kernels.stein import Scored
 from kedict_jax.measures.base import Measure
 from kedict_jax.optimize.search import lowest
 
+# The choice of a prior takes a hundred factorisations, so it sees no more rows than this.
+_MOST_SEARCHED_ROWS = 1024
+_STRETCHES_ON_ALL_ROWS = (0.5, 1.0, 2.0)
+
 
 class Model(NamedTuple):
     """A prior at amplitude 1 for standardised values, with `noise` relative to its amplitude.
 
     `amplitude` is None where it has a closed form. The moments are under a measure of this `mass`,
     and results are then multiplied by `volume`. The choice has no derivative; the moments have.
+    Any `outermost` rows are held out together, to show the error in the tails beyond them.
     """
 
     problem: Standardised
@@ -48,11 +53,13 @@ class Model(NamedTuple):
     noise: Any
     mass: Any = 1.0
     volume: Any = 1.0
+    outermost: Any = None
 
 
 _factored = dense(factored)
 _fit_priors = dense(fit_priors)
 _best_jitter = dense(best_jitter)
+_best_stretch = dense(best_stretch)
 _moments = dense(Prior.moments)
 
 
@@ -112,10 +119,20 @@ def stein_model(spread: Any, data: Observations) -> tuple[Kernel, Model]:
     return k, _from_given_fit(best, None, problem, fit)
 
 
+def _searched(each: View, problem: Standardised) -> tuple[View, Standardised]:
+    """The stacked views and the values at a random subset of the rows, the same at every call."""
+    if (count := len(problem.data.used)) <= _MOST_SEARCHED_ROWS:
+        return each, problem
+    xp, ranks = namespace(each.points, problem.data.used), np.random.default_rng(0).random(count)
+    rows = xp.argsort(xp.where(problem.data.used, ranks, 1))[:_MOST_SEARCHED_ROWS]  # repeats last
+    points, used = (xp.take(part, rows, axis=1) for part in (each.points, each.used))
+    return each._replace(points=points, used=used), problem.at(rows)
+
+
 def _best_prior(views: Views, problem: Standardised) -> tuple[Any, Prior]:
     """The place of the best view, and the best prior in it."""
     each = stacked(views.each)
-    place, fits = _fit_priors(views.factors, *detached((each, problem)), views.standard)
+    place, fits = _fit_priors(views.factors, *_searched(*detached((each, problem))), views.standard)
     if is_traced(fits):
         usable = np.array(list(map(views.is_usable, views.factors)))
         index = lowest(namespace(fits.score).where(usable, fits.score, np.inf))
@@ -129,6 +146,8 @@ def _best_prior(views: Views, problem: Standardised) -> tuple[Any, Prior]:
         problem.using(view.used),
         row_of(fits.position, index),
     )
+    if len(problem.data.used) > _MOST_SEARCHED_ROWS:
+        prior = prior.at(_best_stretch(detached(prior), _STRETCHES_ON_ALL_ROWS))
     jitter = _best_jitter(detached(prior))
     return place, rebuilt(prior, problem=rebuilt(prior.problem, jitter=jitter))
 
@@ -163,6 +182,6 @@ def default_model(P: Measure, data: Observations, noise: Noise) -> tuple[Kernel,
     k = _chosen(place.astype(np.int32) * count + prior.index, options)
     if not views.standard:
         return k, _from_dictionary(k, P, prior.problem, prior.amplitude, prior.noise)
-    return k, Model(
-        prior.problem, _moments(prior), prior.amplitude, prior.noise, 1.0, to_host(P.mass)
-    )
+    model = Model(prior.problem, _moments(prior), prior.amplitude, prior.noise)
+    outermost = outermost_nodes(prior.view, prior.problem.data.used) if problem.is_exact else None
+    return k, model._replace(volume=to_host(P.mass), outermost=outermost)

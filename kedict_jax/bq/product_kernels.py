@@ -20,6 +20,7 @@ from kedict_jax.special.gauss_rules import legendre_rule
 
 _FURTHEST_EXPONENT = 50  # beyond it a factor is far below rounding, and underflow is slow
 _BLOCK_ENTRIES = 2**18  # of the arrays that are held for several coordinates at once
+_STRIP_ENTRIES = 2**15
 
 # Panels in lengthscales and in standard deviations, on which a Gauss rule is exact to rounding.
 _PANEL_NODES = 12
@@ -81,23 +82,44 @@ def _blocks(x: Any, lengthscale: Any) -> Iterator[tuple[Any, Any]]:
     return ((x.T[i : i + size], lengths[i : i + size]) for i in range(0, dim, size))
 
 
-def _distances(columns: Any, lengths: Any) -> Any:
-    return abs(columns[:, :, None] - columns[:, None]) * (1 / lengths[:, None])
+def _strips(x: Any, *others: Any) -> list[slice]:
+    """Rows of a Gram matrix, so few that NumPy's temporaries stay in the cache. XLA needs none."""
+    count = len(x)
+    size = max(_STRIP_ENTRIES // count, 1) if namespace(x, *others) is np else count
+    return [slice(i, min(i + size, count)) for i in range(0, count, size)]
+
+
+def _distances(x: Any, lengthscale: Any, rows: slice) -> Iterator[Any]:
+    """In lengthscales, from the points of `rows` to all up to their last, in blocks (b, ·, ·)."""
+    for columns, lengths in _blocks(x[: rows.stop], lengthscale):
+        yield abs(columns[:, rows, None] - columns[:, None]) * (1 / lengths[:, None])
 
 
 def product_gram(factor: Factor, x: Any, lengthscale: Any) -> Any:
-    parts = (factor.value(_distances(*block)).prod(axis=0) for block in _blocks(x, lengthscale))
-    return functools.reduce(lambda total, part: total * part, parts)
+    def strip(rows: slice) -> Any:
+        parts = (factor.value(r).prod(axis=0) for r in _distances(x, lengthscale, rows))
+        return functools.reduce(lambda total, part: total * part, parts)
+
+    if len(strips := _strips(x, lengthscale)) == 1:
+        return strip(*strips)
+    gram = np.empty((len(x), len(x)), np.result_type(x, lengthscale))
+    for rows in strips:
+        gram[rows, : rows.stop] = part = strip(rows)
+        gram[: rows.stop, rows] = part.T
+    return gram
 
 
 def lengthscale_slopes(factor: Factor, x: Any, lengthscale: Any, weights: Any) -> Any:
-    """Σ_ij weights_ij ∂ log K_ij / ∂ log ℓ, with an entry for each lengthscale."""
-    parts = [
-        (factor.log_slope(_distances(*block)) * weights[None]).sum(axis=(1, 2))
-        for block in _blocks(x, lengthscale)
-    ]
-    slopes = namespace(*parts).concatenate(parts)
-    return slopes if len(lengthscale) > 1 else slopes.sum(keepdims=True)
+    """Σ_ij weights_ij ∂ log K_ij / ∂ log ℓ for symmetric weights, for each lengthscale."""
+    xp, slopes = namespace(x, lengthscale, weights), 0
+    for rows in _strips(x, lengthscale, weights):
+        copies = np.where(np.arange(rows.stop) < rows.start, 2, 1).astype(weights.dtype)
+        part = (weights[rows, : rows.stop] * copies[None])[None]
+        sums = [
+            (factor.log_slope(r) * part).sum(axis=(1, 2)) for r in _distances(x, lengthscale, rows)
+        ]
+        slopes = slopes + xp.concatenate(sums)
+    return slopes if len(lengthscale) > 1 else xp.sum(slopes, keepdims=True)
 
 
 def _panels(edges: Any) -> tuple[Any, Any]:

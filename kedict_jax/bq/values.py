@@ -8,7 +8,7 @@ from kedict_jax.bq.likelihood import search_jitter
 from kedict_jax.bq.observations import Observations
 from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import Pytree, rebuilt
-from kedict_jax.core.staging import detached, namespace, staged
+from kedict_jax.core.staging import detached, namespace, row_of, staged
 
 
 class Standardised(Pytree):
@@ -30,6 +30,12 @@ class Standardised(Pytree):
 
     def using(self, used: Any) -> "Standardised":
         return rebuilt(self, data=self.data.using(self.data.used & used))
+
+    def at(self, rows: Any) -> "Standardised":
+        """These observations alone, for a scalar-valued kernel."""
+        x, y, used = row_of((self.data.x, self.data.y, self.data.used), rows)
+        noise = row_of(self.known_noise, rows) if np.ndim(self.known_noise) else self.known_noise
+        return rebuilt(self, data=rebuilt(self.data, x=x, y=y).using(used), known_noise=noise)
 
     def padded(self) -> "Standardised":
         data = self.data.padded()

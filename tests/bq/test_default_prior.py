@@ -1,5 +1,6 @@
 """The closed forms that let the default prior be chosen without compiling."""
 
+import jax
 import numpy as np
 import oracle
 import pytest
@@ -9,10 +10,17 @@ from numpy.testing import assert_allclose
 import kedict_jax as kd
 from kedict_jax import bq
 from kedict_jax import measures as M
+from kedict_jax.bq import models, views
 from kedict_jax.bq.default_prior import Prior
 from kedict_jax.bq.hyperparameters import read_noise
 from kedict_jax.bq.observations import observe
-from kedict_jax.bq.product_kernels import FACTORS, cube_means, normal_means
+from kedict_jax.bq.product_kernels import (
+    FACTORS,
+    cube_means,
+    lengthscale_slopes,
+    normal_means,
+    product_gram,
+)
 from kedict_jax.bq.values import standardise
 from kedict_jax.bq.views import standard_normal_views
 from kedict_jax.core.staging import to_host
@@ -82,3 +90,55 @@ def test_the_chosen_kernel_serves_the_rest_of_the_library(P, f):
     assert_allclose(post.predict(post.nodes), post.values, rtol=1e-4, atol=1e-4)
     again = bq.posterior(post.kernel, P, post.nodes, post.values)
     assert abs(again.mean - post.mean) < 2 * post.std
+
+
+def test_a_gram_matrix_in_strips_matches_the_definition():
+    rng, factor = np.random.default_rng(1), FACTORS[2]
+    x, logs, weights = rng.normal(size=(300, 2)), np.array([-0.2, 0.5]), rng.normal(size=(300, 300))
+    weights += weights.T
+
+    def gram(logs):
+        return definition(factor.kernel(np.exp(logs)), x[:, None], x[None])
+
+    assert_allclose(product_gram(factor, x, np.exp(logs)), gram(logs), rtol=1e-12)
+    ratios = (gram(logs + h) / gram(logs - h) for h in 1e-5 * np.eye(2))
+    expected = [np.sum(weights * np.log(ratio)) / 2e-5 for ratio in ratios]
+    assert_allclose(lengthscale_slopes(factor, x, np.exp(logs), weights), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("noise", [0.0, np.linspace(1e-4, 4e-4, 120), "fit"], ids=range(3))
+def test_a_prior_chosen_on_some_rows_is_conditioned_on_all(monkeypatch, noise):
+    P = M.Uniform(0.0, 1.0)
+    x = bq.next_nodes(P, 120)
+    y = np.sin(3 * x) + np.any(noise != 0) * np.random.default_rng(2).normal(0, 0.015, 120)
+    whole = bq.from_data(P, x, y, noise=noise)
+    monkeypatch.setattr(models, "_MOST_SEARCHED_ROWS", 40)
+    post = bq.from_data(P, x, y, noise=noise)
+    assert np.count_nonzero(post.weights) == 120
+    assert abs(post.mean - (1 - np.cos(3)) / 3) < 3 * post.std
+    assert post.std < max(2 * whole.std, 1e-9)
+
+
+def test_repeats_do_not_crowd_out_the_rows_that_choose_the_prior(monkeypatch):
+    P = M.Uniform(0.0, 1.0)
+    x = np.repeat(bq.next_nodes(P, 20), 10)
+    whole = bq.from_data(P, x, np.abs(x - 0.3))
+    monkeypatch.setattr(models, "_MOST_SEARCHED_ROWS", 20)
+    post = bq.from_data(P, x, np.abs(x - 0.3))
+    assert_allclose([post.mean, post.std], [whole.mean, whole.std], rtol=1e-3)
+
+
+def test_the_error_bar_of_many_nodes_covers_the_tail_beyond_them(monkeypatch):
+    monkeypatch.setattr(models, "_MOST_SEARCHED_ROWS", 256)  # for speed
+    post = bq.integrate(lambda x: x**-0.5, M.Uniform(0.0, 1.0), 1500, vectorized=True)
+    low, high = post.interval()
+    assert low < 2 < high < low + 1e-7
+
+
+def test_the_stages_for_many_nodes_agree_under_jit(monkeypatch):
+    monkeypatch.setattr(models, "_MOST_SEARCHED_ROWS", 20)
+    monkeypatch.setattr(views, "_MOST_WITH_SPARSE_TAILS", 20)
+    P, x = M.Gaussian(0.0, std=1.0), np.linspace(-2.5, 2.5, 31)
+    direct = bq.from_data(P, x, np.abs(x))
+    traced = jax.jit(bq.from_data)(P, x, np.abs(x))
+    assert_allclose([traced.mean, traced.std], [direct.mean, direct.std], rtol=1e-3)
