@@ -6,7 +6,7 @@ import genz
 import jax
 import numpy as np
 import posteriors
-from integrands import INTEGRANDS
+from integrands import INTEGRANDS, UNIT, Integrand
 from scipy.stats import gmean, qmc
 from timing import RACE_COLUMNS, header, machine, race, row
 
@@ -107,6 +107,39 @@ def on_genz_families(seeds):
     summary("the first four", [t for family in TARGETED for t in results[family]])
 
 
+def grid(n, dim, low=None):
+    """About n levels, from `low` to 1 − `low` in each coordinate, or at the midpoints of cells."""
+    side = round(n ** (1 / dim))
+    low = 0.5 / side if low is None else low
+    return np.stack(np.meshgrid(*[np.linspace(low, 1 - low, side)] * dim), -1).reshape(-1, dim)
+
+
+def on_users_nodes():
+    """The Genz families in d = 3 are held out."""
+    rng = np.random.default_rng(0)
+    designs = {
+        "random": lambda n, dim: rng.random((n, dim)),
+        "random, below the 80% quantile": lambda n, dim: 0.8 * rng.random((n, dim)),
+        "grid of midpoints": grid,
+        "grid from the 10% to the 90% quantile": lambda n, dim: grid(n, dim, 0.1),
+    }
+    cases = [case for case in INTEGRANDS if case.dim <= 2]
+    for family in [*TARGETED, genz.discontinuous] * 3:
+        f, exact = family(rng.uniform(1.5, 4.5, 3), rng.uniform(size=3))
+        cases.append(Integrand(family.__name__, UNIT, 3, f, exact))
+
+    def width(case, levels):
+        x = case.law.ppf(levels)
+        post = kd.bq.from_data(measure_of(case), x, case.f(x))
+        return (post.interval()[1] - post.mean) / (abs(post.mean - case.exact) + 1e-16)
+
+    header("nodes", "covered: d = 1", "d = 2", "d = 3, held out", "half-width / error")
+    for name, design in designs.items():
+        widths = np.array([[width(c, design(n, c.dim)) for n in (32, 128)] for c in cases])
+        shares = [np.mean(widths[[c.dim == dim for c in cases]] >= 1) for dim in (1, 2, 3)]
+        row(name, *(f"{share:.0%}" for share in shares), f"{np.median(widths):.1f}")
+
+
 def speed():
     import emukit_peer  # only this table needs it
 
@@ -136,4 +169,5 @@ if __name__ == "__main__":
     broad(INTEGRANDS, options.seeds // 2, options.each)
     evidence(options.seeds // 2)
     on_genz_families(options.seeds)
+    on_users_nodes()
     speed()

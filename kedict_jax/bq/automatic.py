@@ -74,8 +74,8 @@ def _integral(
     weights, variances, amplitudes = calibrate(
         moments, rule, problem, model.amplitude, dim if errors_cancel else np.inf, plain
     )
-    if model.outermost is not None:
-        variances = variances + held_out_together(moments, data, rule, model.outermost) ** 2
+    for rows in model.groups:
+        variances = variances + held_out_together(moments, data, rule, rows) ** 2
 
     of_centres = (weights.sum() if is_stein else model.mass) * problem.centres
     mean = of_centres + unit * matmul(weights.T, data.values)

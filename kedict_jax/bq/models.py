@@ -12,10 +12,11 @@ from kedict_jax.bq.default_prior import Prior, best_jitter, best_stretch, fit_pr
 from kedict_jax.bq.given_prior import GivenFit, fit_given
 from kedict_jax.bq.hyperparameters import Noise, read_noise
 from kedict_jax.bq.likelihood import factored
+from kedict_jax.bq.node_groups import node_groups
 from kedict_jax.bq.observations import Observations
 from kedict_jax.bq.stein_choice import BASES, SteinChoice
 from kedict_jax.bq.values import Standardised, standardise
-from kedict_jax.bq.views import View, Views, outermost_nodes, views_of
+from kedict_jax.bq.views import View, Views, views_of
 from kedict_jax.core.compiled import float_type, hosted
 from kedict_jax.core.padding import unpadded
 from kedict_jax.core.pytree import rebuilt
@@ -44,7 +45,7 @@ class Model(NamedTuple):
 
     `amplitude` is None where it has a closed form. The moments are under a measure of this `mass`,
     and results are then multiplied by `volume`. The choice has no derivative; the moments have.
-    Any `outermost` rows are held out together, to show the error in the tails beyond them.
+    The rows of each of the `groups` are held out together for the error bar.
     """
 
     problem: Standardised
@@ -53,7 +54,7 @@ class Model(NamedTuple):
     noise: Any
     mass: Any = 1.0
     volume: Any = 1.0
-    outermost: Any = None
+    groups: tuple[Any, ...] = ()
 
 
 _factored = dense(factored)
@@ -183,5 +184,5 @@ def default_model(P: Measure, data: Observations, noise: Noise) -> tuple[Kernel,
     if not views.standard:
         return k, _from_dictionary(k, P, prior.problem, prior.amplitude, prior.noise)
     model = Model(prior.problem, _moments(prior), prior.amplitude, prior.noise)
-    outermost = outermost_nodes(prior.view, prior.problem.data.used) if problem.is_exact else None
-    return k, model._replace(volume=to_host(P.mass), outermost=outermost)
+    groups = node_groups(prior.view, prior.problem.data.used) if problem.is_exact else ()
+    return k, model._replace(volume=to_host(P.mass), groups=groups)

@@ -40,7 +40,6 @@ ENOUGH_NODES = 16
 
 _CUBE_SPREAD, _NORMAL_SPREAD = 0.25, 0.8  # mean absolute deviations
 _MOST_WITHOUT_SCORES = 0.1  # the share of nodes that may lie at the ends of the support or beyond
-_MOST_WITH_SPARSE_TAILS = 256  # nodes on the line; with more, several share each tail's scale
 
 
 class View(NamedTuple):
@@ -134,21 +133,6 @@ def _in_scores(P: Measure, x: Any) -> Views | None:
         return Warped(GrowingVariance(factor.kernel(lengths), growth), NormalScores(P))
 
     return Views((view,), (kernel,))
-
-
-def outermost_nodes(view: View, used: Any) -> Any:
-    """On the line, the nodes in the last stretch over which a normal tail falls by a factor e.
-
-    Its neighbours predict any one of them far better than they all predict the tail beyond.
-    None where the nodes are too few for that to matter.
-    """
-    count, dim = view.points.shape
-    if dim > 1 or count <= _MOST_WITH_SPARSE_TAILS:
-        return None
-    z = detached(view.points[:, 0])
-    furthest = namespace(z).where(z > 0, z.max(), z.min())
-    outermost = view.is_normal & (furthest**2 > 1) & (furthest * (furthest - z) < 1)
-    return outermost & (used & ~outermost).any()
 
 
 def standard_normal_views(scores: np.ndarray) -> Views:

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import kedict_jax as kd
 from kedict_jax import bq
 from kedict_jax import measures as M
-from kedict_jax.bq import models, views
+from kedict_jax.bq import models
 from kedict_jax.bq.default_prior import Prior
 from kedict_jax.bq.hyperparameters import read_noise
 from kedict_jax.bq.observations import observe
@@ -28,6 +28,7 @@ from kedict_jax.core.staging import to_host
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(30, 2))
 Y = np.c_[np.sin(2 * X[:, 0]) + RNG.normal(0, 0.1, 30), X[:, 1] ** 2]
+GRID = np.stack(np.meshgrid(*[np.linspace(0, 1, 9)] * 2), axis=-1).reshape(-1, 2)
 
 
 @pytest.mark.parametrize("factor", FACTORS, ids=range(len(FACTORS)))
@@ -135,10 +136,23 @@ def test_the_error_bar_of_many_nodes_covers_the_tail_beyond_them(monkeypatch):
     assert low < 2 < high < low + 1e-7
 
 
-def test_the_stages_for_many_nodes_agree_under_jit(monkeypatch):
+@pytest.mark.parametrize(
+    ("P", "x", "f", "exact"),
+    [
+        (M.Uniform(0.0, 1.0), np.linspace(0, 0.5, 100), lambda x: abs(x - 0.3), 0.29),
+        (M.Gaussian(0.0, std=1.0), np.linspace(-2, 2, 100), abs, np.sqrt(2 / np.pi)),
+        (M.Uniform(np.zeros(2), 1.0), GRID, lambda x: abs(x - 0.4).prod(axis=1), 0.26**2),
+    ],
+    ids=["half of a box", "no tails", "grid"],
+)
+def test_the_error_bar_covers_where_the_nodes_leave_gaps(P, x, f, exact):
+    post = bq.from_data(P, x, f(x))
+    low, high = post.interval()
+    assert low < exact < high and post.std < exact / 2
+
+
+def test_subsets_and_groups_of_nodes_agree_under_jit(monkeypatch):
     monkeypatch.setattr(models, "_MOST_SEARCHED_ROWS", 20)
-    monkeypatch.setattr(views, "_MOST_WITH_SPARSE_TAILS", 20)
-    P, x = M.Gaussian(0.0, std=1.0), np.linspace(-2.5, 2.5, 31)
-    direct = bq.from_data(P, x, np.abs(x))
-    traced = jax.jit(bq.from_data)(P, x, np.abs(x))
+    P, y = M.Gaussian(np.full(2, 0.5), std=0.3), abs(GRID - [0.4, 0.7]).prod(axis=1)
+    direct, traced = bq.from_data(P, GRID, y), jax.jit(bq.from_data)(P, GRID, y)
     assert_allclose([traced.mean, traced.std], [direct.mean, direct.std], rtol=1e-3)
