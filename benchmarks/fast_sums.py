@@ -32,7 +32,7 @@ PATHS = [
     ("scan: Energy, d = 1", functools.partial(kd.mmd2, kernels.Energy()), 1, 10**7),
     ("features: cubic, d = 3", functools.partial(kd.mmd2, kernels.Polynomial(3)), 3, 10**7),
     ("grid: ExpQuad, d = 2", functools.partial(kd.mmd2, kernels.ExpQuad(), tol=1e-10), 2, 10**7),
-    ("lattice: Keister's integral, d = 3", keister, 3, 10**6),
+    ("lattice: Keister's integral, d = 3", keister, 3, 10**7),
 ]
 
 

@@ -141,7 +141,7 @@ def test_the_error_bar_of_many_nodes_covers_the_tail_beyond_them(monkeypatch):
     [
         (M.Uniform(0.0, 1.0), np.linspace(0, 0.5, 100), lambda x: abs(x - 0.3), 0.29),
         (M.Gaussian(0.0, std=1.0), np.linspace(-2, 2, 100), abs, np.sqrt(2 / np.pi)),
-        (M.Uniform(np.zeros(2), 1.0), GRID, lambda x: abs(x - 0.4).prod(axis=1), 0.26**2),
+        (M.Uniform(np.zeros(2), 1.0), GRID, lambda x: abs(x - 0.3).sum(axis=1), 0.58),
     ],
     ids=["half of a box", "no tails", "grid"],
 )
