@@ -34,7 +34,6 @@ from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.kernels.lengths import in_units
 from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.kernels.stein import Scored, Stein, as_target, check_target, with_scores
-from kedict_jax.linalg.cholesky import factor_with_derivative
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import as_measure
@@ -59,7 +58,8 @@ class Integral(NamedTuple):
 def _integral(
     model: Model, dim: int, plain: Any, is_stein: bool, eps: float, errors_cancel: bool = True
 ) -> Integral:
-    problem, moments = model.problem, model.moments.differentiable()
+    problem = model.problem
+    moments = model.moments._replace(covariance=model.moments.covariance.differentiable())
     data, unit, xp = problem.data, problem.unit[None], namespace(moments.cross, problem.data.y)
     offset = data.y.dtype.type(np.inf)
     if is_stein:
@@ -90,12 +90,11 @@ def _integral(
 @dense
 def _factor_in(dtype: Any, model: Model) -> Any:
     """For predictions in the user's precision, which may need more jitter than the host did."""
-    (matrix, factor, _), data = model.moments.covariance, model.problem.data
-    if matrix.dtype != dtype:
-        matrix, factor, _ = factored(
-            matrix.astype(dtype), data, search_jitter(len(matrix), dtype) / 30
-        )
-    return factor_with_derivative(matrix, factor) if is_traced(matrix) else factor
+    covariance, data = model.moments.covariance, model.problem.data
+    if covariance.matrix.dtype != dtype:
+        matrix = covariance.matrix.astype(dtype)
+        covariance = factored(matrix, data, search_jitter(len(matrix), dtype) / 30)
+    return covariance.differentiable().factor
 
 
 def _posterior(

@@ -14,8 +14,8 @@ from kedict_jax.bq.likelihood import (
 from kedict_jax.bq.observations import Observations
 from kedict_jax.bq.values import Standardised
 from kedict_jax.bq.views import ENOUGH_NODES
-from kedict_jax.core.staging import is_traced, namespace
-from kedict_jax.linalg.cholesky import cholesky, factor_with_derivative, solve_lower, solve_upper
+from kedict_jax.core.staging import namespace
+from kedict_jax.linalg.cholesky import cholesky, solve_lower, solve_upper
 from kedict_jax.linalg.dense import matmul
 
 # The 97.5% point of Student's law over the normal one, as a series in 1 / dof.
@@ -30,12 +30,6 @@ class Moments(NamedTuple):
     covariance: Factored
     cross: Any
     prior: Any
-
-    def differentiable(self) -> "Moments":
-        if not is_traced(self):
-            return self
-        factor = factor_with_derivative(*self.covariance[:2])
-        return self._replace(covariance=self.covariance._replace(factor=factor))
 
 
 class Rule(NamedTuple):
@@ -99,7 +93,7 @@ def held_out_together(moments: Moments, data: Observations, rule: Rule, rows: An
     """By how much each integral under a probability measure changes without all these rows."""
     rest = data.using(data.used & ~rows)
     covariance = factored(moments.covariance.matrix, rest, 0 * moments.covariance.jitter)
-    without = Moments(covariance, rest.masked(moments.cross), moments.prior).differentiable()
+    without = Moments(covariance.differentiable(), rest.masked(moments.cross), moments.prior)
     return matmul((quadrature_rule(without, rest).weights - rule.weights).T, data.values)
 
 

@@ -25,9 +25,6 @@ from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import double_mean, kernel_mean
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.matrices import gram
-from kedict_jax.linalg.cholesky import (
-    factor_with_derivative,
-)
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import as_measure
@@ -337,8 +334,7 @@ def condition_padded(
     k: Kernel, P: Measure, data: Observations, noise: Any, least_jitter: Any, offset: Any = None
 ) -> Posterior:
     matrix, cross, prior = prior_moments(k, P, data, noise)
-    covariance = factored(matrix, data, least_jitter)
-    covariance = covariance._replace(factor=factor_with_derivative(*covariance[:2]))
+    covariance = factored(matrix, data, least_jitter).differentiable()
     weights, errors = quadrature_rule(Moments(covariance, cross, prior), data, offset, P.mass)
     process = Process(k, data, covariance.factor, offset, jnp.ones_like(data.values[0]))
     result = Posterior(

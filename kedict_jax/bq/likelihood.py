@@ -9,11 +9,12 @@ from jax import Array
 
 from kedict_jax.bq.observations import Observations, as_noise, observe
 from kedict_jax.core.compiled import compiled
-from kedict_jax.core.staging import namespace
+from kedict_jax.core.staging import is_traced, namespace
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.linalg.cholesky import (
     cholesky,
+    factor_with_derivative,
     inverse,
     jittered_cholesky,
     logdet_and_form,
@@ -59,6 +60,12 @@ class Factored(NamedTuple):
     matrix: Any
     factor: Any
     jitter: Any
+
+    def differentiable(self) -> "Factored":
+        """With a factor that carries the derivative of the matrix, if that is traced."""
+        if not is_traced(self.matrix):
+            return self
+        return self._replace(factor=factor_with_derivative(self.matrix, self.factor))
 
 
 def factored(matrix: Any, data: Observations, least_jitter: Any) -> Factored:

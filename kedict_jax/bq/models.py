@@ -183,6 +183,12 @@ def default_model(P: Measure, data: Observations, noise: Noise) -> tuple[Kernel,
     k = _chosen(place.astype(np.int32) * count + prior.index, options)
     if not views.standard:
         return k, _from_dictionary(k, P, prior.problem, prior.amplitude, prior.noise)
-    model = Model(prior.problem, _moments(prior), prior.amplitude, prior.noise)
     groups = node_groups(prior.view, prior.problem.data.used) if problem.is_exact else ()
-    return k, model._replace(volume=to_host(P.mass), groups=groups)
+    return k, Model(
+        prior.problem,
+        _moments(prior),
+        prior.amplitude,
+        prior.noise,
+        volume=to_host(P.mass),
+        groups=groups,
+    )
