@@ -19,13 +19,13 @@ test-newest:
 	$(MAKE) test-part VENV=.venv-newest PINS="--upgrade $$($(PYTHON) tools/floors.py | cut -d= -f1 | xargs)"
 
 # Reaches every package, and all code that depends on the release of JAX.
-PART = $(wildcard $(addprefix tests/,core special sums optimize kernels select interop plot \
+PART = $(wildcard $(addprefix tests/,runtime special sums optimize kernels select interop plot \
 	measures/test_measures.py embeddings/test_slopes.py))
 
 test-part: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet $(PINS) --editable ".[test-base]"
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(PART) -k "not pairs_lower"
-	XLA_FLAGS= $(BIN)/python -m pytest tests/core -m optimised
+	XLA_FLAGS= $(BIN)/python -m pytest tests/runtime -m optimised
 
 lint: $(VENV)/lint.stamp
 	$(BIN)/ruff check .

@@ -15,7 +15,7 @@ from timing import RACE_COLUMNS, header, in_turns, machine, race, row, show, war
 import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
-from kedict_jax.core.releases import cpu_options
+from kedict_jax.runtime.releases import cpu_options
 
 RNG = np.random.default_rng(0)
 

@@ -7,14 +7,15 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from kedict_jax.core.arrays import as_count, batch_shape, is_float_array, to_numpy
+from kedict_jax.core.arrays import as_count, batch_shape, to_numpy
 from kedict_jax.core.columns import matched
-from kedict_jax.core.progress import counting_bar
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import kernel_mean
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.measures.base import MeasureLike
 from kedict_jax.measures.empirical import Empirical, as_measure
+from kedict_jax.runtime.precision import is_float_array
+from kedict_jax.runtime.progress import counting_bar
 from kedict_jax.sums.tiles import chosen_tile_size
 
 

@@ -8,12 +8,12 @@ from jax import Array
 from jax.scipy import special, stats
 
 from kedict_jax.core.arrays import as_float, common_shape
-from kedict_jax.core.compiled import equal_trees
 from kedict_jax.core.fields import positive, real
 from kedict_jax.core.foreign import native
-from kedict_jax.core.functions import Function, as_callable
 from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.types import Parameter
+from kedict_jax.runtime.functions import Function, as_callable
+from kedict_jax.runtime.trees import equal_trees
 
 __all__ = ["Affine", "Bijection", "Cdf", "Transform"]
 

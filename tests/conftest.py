@@ -5,7 +5,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from kedict_jax.core.releases import enable_x64
+from kedict_jax.runtime.releases import enable_x64
 
 # The suite's time is nearly all compilation, which these flags cut to a third. Users have
 # none of them, so `make test` repeats the tests marked `optimised` with XLA_FLAGS empty.

@@ -16,19 +16,9 @@ from kedict_jax.bq.observations import Observations, check_points_of, observe
 from kedict_jax.bq.views import LOW_DIMENSION, measure_spread, standard_normal_views
 from kedict_jax.core.arrays import as_point_set, point_size
 from kedict_jax.core.columns import matched
-from kedict_jax.core.compiled import compiled, float_type, hosted
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.constraints import Constraint, as_finite
-from kedict_jax.core.padding import CUBIC, pad_rows, padded, unpadded
 from kedict_jax.core.pytree import rebuilt, unchecked
-from kedict_jax.core.staging import (
-    dense,
-    detached,
-    is_traced,
-    namespace,
-    nans_allowed,
-    to_device,
-    to_host,
-)
 from kedict_jax.core.types import ArrayLike, Positions
 from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.kernels.lengths import in_units
@@ -39,6 +29,10 @@ from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import as_measure
 from kedict_jax.measures.positions import flattened
 from kedict_jax.measures.unnormalized import Unnormalized
+from kedict_jax.runtime.padding import CUBIC, pad_rows, padded_rows, unpadded
+from kedict_jax.runtime.precision import float_type, hosted
+from kedict_jax.runtime.staging import dense, detached, namespace, nans_allowed, to_device, to_host
+from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.special.elementary import safe_sqrt
 from kedict_jax.special.order_statistics import mean_absolute_deviation
 
@@ -245,7 +239,7 @@ def expectation(
         y = layout.of_row(y) if callable(y) else layout.merged(y, "y")
     target, x = as_target(target), as_finite(x, "x")
     check_target(target, x)
-    points = padded(x, CUBIC)
+    points = padded_rows(x, CUBIC)
     data = observe(base, x, unpadded(jax.vmap(y)(to_device(points)), len(x)) if callable(y) else y)
     scores = target if isinstance(target, Measure) else pad_rows(target, len(points))
     scored = rebuilt(data, x=unpadded(_beside_scores(base or ExpQuad(), scores, points), len(x)))

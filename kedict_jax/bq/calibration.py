@@ -14,9 +14,9 @@ from kedict_jax.bq.likelihood import (
 from kedict_jax.bq.observations import Observations
 from kedict_jax.bq.values import Standardised
 from kedict_jax.bq.views import ENOUGH_NODES
-from kedict_jax.core.staging import namespace
 from kedict_jax.linalg.cholesky import cholesky, solve_lower, solve_upper
 from kedict_jax.linalg.dense import matmul
+from kedict_jax.runtime.staging import namespace
 
 # The 97.5% point of Student's law over the normal one, as a series in 1 / dof.
 _STUDENT_SERIES = (1, 1.21, 1.44, 1.3)

@@ -15,11 +15,9 @@ from kedict_jax.bq.likelihood import factored
 from kedict_jax.bq.observations import Observations, as_noise, check_points_of, observe
 from kedict_jax.core.arrays import as_float, as_point_set, batch_shape, point_size
 from kedict_jax.core.columns import matched
-from kedict_jax.core.compiled import compiled, nan_unless
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.fields import static
-from kedict_jax.core.padding import CUBIC, LINEAR, padded, unpadded
 from kedict_jax.core.pytree import Pytree, brief, rebuilt
-from kedict_jax.core.staging import is_traced, namespace, nans_allowed, to_device, to_host
 from kedict_jax.core.summary import Summary, entry_names, interval_headings
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import double_mean, kernel_mean
@@ -28,6 +26,10 @@ from kedict_jax.kernels.matrices import gram
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import as_measure
+from kedict_jax.runtime.conditions import nan_unless
+from kedict_jax.runtime.padding import CUBIC, LINEAR, padded_rows, unpadded
+from kedict_jax.runtime.staging import namespace, nans_allowed, to_device, to_host
+from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.special.elementary import safe_sqrt
 
 
@@ -68,7 +70,7 @@ class Process(Pytree):
         return amplitude * k + amplitude * offset if has_constant else amplitude * k
 
     def predict(self, x: Array, batch: tuple[int, ...], return_std: bool) -> Any:
-        points = padded(x, LINEAR) if batch and len(self.data.x) <= CUBIC else x
+        points = padded_rows(x, LINEAR) if batch and len(self.data.x) <= CUBIC else x
         found = _predict(self.padded(), points, return_std)
         return jax.tree.map(lambda values: unpadded(values, *batch[:1]), found)
 

@@ -33,10 +33,10 @@ from kedict_jax.bq.product_kernels import (
 from kedict_jax.bq.values import Standardised
 from kedict_jax.bq.views import ENOUGH_NODES, View
 from kedict_jax.core.pytree import Pytree, rebuilt
-from kedict_jax.core.staging import cond, map_loop, namespace, row_of, switch
 from kedict_jax.optimize.lbfgs import LBFGS
 from kedict_jax.optimize.objective import Point
 from kedict_jax.optimize.search import Settings, descend, lowest
+from kedict_jax.runtime.staging import cond, map_loop, namespace, row_of, switch
 
 _SEARCH = Settings(max_steps=40, tol=0.01, least_gain=0.02)  # in nats
 _NEAR_STRETCHES = (0.3, 1.0, 3.0)  # from one kernel's lengthscales to the next one's start

@@ -12,11 +12,13 @@ from jax import Array
 
 from kedict_jax.bq.views import LOW_DIMENSION
 from kedict_jax.core.arrays import as_point_set
-from kedict_jax.core.compiled import compiled, float_type
-from kedict_jax.core.padding import CUBIC, LINEAR, pad_rows, padded_size, unpadded
-from kedict_jax.core.staging import is_traced, namespace, to_host
+from kedict_jax.core.compiled import compiled
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Box
+from kedict_jax.runtime.padding import CUBIC, LINEAR, pad_rows, padded_size, unpadded
+from kedict_jax.runtime.precision import float_type
+from kedict_jax.runtime.staging import namespace, to_host
+from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.special.cube_points import hashed_cube, sobol_cube
 
 # On the line this share of the nodes lies evenly in normal scores, to reach tails and ends. Off a

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from kedict_jax.core.arrays import to_numpy
-from kedict_jax.core.staging import is_traced, namespace
+from kedict_jax.runtime.staging import namespace
+from kedict_jax.runtime.tracing import is_traced
 
 # A failed call of f loses at most one batch, and single values are stored in blocks.
 _LARGEST_BATCH, _BLOCK = 2**16, 1024

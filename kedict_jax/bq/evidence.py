@@ -18,17 +18,18 @@ from kedict_jax.bq.evidence_modes import find_modes, stencil_size
 from kedict_jax.bq.evidence_proposal import Proposal, laplace_proposal
 from kedict_jax.bq.observations import check_size
 from kedict_jax.core.arrays import as_count, default_key
-from kedict_jax.core.compiled import compiled, float_type
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.fields import static
-from kedict_jax.core.jit import is_direct_call
-from kedict_jax.core.padding import LINEAR, pad_rows, shared_size
-from kedict_jax.core.progress import counting_bar
 from kedict_jax.core.pytree import brief, owners
-from kedict_jax.core.staging import to_device
 from kedict_jax.measures import Empirical, Simulator, UniformSphere, Unnormalized
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.discrete import Discrete
 from kedict_jax.measures.numerical import checked_measure, probe
+from kedict_jax.runtime.padding import LINEAR, pad_rows, shared_size
+from kedict_jax.runtime.precision import float_type
+from kedict_jax.runtime.progress import counting_bar
+from kedict_jax.runtime.staging import to_device
+from kedict_jax.runtime.tracing import is_direct_call
 from kedict_jax.special.order_statistics import mean_absolute_deviation
 
 # Shares of the budget: for the first look, for all up to the first mode and up to the others, and

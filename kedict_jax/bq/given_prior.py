@@ -18,14 +18,14 @@ from kedict_jax.bq.likelihood import (
 )
 from kedict_jax.bq.values import Standardised
 from kedict_jax.core.compiled import compiled
-from kedict_jax.core.padding import CUBIC
 from kedict_jax.core.pytree import rebuilt
-from kedict_jax.core.staging import map_loop, namespace, row_of, staged, to_host
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.lengths import lengths, stretched
 from kedict_jax.optimize.objective import Loss, Objective
 from kedict_jax.optimize.parameters import Parameters, flattened
 from kedict_jax.optimize.search import Settings, lowest, search
+from kedict_jax.runtime.padding import CUBIC
+from kedict_jax.runtime.staging import map_loop, namespace, row_of, staged, to_host
 
 _SEARCH = Settings(max_steps=60, tol=0.01, least_gain=0.002)  # in nats
 

@@ -17,11 +17,9 @@ from kedict_jax.bq.likelihood import (
 from kedict_jax.bq.observations import Observations, as_noise, observe
 from kedict_jax.bq.values import root_mean_square
 from kedict_jax.core.arrays import default_key
-from kedict_jax.core.compiled import compiled, float_type, hosted
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.fields import positive, static
-from kedict_jax.core.progress import search_bar
 from kedict_jax.core.pytree import Pytree, owners, rebuilt
-from kedict_jax.core.staging import is_traced, namespace, nans_allowed, to_device, to_host
 from kedict_jax.core.types import ArrayLike, OptionalParameter
 from kedict_jax.kernels.base import Kernel, Scaled
 from kedict_jax.kernels.stein import Stein
@@ -31,6 +29,10 @@ from kedict_jax.optimize.implicit import differentiable
 from kedict_jax.optimize.objective import Loss, Objective
 from kedict_jax.optimize.parameters import Bounds, Fixed, Parameters, as_patterns, dotted
 from kedict_jax.optimize.search import Settings, search
+from kedict_jax.runtime.precision import float_type, hosted
+from kedict_jax.runtime.progress import search_bar
+from kedict_jax.runtime.staging import namespace, nans_allowed, to_device, to_host
+from kedict_jax.runtime.tracing import is_traced
 
 Noise = ArrayLike | Literal["fit"]
 

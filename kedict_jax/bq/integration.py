@@ -16,23 +16,17 @@ from kedict_jax.bq.long_design import MOST_POINTS, LongDesign, reach
 from kedict_jax.bq.long_posterior import long_posterior
 from kedict_jax.bq.observations import MAX_NODES, check_points_of, observe
 from kedict_jax.bq.spectral import group_size
-from kedict_jax.core.arrays import (
-    TURN_ON_X64,
-    as_count,
-    as_float,
-    default_key,
-    evaluated_now,
-    to_numpy,
-)
-from kedict_jax.core.compiled import float_type
+from kedict_jax.core.arrays import TURN_ON_X64, as_count, as_float, default_key, to_numpy
 from kedict_jax.core.errors import NoClosedForm
-from kedict_jax.core.progress import counting_bar
-from kedict_jax.core.staging import detached, is_traced, to_device, to_host
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.numerical import checked_measure, reweight
 from kedict_jax.measures.unnormalized import Unnormalized
+from kedict_jax.runtime.precision import float_type
+from kedict_jax.runtime.progress import counting_bar
+from kedict_jax.runtime.staging import detached, to_device, to_host
+from kedict_jax.runtime.tracing import evaluated_now, is_traced
 
 _BUDGET_WITH_TOLERANCE = 1024
 _DENSE_STAGE = 1024  # in a longer run, the most values that get the dense posterior

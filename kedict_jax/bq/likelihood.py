@@ -9,7 +9,6 @@ from jax import Array
 
 from kedict_jax.bq.observations import Observations, as_noise, observe
 from kedict_jax.core.compiled import compiled
-from kedict_jax.core.staging import is_traced, namespace
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.linalg.cholesky import (
@@ -22,6 +21,8 @@ from kedict_jax.linalg.cholesky import (
     solve_upper,
 )
 from kedict_jax.linalg.dense import log_diagonal_sum, matmul
+from kedict_jax.runtime.staging import namespace
+from kedict_jax.runtime.tracing import is_traced
 
 FIRST_NOISE_SHARE = 0.01  # of the variance, where a search for the noise begins
 # Starts for the lengthscales, in units of the spread, and a weak log-normal prior on them.

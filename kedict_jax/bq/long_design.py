@@ -9,12 +9,11 @@ from jax import Array
 from kedict_jax.bq.design import placed
 from kedict_jax.bq.observations import MAX_NODES
 from kedict_jax.bq.sequences import LEVELS, Net, sequence_for
-from kedict_jax.core.arrays import evaluated_now
-from kedict_jax.core.compiled import float_type
-from kedict_jax.core.padding import LINEAR
-from kedict_jax.core.staging import is_traced
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Box
+from kedict_jax.runtime.padding import LINEAR
+from kedict_jax.runtime.precision import float_type
+from kedict_jax.runtime.tracing import evaluated_now, is_traced
 
 MOST_POINTS = 2**LEVELS
 _MARGIN = 16  # how many times wider than an unresolved end is the zone that it is compared with

@@ -17,10 +17,11 @@ from kedict_jax.bq.values import binary_scale
 from kedict_jax.bq.views import warp_points
 from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.pytree import Pytree, unchecked
-from kedict_jax.core.staging import detached, is_traced, nans_allowed, to_device
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure
+from kedict_jax.runtime.staging import detached, nans_allowed, to_device
+from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.transforms import Cdf
 
 _CHECKED_NODES = 64

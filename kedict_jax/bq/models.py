@@ -17,23 +17,23 @@ from kedict_jax.bq.observations import Observations
 from kedict_jax.bq.stein_choice import BASES, SteinChoice
 from kedict_jax.bq.values import Standardised, standardise
 from kedict_jax.bq.views import View, Views, views_of
-from kedict_jax.core.compiled import float_type, hosted
-from kedict_jax.core.padding import unpadded
 from kedict_jax.core.pytree import rebuilt
-from kedict_jax.core.staging import (
+from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.stein import Scored
+from kedict_jax.measures.base import Measure
+from kedict_jax.optimize.search import lowest
+from kedict_jax.runtime.padding import unpadded
+from kedict_jax.runtime.precision import float_type, hosted
+from kedict_jax.runtime.staging import (
     dense,
     detached,
-    is_traced,
     namespace,
     row_of,
     runs_on_host,
     stacked,
     to_host,
 )
-from kedict_jax.kernels.base import Kernel
-from kedict_jax.kernels.stein import Scored
-from kedict_jax.measures.base import Measure
-from kedict_jax.optimize.search import lowest
+from kedict_jax.runtime.tracing import is_traced
 
 # The choice of a prior takes a hundred factorisations, so it sees no more rows than this.
 _MOST_SEARCHED_ROWS = 1024

@@ -11,7 +11,8 @@ import numpy as np
 import scipy
 
 from kedict_jax.bq.views import LOW_DIMENSION, View
-from kedict_jax.core.staging import detached, is_traced, namespace
+from kedict_jax.runtime.staging import detached, namespace
+from kedict_jax.runtime.tracing import is_traced
 
 _LEAST_AT_AN_EDGE = 3  # an even design has one or two
 

@@ -10,12 +10,10 @@ from kedict_jax.bq.conditioning import condition_padded
 from kedict_jax.bq.likelihood import search_jitter
 from kedict_jax.bq.observations import Observations, check_points_of, check_size
 from kedict_jax.core.arrays import as_count, as_point_set, default_key
-from kedict_jax.core.compiled import compiled, working_type
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.constraints import as_finite
 from kedict_jax.core.fields import between
-from kedict_jax.core.padding import LINEAR, padded
 from kedict_jax.core.pytree import Pytree
-from kedict_jax.core.staging import row_of, to_device, to_host
 from kedict_jax.core.types import ArrayLike, Parameter
 from kedict_jax.embeddings.means import kernel_mean
 from kedict_jax.kernels.base import Kernel, check_is_kernel
@@ -28,6 +26,9 @@ from kedict_jax.optimize.implicit import differentiable
 from kedict_jax.optimize.objective import Loss, Objective
 from kedict_jax.optimize.parameters import Parameters
 from kedict_jax.optimize.search import Settings, search
+from kedict_jax.runtime.padding import LINEAR, padded_rows
+from kedict_jax.runtime.precision import working_type
+from kedict_jax.runtime.staging import row_of, to_device, to_host
 from kedict_jax.special.cube_points import sobol_cube
 
 
@@ -93,7 +94,7 @@ def greedy_nodes(
     if len(candidates) < n:
         raise ValueError(f"cannot choose n = {n} from candidates of shape {candidates.shape}")
     # A copy of a candidate is taken along with it, so padding is never chosen.
-    chosen = _greedy(k, P, padded(candidates, LINEAR), n)
+    chosen = _greedy(k, P, padded_rows(candidates, LINEAR), n)
     return to_device(row_of(*to_host((candidates, chosen))))
 
 

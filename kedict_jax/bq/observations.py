@@ -10,13 +10,14 @@ from jax import Array
 from kedict_jax.core.arrays import Shape, as_float, as_point_set, point_size, to_numpy
 from kedict_jax.core.constraints import NonNegative, as_finite
 from kedict_jax.core.fields import real, static
-from kedict_jax.core.padding import CUBIC, pad_rows, padded_size
 from kedict_jax.core.pytree import Pytree, rebuilt, unchecked
-from kedict_jax.core.staging import is_traced, namespace, row_of, to_device
 from kedict_jax.core.types import Parameter
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.matrices import gram
 from kedict_jax.measures.base import Measure
+from kedict_jax.runtime.padding import CUBIC, pad_rows, padded_size
+from kedict_jax.runtime.staging import namespace, row_of, to_device
+from kedict_jax.runtime.tracing import is_traced
 
 # The Gram matrix of this many rows takes 512 MiB, and a fit holds several arrays of its size.
 MAX_NODES = 8192

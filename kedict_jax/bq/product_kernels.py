@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import polynomial
 
-from kedict_jax.core.staging import namespace
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.radial import IMQ, ExpQuad, Matern
 from kedict_jax.kernels.tensor import Separable
+from kedict_jax.runtime.staging import namespace
 from kedict_jax.special.gauss_rules import legendre_rule
 
 _FURTHEST_EXPONENT = 50  # beyond it a factor is far below rounding, and underflow is slow

@@ -12,10 +12,9 @@ from kedict_jax.bq.observations import Observations, check_points_of, observe
 from kedict_jax.bq.values import binary_scale
 from kedict_jax.bq.views import measure_spread
 from kedict_jax.core.arrays import as_point_set
-from kedict_jax.core.compiled import compiled, require
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.constraints import NonNegative
 from kedict_jax.core.pytree import brief, rebuilt
-from kedict_jax.core.staging import detached, namespace, nans_allowed, to_device, to_host
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.coordinates import box_ends
 from kedict_jax.embeddings.formulas.expquad import axis_lengthscales
@@ -31,6 +30,8 @@ from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.boxes import Box
 from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.measures.numerical import checked_measure
+from kedict_jax.runtime.conditions import require
+from kedict_jax.runtime.staging import detached, namespace, nans_allowed, to_device, to_host
 from kedict_jax.special.elementary import safe_sqrt
 from kedict_jax.special.gauss_rules import legendre_rule
 

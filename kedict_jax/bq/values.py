@@ -8,7 +8,7 @@ from kedict_jax.bq.likelihood import search_jitter
 from kedict_jax.bq.observations import Observations
 from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import Pytree, rebuilt
-from kedict_jax.core.staging import detached, namespace, row_of, staged
+from kedict_jax.runtime.staging import detached, namespace, row_of, staged
 
 
 class Standardised(Pytree):

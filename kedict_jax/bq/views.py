@@ -14,13 +14,9 @@ from jax import Array
 
 from kedict_jax.bq.product_kernels import EXP_QUAD, FACTORS, Factor
 from kedict_jax.core.arrays import as_point_set
-from kedict_jax.core.compiled import compiled, float_type, hosted
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.errors import NoClosedForm
-from kedict_jax.core.functions import as_callable
-from kedict_jax.core.jit import Packed, is_direct_call
-from kedict_jax.core.padding import CUBIC, pad_rows, unpadded
 from kedict_jax.core.pytree import owners
-from kedict_jax.core.staging import detached, is_traced, namespace, to_host
 from kedict_jax.embeddings.means import double_mean
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.growth import GrowingVariance
@@ -30,6 +26,12 @@ from kedict_jax.measures.boxes import Box
 from kedict_jax.measures.gaussian import NormalFamily
 from kedict_jax.measures.numerical import discretize
 from kedict_jax.measures.pushforward import Pushforward
+from kedict_jax.runtime.functions import as_callable
+from kedict_jax.runtime.padding import CUBIC, pad_rows, unpadded
+from kedict_jax.runtime.precision import float_type, hosted
+from kedict_jax.runtime.staging import detached, namespace, to_host
+from kedict_jax.runtime.tracing import is_direct_call, is_traced
+from kedict_jax.runtime.trees import Packed
 from kedict_jax.special.order_statistics import mean_absolute_deviation
 from kedict_jax.transforms import FURTHEST_SCORE, NormalScores, inverses
 

@@ -1,6 +1,5 @@
 """Turning what users pass into float arrays of a known shape."""
 
-import contextlib
 import functools
 import numbers
 import warnings
@@ -11,27 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.jit import is_direct_call, jit
-from kedict_jax.core.staging import is_traced
+from kedict_jax.runtime.precision import is_float_array, weakly_typed
+from kedict_jax.runtime.tracing import evaluated_now, is_traced
 
 Shape = tuple[int, ...]
 
 _FLOAT32 = np.finfo(np.float32)
 
 TURN_ON_X64 = 'For float64, call jax.config.update("jax_enable_x64", True) first.'
-
-
-def is_float_array(value: Any) -> bool:
-    return isinstance(value, Array | np.ndarray | np.generic) and jnp.issubdtype(
-        value.dtype, jnp.floating
-    )
-
-
-@jit
-def weakly_typed(values: Any) -> Array:
-    # An indexed update keeps the weak type of its target; JAX has no public cast for this.
-    blank = jnp.broadcast_to(0.0, values.shape)
-    return blank.at[...].set(values.astype(blank.dtype))
 
 
 def to_numpy(value: Any, name: str, widen: bool = True) -> np.ndarray:
@@ -86,11 +72,6 @@ def as_float(value: Any, name: str) -> Array:
         # Without x64 there is nothing to promote. `jnp.asarray` would compile for each shape.
         has_x64 = jax.config.read("jax_enable_x64")
         return weakly_typed(array) if is_weak and has_x64 else jax.device_put(array)
-
-
-def evaluated_now() -> contextlib.AbstractContextManager[None]:
-    """Concrete values stay concrete inside jit, so that they can still be checked."""
-    return contextlib.nullcontext() if is_direct_call() else jax.ensure_compile_time_eval()
 
 
 def _warn_if_float32_is_too_coarse(array: np.ndarray, name: str) -> None:

@@ -1,106 +1,44 @@
-"""The wrapper that gives every public numeric function the same behaviour."""
+"""The wrapper that holds every public numeric function to the rules of its models."""
 
-import contextlib
-import contextvars
 import functools
-import operator
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from kedict_jax.core.arrays import is_float_array
-from kedict_jax.core.closures import is_closure
 from kedict_jax.core.constraints import Covariance
-from kedict_jax.core.derivatives import as_symmetric
-from kedict_jax.core.jit import SMALL_PROGRAM, Packed, jit
-from kedict_jax.core.mesh import on_devices
 from kedict_jax.core.pytree import is_valid, nodes, unwrap_fields
-from kedict_jax.core.staging import is_traced, namespace, to_host
+from kedict_jax.runtime.conditions import Failures, collecting, nan_unless, pass_on, raise_cause
+from kedict_jax.runtime.derivatives import as_symmetric
+from kedict_jax.runtime.jit import SMALL_PROGRAM, jit
+from kedict_jax.runtime.mesh import on_devices
+from kedict_jax.runtime.precision import float_type, is_float_array, map_floats, working_in
+from kedict_jax.runtime.staging import namespace, to_host
+from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.trees import Packed
+from kedict_jax.runtime.types import Tree
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-Failure = tuple[type[Exception], str]
-
-_possible_failures: contextvars.ContextVar[list[Failure] | None] = contextvars.ContextVar(
-    "possible_failures", default=None
-)
-_working_type: contextvars.ContextVar[Any] = contextvars.ContextVar("working_type", default=float)
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Constant:
-    """Carries a hashable value through `jax.jit`."""
+    """Carries a hashable value through `jax.jit`. Pickles of format 1 name it here."""
 
-    value: Any
-
-
-def float_type(tree: Any) -> np.dtype:
-    """The dtype that the floats of a tree promote to."""
-    return jnp.result_type(float, *filter(is_float_array, jax.tree.leaves(tree, is_closure)))
+    value: Tree
 
 
-def working_type() -> np.dtype:
-    """The dtype of the public call in progress, for a result that depends on no parameter."""
-    return jnp.result_type(_working_type.get())
-
-
-@contextlib.contextmanager
-def working_in(dtype: Any) -> Iterator[None]:
-    """Set the `working_type`. A derivative's rule, which JAX traces after the call, must too."""
-    token = _working_type.set(dtype)
-    try:
-        yield
-    finally:
-        _working_type.reset(token)
-
-
-def map_floats(function: Callable[[Array], Array], tree: T) -> T:
-    """An array that comes twice is mapped once, and so stays one."""
-    floats = {id(x): x for x in jax.tree.leaves(tree, is_closure) if is_float_array(x)}
-    images = {key: function(x) for key, x in floats.items()}
-    return jax.tree.map(lambda x: images.get(id(x), x), tree, is_leaf=is_closure)
-
-
-def hosted(tree: T, dtype: Any) -> T:
-    """The tree with its floats in one dtype, and its small arrays on the host."""
-    return map_floats(lambda x: x if x.dtype == dtype else x.astype(dtype), to_host(tree))
-
-
-def nan_unless(holds: Array | bool, tree: T) -> T:
-    """Multiplies where it might select, so that derivatives turn NaN as well."""
-    if holds is True:
-        return tree
-    return map_floats(lambda x: x * jnp.where(holds, x.dtype.type(1), x.dtype.type(np.nan)), tree)
-
-
-def require(holds: Array | bool, value: T, error: type[Exception], message: str) -> T:
-    """`value`, given a condition that only the numbers can decide.
-
-    Where it fails the value is NaN, and a public call on concrete input raises `error`.
-    """
-    if holds is not True:
-        _record(((error, message),))
-    return nan_unless(holds, value)
-
-
-def _record(failures: tuple[Failure, ...]) -> None:
-    if (recorded := _possible_failures.get()) is not None:
-        recorded.extend(failures)
-
-
-def _has_nan(tree: Any) -> bool:
+def _has_nan(tree: Tree) -> bool:
     floats = filter(is_float_array, to_host(jax.tree.leaves(tree)))
     return any(namespace(x).isnan(x).any() for x in floats)
 
 
-def _prepared(inputs: Packed[T], dtype: Any) -> T:
+def _prepared(inputs: Packed[T], dtype: np.dtype) -> T:
     """The inputs in one dtype, with symmetric gradients in their symmetric matrices."""
     tree = map_floats(lambda x: jnp.asarray(x, dtype), inputs.unpack())
     for node in nodes(tree):
@@ -122,47 +60,26 @@ def compiled(
     One that `keeps_rows` has a result for each row of its last argument. `small` is as in `jit`.
     """
 
-    def checked(inputs: Packed[Any]) -> Packed[tuple[T, Constant]]:
+    def checked(inputs: Packed[Tree]) -> Packed[tuple[T, Failures]]:
         dtype = float_type(inputs.unpack())
         args, kwargs = _prepared(inputs, dtype)
-        failures: list[Failure] = []
-        token = _possible_failures.set(failures)
-        try:
-            with working_in(dtype):
-                result = function(*args, **kwargs)
-        finally:
-            _possible_failures.reset(token)
-        result = nan_unless(is_valid((args, kwargs)), result)
-        return Packed((result, Constant(tuple(dict.fromkeys(failures)))))
+        with collecting() as failures, working_in(dtype):
+            result = function(*args, **kwargs)
+        return Packed((nan_unless(is_valid((args, kwargs)), result), failures()))
 
     @functools.partial(jit, small=small)
     @functools.wraps(function)
-    def run(*args: Any, **kwargs: Any) -> tuple[T, Constant]:
+    def run(*args: P.args, **kwargs: P.kwargs) -> tuple[T, Failures]:
         return on_devices(checked, Packed((args, kwargs)), keeps_rows).unpack()
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         result, failures = run(*args, **kwargs)
-        if failures.value:
-            _record(failures.value)
+        if failures.each:
+            pass_on(failures)
             main = list(filter(is_float_array, jax.tree.leaves(result)))[:1]
             if not is_traced(main) and _has_nan(main) and not _has_nan((args, kwargs)):
-                messages = [message for _, message in failures.value]
-                raise failures.value[0][0](" Or: ".join(messages))
+                raise_cause(failures, lambda: jax.tree.leaves(run(*args, **kwargs)))
         return result
 
     return call
-
-
-def signature(tree: Any) -> Hashable:
-    """All that is static about a tree: its structure, settings and shapes."""
-    packed = Packed(tree)
-    return packed.layout, tuple(map(np.shape, packed.numbers))
-
-
-def equal_trees(a: Any, b: Any) -> Array | bool:
-    """False if the trees differ statically, and otherwise whether their numbers agree."""
-    if signature(a) != signature(b):
-        return False
-    pairs = zip(Packed(a).numbers, Packed(b).numbers, strict=True)
-    return functools.reduce(operator.and_, (jnp.all(x == y) for x, y in pairs), True)

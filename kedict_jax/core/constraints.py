@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_float
-from kedict_jax.core.staging import is_traced, namespace
+from kedict_jax.runtime.staging import namespace
+from kedict_jax.runtime.tracing import is_traced
 
 # Slack on equalities such as symmetry: above float32 rounding, below any real mistake.
 SLACK = 1e-5

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.arrays import as_float, evaluated_now, unwrapped
+from kedict_jax.core.arrays import as_float, unwrapped
 from kedict_jax.core.constraints import Constraint, Square
 from kedict_jax.core.fields import (
     between,
@@ -23,7 +23,7 @@ from kedict_jax.core.fields import (
     static,
     static_unless_array,
 )
-from kedict_jax.core.staging import is_traced
+from kedict_jax.runtime.tracing import evaluated_now, is_traced
 
 KeyPath = tuple[Any, ...]
 T = TypeVar("T")

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.arrays import is_float_array, weakly_typed
-from kedict_jax.core.compiled import Constant, signature
+from kedict_jax.core.compiled import Constant
 from kedict_jax.core.fields import static
-from kedict_jax.core.jit import Packed, map_numbers
 from kedict_jax.core.pytree import Pytree, brief
-from kedict_jax.core.staging import is_traced
+from kedict_jax.runtime.precision import is_float_array, weakly_typed
+from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.trees import Packed, map_numbers, signature
 
 # A longer sequence is stored stacked, since every leaf adds to the time of each call.
 LONGEST_TUPLE = 32

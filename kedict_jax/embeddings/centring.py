@@ -3,12 +3,12 @@
 from typing import Any
 
 from kedict_jax.core.compiled import compiled
-from kedict_jax.core.padding import LINEAR
 from kedict_jax.embeddings.sizes import at_shared_sizes
 from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.kernels.centred import centred, growing_part
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.location import location
+from kedict_jax.runtime.padding import LINEAR
 
 
 def centred_amid(k: Kernel, *measures: Measure) -> Kernel:

@@ -6,9 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.compiled import require
 from kedict_jax.core.errors import NoClosedForm
-from kedict_jax.core.restricted import restricted
 from kedict_jax.embeddings.refusals import refusal
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.linalg.dense import is_diagonal, off_diagonal
@@ -16,6 +14,8 @@ from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Box
 from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.measures.laws import Coordinatewise
+from kedict_jax.runtime.conditions import require
+from kedict_jax.runtime.restricted import restricted
 
 
 def box_ends(P: Box) -> tuple[Array, Array]:

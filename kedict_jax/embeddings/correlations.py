@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.pytree import nodes, rebuilt
-from kedict_jax.core.restricted import restricted
 from kedict_jax.core.stacks import block_indices, grouped, regrouped
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.gaussian import NormalFamily
 from kedict_jax.measures.product import Product
+from kedict_jax.runtime.restricted import restricted
 
 
 def has_correlations(P: Any) -> bool:

@@ -9,7 +9,6 @@ from jax import Array
 
 from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
-from kedict_jax.core.padding import QUADRATIC
 from kedict_jax.core.types import ArrayLike, Positions
 from kedict_jax.embeddings.fast_sums import fast_mmd2
 from kedict_jax.embeddings.means import as_pair, check_pair
@@ -24,6 +23,7 @@ from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical, as_empirical, as_measure
 from kedict_jax.measures.location import location
 from kedict_jax.measures.positions import flattened
+from kedict_jax.runtime.padding import QUADRATIC
 from kedict_jax.special.elementary import clamp_at_zero, safe_sqrt
 
 _MASS_ROUNDING = 16  # in eps: masses this close are equal

@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.compiled import signature
-from kedict_jax.core.jit import Packed
 from kedict_jax.core.pytree import map_per_coordinate
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Box, Uniform
@@ -17,6 +15,7 @@ from kedict_jax.measures.gaussian import Gaussian, NormalFamily
 from kedict_jax.measures.laws import Coordinatewise
 from kedict_jax.measures.product import Product
 from kedict_jax.measures.pushforward import Pushforward
+from kedict_jax.runtime.trees import Packed, signature
 from kedict_jax.transforms import Affine
 
 

@@ -10,9 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.compiled import nan_unless
-from kedict_jax.core.mesh import current_ring
-from kedict_jax.core.padding import QUADRATIC
 from kedict_jax.embeddings.registry import has_own_formula
 from kedict_jax.embeddings.samples import off_diagonal_share
 from kedict_jax.kernels.base import Kernel, Scaled, Sum
@@ -21,6 +18,9 @@ from kedict_jax.kernels.expansions import expansion
 from kedict_jax.kernels.recurrences import recurrence
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
+from kedict_jax.runtime.conditions import nan_unless
+from kedict_jax.runtime.mesh import current_ring
+from kedict_jax.runtime.padding import QUADRATIC
 from kedict_jax.special.elementary import clip_magnitude
 from kedict_jax.sums.features import Expansion, expanded_form, expanded_rows
 from kedict_jax.sums.scans import Recurrence, ranking, scanned_form, scanned_rows

@@ -8,8 +8,6 @@ from jax import Array
 from kedict_jax.core.arrays import as_float, batch_shape
 from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
-from kedict_jax.core.jit import is_direct_call
-from kedict_jax.core.padding import LINEAR, QUADRATIC, unpadded
 from kedict_jax.core.pytree import nodes
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings import registry
@@ -24,6 +22,8 @@ from kedict_jax.embeddings.tolerance import (
 from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical, as_measure
+from kedict_jax.runtime.padding import LINEAR, QUADRATIC, unpadded
+from kedict_jax.runtime.tracing import is_direct_call
 from kedict_jax.sums.batches import map_rows
 
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.derivatives import partial_jvp
 from kedict_jax.linalg.dense import log_diagonal_sum, matmul, whitener
+from kedict_jax.runtime.derivatives import partial_jvp
 from kedict_jax.sums.batches import map_points, weighted_sum
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from kedict_jax.core.compiled import working_type
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.kernels.base import Kernel, Times
 from kedict_jax.kernels.centred import Centred
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.pushforward import Pushforward
+from kedict_jax.runtime.precision import working_type
 
 NUMERICAL_ROUTE = "For a numerical answer, replace the measure by discretize(P, n)."
 _OWN_FORMULA = "Add your own formula with register_mean or register_double_mean."

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.compiled import require
 from kedict_jax.core.pytree import nodes
 from kedict_jax.core.stacks import grouped
 from kedict_jax.embeddings.registry import lookup_double_mean
@@ -17,6 +16,7 @@ from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.pushforward import Pushforward
+from kedict_jax.runtime.conditions import require
 
 
 def _is_sample(P: Any) -> bool:

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from kedict_jax.core.jit import is_direct_call
-from kedict_jax.core.padding import LINEAR, padded, padded_size
 from kedict_jax.embeddings.registry import has_own_formula
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical, padded_measure
+from kedict_jax.runtime.padding import LINEAR, padded_rows, padded_size
+from kedict_jax.runtime.tracing import is_direct_call
 
 
 def at_shared_sizes(limit: int, k: Kernel, *operands: Any) -> tuple[Any, ...]:
@@ -38,4 +38,4 @@ def _is_small(item: Any, limit: int) -> bool:
 def _padded(item: Any, limit: int) -> Any:
     if isinstance(item, Measure):
         return padded_measure(item, limit)
-    return padded(item, limit) if _has_rows(item) else item
+    return padded_rows(item, limit) if _has_rows(item) else item

@@ -6,10 +6,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.arrays import is_float_array
-from kedict_jax.core.compiled import equal_trees
-from kedict_jax.core.jit import Packed
-from kedict_jax.core.restricted import restricted
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
 from kedict_jax.kernels.base import Kernel, Wrapper
 from kedict_jax.kernels.radial import ExpQuad
@@ -19,6 +15,9 @@ from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Box
 from kedict_jax.measures.gaussian import NormalFamily
 from kedict_jax.measures.laws import Coordinatewise
+from kedict_jax.runtime.precision import is_float_array
+from kedict_jax.runtime.restricted import restricted
+from kedict_jax.runtime.trees import Packed, equal_trees
 from kedict_jax.transforms import Cdf
 
 

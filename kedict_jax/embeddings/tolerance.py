@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.compiled import float_type, nan_unless
 from kedict_jax.core.pytree import rebuilt
-from kedict_jax.core.staging import is_traced
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
 from kedict_jax.embeddings.samples import unbiased_double_mean
 from kedict_jax.kernels.base import Constant, Kernel, Scaled, Sum
@@ -19,6 +17,9 @@ from kedict_jax.kernels.scale_mixture import ScaleMixture
 from kedict_jax.linalg.dense import whitener
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
+from kedict_jax.runtime.conditions import nan_unless
+from kedict_jax.runtime.precision import float_type
+from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.sums.boxes import Gaussians
 from kedict_jax.sums.grids import Summand, grid_pair_sum, grid_row_sums, grids_for
 

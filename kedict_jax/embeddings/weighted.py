@@ -10,7 +10,6 @@ from kedict_jax.core.arrays import Shape, as_float, batch_shape
 from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.fields import static
-from kedict_jax.core.padding import CUBIC, QUADRATIC, unpadded
 from kedict_jax.core.stacks import examples
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.refusals import no_closed_form
@@ -27,6 +26,7 @@ from kedict_jax.measures.empirical import Empirical, as_measure
 from kedict_jax.measures.location import location, seen_from
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.pushforward import Pushforward
+from kedict_jax.runtime.padding import CUBIC, QUADRATIC, unpadded
 
 _LARGEST_GRAM = 2**24  # entries
 

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.compiled import require
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.refusals import refusal
 from kedict_jax.embeddings.rules.line import expectation
@@ -22,6 +21,7 @@ from kedict_jax.kernels.base import Kernel
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.charts import Chart
 from kedict_jax.measures.pushforward import Pushforward
+from kedict_jax.runtime.conditions import require
 from kedict_jax.special.trigonometric import cos_sin_turns
 from kedict_jax.special.waves import scaled
 from kedict_jax.sums.adaptive import tolerance

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kedict_jax.core.staging import cond, fori_loop, namespace, row_of, select, while_loop
 from kedict_jax.estimate.problem import Problem
 from kedict_jax.kernels.lengths import stretched
 from kedict_jax.optimize.search import Outcome
+from kedict_jax.runtime.staging import cond, fori_loop, namespace, row_of, select, while_loop
 
 _MAX_STAGES = 24
 _IDLE_SHARE = 1e-3  # of the loss: a move that gains less is idle

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kedict_jax.core.arrays import is_float_array
 from kedict_jax.core.constraints import Between
-from kedict_jax.core.staging import detached, is_traced, namespace, to_device
 from kedict_jax.estimate.problem import LEAST_SHARE, Problem
 from kedict_jax.estimate.result import Estimate
 from kedict_jax.estimate.standard_errors import sandwich
@@ -16,6 +14,9 @@ from kedict_jax.kernels.base import Kernel
 from kedict_jax.optimize.fitting import explain_refusal, search_record
 from kedict_jax.optimize.parameters import Parameters
 from kedict_jax.optimize.search import Outcome
+from kedict_jax.runtime.precision import is_float_array
+from kedict_jax.runtime.staging import detached, namespace, to_device
+from kedict_jax.runtime.tracing import is_traced
 
 
 def conclude(

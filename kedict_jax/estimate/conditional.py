@@ -8,29 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.arrays import default_key, to_numpy, weakly_typed
-from kedict_jax.core.closures import traced_once
-from kedict_jax.core.compiled import compiled, hosted
+from kedict_jax.core.arrays import default_key, to_numpy
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.constraints import as_finite
-from kedict_jax.core.functions import as_callable
-from kedict_jax.core.jit import is_direct_call
-from kedict_jax.core.padding import LINEAR
-from kedict_jax.core.placement import platform
-from kedict_jax.core.progress import search_bar
 from kedict_jax.core.pytree import rebuilt
-from kedict_jax.core.releases import enable_x64
-from kedict_jax.core.staging import (
-    cond,
-    detached,
-    fori_loop,
-    namespace,
-    row_of,
-    select,
-    stacked,
-    staged,
-    to_device,
-    to_host,
-)
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
 from kedict_jax.estimate.annealing import anneal
@@ -58,6 +39,26 @@ from kedict_jax.optimize.implicit import (
 )
 from kedict_jax.optimize.parameters import Bounds, Fixed, Parameters
 from kedict_jax.optimize.search import Outcome
+from kedict_jax.runtime.closures import traced_once
+from kedict_jax.runtime.functions import as_callable
+from kedict_jax.runtime.padding import LINEAR
+from kedict_jax.runtime.placement import platform
+from kedict_jax.runtime.precision import hosted, weakly_typed
+from kedict_jax.runtime.progress import search_bar
+from kedict_jax.runtime.releases import enable_x64
+from kedict_jax.runtime.staging import (
+    cond,
+    detached,
+    fori_loop,
+    namespace,
+    row_of,
+    select,
+    stacked,
+    staged,
+    to_device,
+    to_host,
+)
+from kedict_jax.runtime.tracing import is_direct_call
 from kedict_jax.special.cube_points import numbered_keys
 from kedict_jax.special.order_statistics import median, median_size
 

@@ -9,23 +9,9 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_count, default_key
-from kedict_jax.core.closures import traced_once
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.fields import static
-from kedict_jax.core.functions import as_callable
-from kedict_jax.core.jit import is_direct_call
-from kedict_jax.core.padding import LINEAR, QUADRATIC
-from kedict_jax.core.progress import search_bar
 from kedict_jax.core.pytree import owners, rebuilt
-from kedict_jax.core.staging import (
-    cond,
-    is_traced,
-    map_loop,
-    namespace,
-    row_of,
-    staged,
-    to_host,
-)
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import batch_mean, check_pair
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
@@ -54,6 +40,12 @@ from kedict_jax.optimize.fitting import M
 from kedict_jax.optimize.implicit import differentiable
 from kedict_jax.optimize.parameters import Bounds, Fixed, Parameters
 from kedict_jax.optimize.search import Outcome
+from kedict_jax.runtime.closures import traced_once
+from kedict_jax.runtime.functions import as_callable
+from kedict_jax.runtime.padding import LINEAR, QUADRATIC
+from kedict_jax.runtime.progress import search_bar
+from kedict_jax.runtime.staging import cond, map_loop, namespace, row_of, staged, to_host
+from kedict_jax.runtime.tracing import is_direct_call, is_traced
 
 _SIMULATIONS_FOR_ERRORS = 2048
 _SIMULATED_BATCH = 512

@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_point_set, default_key
-from kedict_jax.core.staging import is_traced, namespace, staged, to_device, to_host
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.estimate.rows import Rows
 from kedict_jax.measures.empirical import Empirical, as_data
+from kedict_jax.runtime.staging import namespace, staged, to_device, to_host
+from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.special.elementary import safe_sqrt
 from kedict_jax.special.order_statistics import median_size
 

@@ -9,10 +9,8 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_count
-from kedict_jax.core.compiled import compiled, float_type, hosted
-from kedict_jax.core.functions import with_detached_functions
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.pytree import Pytree, rebuilt
-from kedict_jax.core.staging import cond, detached, to_host
 from kedict_jax.estimate.rows import Rows
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.lengths import lengths
@@ -21,6 +19,9 @@ from kedict_jax.optimize.objective import Loss, Objective
 from kedict_jax.optimize.parameters import Bounds, Fixed, Parameters, as_patterns
 from kedict_jax.optimize.preconditioning import MOST_PRECONDITIONED, whitening_basis
 from kedict_jax.optimize.search import Outcome, Settings, search
+from kedict_jax.runtime.functions import with_detached_functions
+from kedict_jax.runtime.precision import float_type, hosted
+from kedict_jax.runtime.staging import cond, detached, to_host
 
 # A fit has reached the data if they attract the model by this share of its own repulsion.
 _LEAST_OVERLAP = 1e-3

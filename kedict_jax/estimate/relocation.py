@@ -9,12 +9,12 @@ from jax import Array
 
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.stacks import grouped, regrouped
-from kedict_jax.core.staging import dense, detached, namespace, select, to_host, while_loop
 from kedict_jax.estimate.sensitivity import stacked_slopes
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.numerical import probe
 from kedict_jax.optimize.parameters import Parameters, flattened
 from kedict_jax.optimize.preconditioning import whitening_basis
+from kedict_jax.runtime.staging import dense, detached, namespace, select, to_host, while_loop
 from kedict_jax.special.cube_points import hashed_cube, numbered_keys
 from kedict_jax.special.order_statistics import median, median_size
 

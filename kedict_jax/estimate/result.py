@@ -7,15 +7,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.arrays import is_float_array
 from kedict_jax.core.constraints import Constraint, Covariance
 from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import KeyPath, brief, owners
-from kedict_jax.core.staging import namespace, nans_allowed, to_device, to_host
 from kedict_jax.core.summary import Summary, entry_names, interval_headings
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.optimize.fitting import FitResult, M
 from kedict_jax.optimize.parameters import dotted
+from kedict_jax.runtime.precision import is_float_array
+from kedict_jax.runtime.staging import namespace, nans_allowed, to_device, to_host
+from kedict_jax.runtime.types import Num
 from kedict_jax.special.student import student_quantile
 
 Limits = tuple[tuple[str, float, float], ...]
@@ -75,7 +76,7 @@ class Estimate(FitResult[M]):
             raise ValueError("this fit was made with stderr=False")
         model, stderr, dof = to_host((self.model, self.stderr, self.dof), np.inf)
         if dof is None:
-            quantile = np.asarray(statistics.NormalDist().inv_cdf((1 + level) / 2))
+            quantile: Num = np.asarray(statistics.NormalDist().inv_cdf((1 + level) / 2))
         else:
             quantile = student_quantile((1 + level) / 2, dof)
         with nans_allowed():

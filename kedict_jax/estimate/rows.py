@@ -9,10 +9,10 @@ from jax import Array
 from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.fields import static
-from kedict_jax.core.padding import pad_rows, padded_size
 from kedict_jax.core.pytree import Pytree
-from kedict_jax.core.staging import row_of, to_host
 from kedict_jax.measures.empirical import Empirical, padded_measure
+from kedict_jax.runtime.padding import pad_rows, padded_size
+from kedict_jax.runtime.staging import row_of, to_host
 from kedict_jax.special.cube_points import categorical_index, hashed_cube
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.constraints import Positive, Probability, Square
-from kedict_jax.core.staging import namespace
 from kedict_jax.measures.base import Measure
 from kedict_jax.optimize.parameters import Parameters, Slot, flattened
+from kedict_jax.runtime.staging import namespace
 from kedict_jax.special.order_statistics import median, median_size
 
 

@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.compiled import compiled
-from kedict_jax.core.mesh import current_ring
 from kedict_jax.core.pytree import rebuilt
-from kedict_jax.core.staging import namespace, staged, to_host
 from kedict_jax.estimate.problem import Criterion, Problem
 from kedict_jax.estimate.rows import Rows
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.optimize.parameters import Parameters
+from kedict_jax.runtime.mesh import current_ring
+from kedict_jax.runtime.staging import namespace, staged, to_host
 
 _CHUNK_ENTRIES = 2**16
 # A parameter is undetermined if this share of its squared effects lies where the loss is flat.

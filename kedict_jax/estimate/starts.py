@@ -6,13 +6,13 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.compiled import compiled
-from kedict_jax.core.staging import cond, detached, namespace, select, to_host
 from kedict_jax.estimate.problem import Problem
 from kedict_jax.estimate.relocation import PROBES, Outline, matched, relocated, separated
 from kedict_jax.kernels.lengths import shortest_length
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.numerical import probe
 from kedict_jax.optimize.search import lowest
+from kedict_jax.runtime.staging import cond, detached, namespace, select, to_host
 
 _HANDICAP = 1e-5  # of the loss
 

@@ -6,11 +6,11 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_point_set
-from kedict_jax.core.staging import dense, namespace, to_host
 from kedict_jax.estimate.rows import Rows
 from kedict_jax.estimate.sensitivity import remoteness
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.optimize.search import lowest
+from kedict_jax.runtime.staging import dense, namespace, to_host
 from kedict_jax.special.order_statistics import median, median_size
 
 _ROWS, _SUBSETS, _CONCENTRATIONS = 255, 192, 2

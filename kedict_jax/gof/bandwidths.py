@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.staging import namespace
 from kedict_jax.gof.permutations import Pool, in_tiles
+from kedict_jax.runtime.staging import namespace
 from kedict_jax.special.elementary import safe_sqrt, squared_distance
 from kedict_jax.special.order_statistics import median, median_size
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from kedict_jax.core.arrays import as_point_set
-from kedict_jax.core.staging import is_traced, namespace, to_host
 from kedict_jax.gof.result import LEVEL
+from kedict_jax.runtime.staging import namespace, to_host
+from kedict_jax.runtime.tracing import is_traced
 
 _LOST_VARIANCE = 0.1  # the share of a mean's variance that flips within a correlated run may hide
 

@@ -9,9 +9,7 @@ from jax import Array
 
 from kedict_jax.core.arrays import as_count, default_key
 from kedict_jax.core.columns import matched
-from kedict_jax.core.compiled import compiled, nan_unless, require
-from kedict_jax.core.functions import as_callable
-from kedict_jax.core.padding import QUADRATIC
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.pytree import rebuilt
 from kedict_jax.core.types import Positions
 from kedict_jax.embeddings.discrepancy import ksd2, mmd2
@@ -27,6 +25,9 @@ from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.numerical import checked_measure
 from kedict_jax.measures.positions import flattened
+from kedict_jax.runtime.conditions import nan_unless, require
+from kedict_jax.runtime.functions import as_callable
+from kedict_jax.runtime.padding import QUADRATIC
 from kedict_jax.special.elementary import clamp_at_zero
 
 _METHOD = "KSD test"

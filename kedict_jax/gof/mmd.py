@@ -11,10 +11,7 @@ from kedict_jax.core.arrays import as_count, as_point_set, default_key
 from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.foreign import native
-from kedict_jax.core.functions import as_callable
-from kedict_jax.core.padding import CUBIC
 from kedict_jax.core.pytree import rebuilt
-from kedict_jax.core.staging import cond, namespace, to_host
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.discrepancy import mmd2
 from kedict_jax.embeddings.means import check_pair
@@ -24,6 +21,9 @@ from kedict_jax.gof.two_sample import two_sample_test
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical, as_empirical
+from kedict_jax.runtime.functions import as_callable
+from kedict_jax.runtime.padding import CUBIC
+from kedict_jax.runtime.staging import cond, namespace, to_host
 
 _METHOD = "MMD test"
 

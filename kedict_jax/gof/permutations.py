@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.padding import QUADRATIC, pad_rows, padded_size
-from kedict_jax.core.staging import namespace
 from kedict_jax.linalg.dense import matmul
+from kedict_jax.runtime.padding import QUADRATIC, pad_rows, padded_size
+from kedict_jax.runtime.staging import namespace
 
 _TILE = 128
 _ROUNDING_EPS = 2

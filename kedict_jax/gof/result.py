@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.compiled import nan_unless
 from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.summary import Summary
 from kedict_jax.measures.empirical import Empirical, as_empirical
+from kedict_jax.runtime.conditions import nan_unless
 
 LEVEL = 0.05  # the customary one, at which a test must be able to reject
 

@@ -16,9 +16,8 @@ from kedict_jax.core.arrays import (
     to_numpy,
 )
 from kedict_jax.core.columns import matched
-from kedict_jax.core.compiled import compiled, float_type, nan_unless
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.foreign import is_foreign
-from kedict_jax.core.staging import is_traced, namespace, to_host
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.fast_sums import fast_form
 from kedict_jax.gof.bandwidths import (
@@ -41,6 +40,10 @@ from kedict_jax.kernels.centred import centred
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical, as_empirical
 from kedict_jax.measures.location import middle
+from kedict_jax.runtime.conditions import nan_unless
+from kedict_jax.runtime.precision import float_type
+from kedict_jax.runtime.staging import namespace, to_host
+from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.special.elementary import clamp_at_zero
 
 _NEGLIGIBLE_EXPONENT = 50  # stops short of subnormal products, which are slow

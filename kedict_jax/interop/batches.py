@@ -10,10 +10,10 @@ import numpy as np
 
 from kedict_jax.core import foreign
 from kedict_jax.core.arrays import Shape
-from kedict_jax.core.staging import namespace
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.product import Product
+from kedict_jax.runtime.staging import namespace
 
 Index = tuple[int | slice, ...]
 

@@ -12,14 +12,14 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from kedict_jax.core.arrays import Shape
-from kedict_jax.core.compiled import float_type, working_type
 from kedict_jax.core.fields import positive, real, static
-from kedict_jax.core.jit import jit
 from kedict_jax.core.pytree import Pytree, unchecked
 from kedict_jax.core.types import Parameter
 from kedict_jax.interop.batches import Batch, family
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.charts import Chart, Landmarks
+from kedict_jax.runtime.jit import jit
+from kedict_jax.runtime.precision import float_type, working_type
 
 _PROBES = 64  # draws that show where a law lies
 _STEP = 2.0**-12  # of a central difference, in units of the law's spread

@@ -8,7 +8,6 @@ from jax import Array
 
 from kedict_jax.core.arrays import as_float
 from kedict_jax.core.fields import real
-from kedict_jax.core.staging import is_traced
 from kedict_jax.core.types import Parameter
 from kedict_jax.interop.batches import Batch, family
 from kedict_jax.measures.base import Measure
@@ -21,6 +20,7 @@ from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.pushforward import Pushforward
 from kedict_jax.measures.student import StudentT
 from kedict_jax.measures.truncated import TruncatedGaussian
+from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.transforms import Affine, Transform
 
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from kedict_jax import measures as M
 from kedict_jax.core.arrays import as_count, as_float
-from kedict_jax.core.staging import is_traced
 from kedict_jax.interop import batches, images
 from kedict_jax.interop.batches import Batch, Table, coordinatewise, family
 from kedict_jax.interop.densities import jax_densities
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.discrete import Failures, binomial
 from kedict_jax.measures.von_mises import WrappedVonMises
+from kedict_jax.runtime.tracing import is_traced
 
 _ON_THE_LINE = {"_Real", "_GreaterThan", "_LessThan", "_Interval"}  # classes of constraints
 

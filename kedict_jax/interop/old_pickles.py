@@ -8,6 +8,7 @@ from typing import Any
 # For each module of an earlier release, the module that has its classes today.
 MOVED = {
     "kedict_jax.compat": "kedict_jax.interop.paper_library",
+    "kedict_jax.core.functions": "kedict_jax.runtime.functions",
     "kedict_jax.discrepancy": "kedict_jax",
     "kedict_jax.estimate.sandwich": "kedict_jax.estimate",
     "kedict_jax.fitting": "kedict_jax",

@@ -14,11 +14,11 @@ import jax
 import numpy as np
 
 from kedict_jax.core.arrays import as_count, to_numpy
-from kedict_jax.core.releases import enable_x64
 from kedict_jax.embeddings.means import double_mean, kernel_mean
 from kedict_jax.kernels import ExpQuad, Kernel, Matern, Separable, Wendland
 from kedict_jax.kernels.matrices import gram
 from kedict_jax.measures import Gaussian, Lebesgue, Uniform
+from kedict_jax.runtime.releases import enable_x64
 
 _FACTORS: dict[str, Callable[..., Kernel]] = {
     **{f"matern{n}2": functools.partial(Matern, n / 2) for n in (1, 3, 5, 7)},

@@ -10,9 +10,9 @@ from jax import Array
 from kedict_jax.core.arrays import Shape, as_float
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.fields import nonnegative
-from kedict_jax.core.per_device import varied_like
 from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.types import ArrayLike, Converted, Parameter
+from kedict_jax.runtime.per_device import varied_like
 
 
 class Kernel(Pytree):

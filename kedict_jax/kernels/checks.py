@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.arrays import Shape
-from kedict_jax.core.compiled import require
 from kedict_jax.kernels.base import Kernel
+from kedict_jax.runtime.conditions import require
 
 
 def check_per_coordinate(kernel: Kernel, name: str, shape: Shape) -> None:

@@ -7,10 +7,10 @@ import jax
 from jax import Array
 
 from kedict_jax.core.pytree import owners
-from kedict_jax.core.staging import namespace
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.radial import Radial
 from kedict_jax.kernels.warped import Warped
+from kedict_jax.runtime.staging import namespace
 
 
 def map_lengths(function: Callable[[Array], Array], k: Kernel, warped: bool = True) -> Kernel:

@@ -7,12 +7,13 @@ from jax import Array
 
 from kedict_jax.core.arrays import as_float, as_point_set, point_size
 from kedict_jax.core.columns import matched
-from kedict_jax.core.compiled import compiled, float_type
-from kedict_jax.core.jit import is_direct_call
-from kedict_jax.core.memory import capacity
-from kedict_jax.core.padding import CUBIC, padded, unpadded
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.kernels.base import Kernel, check_is_kernel, check_kernel
+from kedict_jax.runtime.memory import capacity
+from kedict_jax.runtime.padding import CUBIC, padded_rows, unpadded
+from kedict_jax.runtime.precision import float_type
+from kedict_jax.runtime.tracing import is_direct_call
 
 
 def gram(k: Kernel, X: ArrayLike, Y: ArrayLike | None = None) -> Array:
@@ -45,7 +46,7 @@ def gram(k: Kernel, X: ArrayLike, Y: ArrayLike | None = None) -> Array:
     if max(map(len, sets)) > CUBIC:
         _check_size(k, sets)
         return _gram(k, *sets)
-    return unpadded(_gram(k, *(padded(s, CUBIC) for s in sets)), len(sets[0]), len(sets[-1]))
+    return unpadded(_gram(k, *(padded_rows(s, CUBIC) for s in sets)), len(sets[0]), len(sets[-1]))
 
 
 def _check_size(k: Kernel, sets: list[Array]) -> None:

@@ -7,11 +7,11 @@ from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_count, to_numpy
 from kedict_jax.core.fields import nonnegative, static
-from kedict_jax.core.staging import is_traced
 from kedict_jax.core.types import ArrayLike, Converted, Count, Parameter
 from kedict_jax.integrals.moments import Exponents, pick_products, powers
 from kedict_jax.kernels.base import Kernel, check_scalar
 from kedict_jax.kernels.checks import check_dimension
+from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.special.elementary import sum_over_coordinates
 
 

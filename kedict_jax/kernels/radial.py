@@ -10,10 +10,8 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_float, common_shape
-from kedict_jax.core.compiled import nan_unless
 from kedict_jax.core.constraints import Positive
 from kedict_jax.core.fields import positive, positive_definite, static, static_unless_array
-from kedict_jax.core.staging import is_traced
 from kedict_jax.core.types import Converted, Count, OptionalParameter, Parameter
 from kedict_jax.integrals.matern import MaternProfile
 from kedict_jax.integrals.profiles import Profile, of_square
@@ -22,6 +20,8 @@ from kedict_jax.integrals.wendland import FACTORS, WendlandProfile
 from kedict_jax.kernels.base import Kernel, check_scalar
 from kedict_jax.kernels.checks import check_per_coordinate
 from kedict_jax.linalg.dense import matmul, whitener
+from kedict_jax.runtime.conditions import nan_unless
+from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.special.elementary import squared_distance, sum_over_coordinates
 from kedict_jax.special.exponential import exp2_neg, exp_neg, log1p
 

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.derivatives import with_derivative_of
 from kedict_jax.integrals.matern import MaternProfile, cap_at_underflow
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.brownian import Brownian
 from kedict_jax.kernels.energy import Energy
 from kedict_jax.kernels.radial import Matern
+from kedict_jax.runtime.derivatives import with_derivative_of
 from kedict_jax.special.elementary import right_abs
 from kedict_jax.special.exponential import exp_neg
 from kedict_jax.sums.scans import Recurrence, State, Vectors

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.arrays import Shape
-from kedict_jax.core.compiled import require
 from kedict_jax.integrals.periodic import TAU
 from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.kernels.checks import check_dimension
 from kedict_jax.kernels.periodic import FourierSeries, PeriodicSobolev
+from kedict_jax.runtime.conditions import require
 from kedict_jax.special.elementary import safe_sqrt
 from kedict_jax.special.exponential import exp_neg
 

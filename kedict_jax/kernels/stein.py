@@ -7,10 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_point_set, point_size
-from kedict_jax.core.compiled import nan_unless
 from kedict_jax.core.constraints import as_finite
 from kedict_jax.core.foreign import native
-from kedict_jax.core.per_device import varied_like
 from kedict_jax.core.pytree import nodes
 from kedict_jax.core.types import Converted
 from kedict_jax.kernels.base import Kernel, check_is_kernel, check_kernel
@@ -18,6 +16,8 @@ from kedict_jax.kernels.checks import check_dimension
 from kedict_jax.kernels.radial import Matern
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.mixture import density_corners
+from kedict_jax.runtime.conditions import nan_unless
+from kedict_jax.runtime.per_device import varied_like
 
 
 class Langevin(Kernel):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.arrays import Shape
-from kedict_jax.core.compiled import working_type
-from kedict_jax.core.functions import as_callable
 from kedict_jax.kernels.base import Wrapper
 from kedict_jax.measures.mixture import density_corners
+from kedict_jax.runtime.functions import as_callable
+from kedict_jax.runtime.precision import working_type
 from kedict_jax.transforms import Cdf, inverses
 
 

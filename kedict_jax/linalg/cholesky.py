@@ -9,8 +9,9 @@ import scipy
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from kedict_jax.core.staging import detached, is_traced, namespace, while_loop
 from kedict_jax.linalg.dense import log_diagonal_sum, matmul
+from kedict_jax.runtime.staging import detached, namespace, while_loop
+from kedict_jax.runtime.tracing import is_traced
 
 # As shares of a diagonal entry: a squared pivot below this many eps is mostly rounding error, and
 # a jitter above the maximum no longer stands for rounding.

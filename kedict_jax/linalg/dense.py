@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.staging import namespace
+from kedict_jax.runtime.staging import namespace
 
 
 def matmul(a: Any, b: Any) -> Any:

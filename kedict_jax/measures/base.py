@@ -10,13 +10,14 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
 from kedict_jax.core.arrays import Shape, as_count, as_float, batch_shape
-from kedict_jax.core.compiled import compiled, working_type
-from kedict_jax.core.jit import is_direct_call
-from kedict_jax.core.padding import LINEAR, padded, unpadded
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.pytree import Pytree, rebuilt
 from kedict_jax.core.types import ArrayLike, Distribution
 from kedict_jax.integrals.moments import Exponents, Moments, pick_products
 from kedict_jax.measures import charts
+from kedict_jax.runtime.padding import LINEAR, padded_rows, unpadded
+from kedict_jax.runtime.precision import working_type
+from kedict_jax.runtime.tracing import is_direct_call
 from kedict_jax.special.cube_points import random_cube
 from kedict_jax.special.gauss_rules import legendre_rule, tensor_rule
 
@@ -210,7 +211,7 @@ class Measure(Pytree):
         x = as_float(x, "x")
         if not is_direct_call() or not batch_shape(x.shape, self.event_shape, "x"):
             return _log_prob(self, x)
-        return unpadded(_log_prob(self, padded(x, LINEAR)), len(x))
+        return unpadded(_log_prob(self, padded_rows(x, LINEAR)), len(x))
 
 
 MeasureLike: TypeAlias = Measure | Distribution

@@ -9,17 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.compiled import compiled, equal_trees, working_type
-from kedict_jax.core.jit import is_direct_call
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.pytree import nodes, rebuilt, unchecked
 from kedict_jax.core.stacks import examples, grouped
-from kedict_jax.core.staging import is_traced, to_host
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.discrete import Discrete
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.product import Product
 from kedict_jax.measures.pushforward import Pushforward
 from kedict_jax.measures.von_mises import VonMises
+from kedict_jax.runtime.precision import working_type
+from kedict_jax.runtime.staging import to_host
+from kedict_jax.runtime.tracing import is_direct_call, is_traced
+from kedict_jax.runtime.trees import equal_trees
 from kedict_jax.special.cube_points import sobol_cube
 
 # Supports are compared at this many Sobol points, and at this probability in the tails.

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.pytree import nodes, unchecked
-from kedict_jax.core.restricted import restricted
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.mixture import Mixture
+from kedict_jax.runtime.restricted import restricted
 from kedict_jax.special.cube_points import categorical_index
 
 _SPARE = 0.25  # the odds of a node for the members of weight zero

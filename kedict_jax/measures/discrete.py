@@ -14,13 +14,13 @@ from jax import Array
 from jax.scipy import stats
 
 from kedict_jax.core.arrays import as_count
-from kedict_jax.core.compiled import require
 from kedict_jax.core.constraints import Probability
 from kedict_jax.core.fields import nonnegative, parameter, positive, static
-from kedict_jax.core.staging import is_traced
 from kedict_jax.core.types import Converted, Count, Parameter
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
+from kedict_jax.runtime.conditions import require
+from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.special.integer_rules import LEVELS, summation_rules
 from kedict_jax.special.stirling import deviance, factorial_rest
 

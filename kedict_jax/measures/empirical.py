@@ -7,17 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.arrays import Shape, as_point_set, weakly_typed
+from kedict_jax.core.arrays import Shape, as_point_set
 from kedict_jax.core.columns import Names, column_names
-from kedict_jax.core.compiled import nan_unless, require
 from kedict_jax.core.constraints import NonNegative
 from kedict_jax.core.fields import real, static
 from kedict_jax.core.foreign import is_foreign, native
-from kedict_jax.core.padding import pad_rows, padded_size
 from kedict_jax.core.pytree import rebuilt
-from kedict_jax.core.staging import is_traced, to_device, to_host
 from kedict_jax.core.types import OptionalParameter, Parameter
 from kedict_jax.measures.base import Measure
+from kedict_jax.runtime.conditions import nan_unless, require
+from kedict_jax.runtime.padding import pad_rows, padded_size
+from kedict_jax.runtime.precision import weakly_typed
+from kedict_jax.runtime.staging import to_device, to_host
+from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.special.cube_points import categorical_index
 
 

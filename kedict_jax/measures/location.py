@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.compiled import working_type
 from kedict_jax.core.pytree import rebuilt
 from kedict_jax.core.stacks import block_indices, examples, grouped, map_members
 from kedict_jax.measures.base import Measure
@@ -18,6 +17,7 @@ from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.product import Product
 from kedict_jax.measures.pushforward import Pushforward
 from kedict_jax.measures.truncated import TruncatedGaussian
+from kedict_jax.runtime.precision import working_type
 from kedict_jax.transforms import Affine
 
 _VOTERS = 32

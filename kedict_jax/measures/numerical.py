@@ -8,16 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.arrays import as_count, as_float, default_key
-from kedict_jax.core.compiled import compiled, nan_unless, working_type
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.foreign import native
-from kedict_jax.core.jit import is_direct_call
-from kedict_jax.core.padding import CUBIC, LINEAR, shared_size, unpadded
 from kedict_jax.core.pytree import nodes
-from kedict_jax.core.staging import is_traced
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.coverage import comparable, covers
 from kedict_jax.measures.defensive import rule_from_cube, rule_from_draws
 from kedict_jax.measures.empirical import Empirical
+from kedict_jax.runtime.conditions import nan_unless
+from kedict_jax.runtime.padding import CUBIC, LINEAR, shared_size, unpadded
+from kedict_jax.runtime.precision import working_type
+from kedict_jax.runtime.tracing import is_direct_call, is_traced
 from kedict_jax.special.cube_points import hashed_cube, random_cube, sobol_cube
 
 Method = Literal["sobol", "gauss", "monte-carlo"]

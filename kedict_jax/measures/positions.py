@@ -10,10 +10,10 @@ from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_float
 from kedict_jax.core.foreign import native
-from kedict_jax.core.staging import namespace, to_host
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.unnormalized import Unnormalized
+from kedict_jax.runtime.staging import namespace, to_host
 
 
 class Layout(NamedTuple):

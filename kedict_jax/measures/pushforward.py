@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.arrays import Shape
-from kedict_jax.core.compiled import float_type
 from kedict_jax.core.foreign import native
-from kedict_jax.core.functions import as_callable
 from kedict_jax.core.types import Converted
 from kedict_jax.measures import charts
 from kedict_jax.measures.base import Measure, MeasureLike, elementwise
+from kedict_jax.runtime.functions import as_callable
+from kedict_jax.runtime.precision import float_type
 from kedict_jax.transforms import Affine, inverses, is_function
 
 

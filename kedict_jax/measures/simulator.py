@@ -6,9 +6,9 @@ import jax
 from jax import Array
 
 from kedict_jax.core.arrays import Shape
-from kedict_jax.core.compiled import working_type
-from kedict_jax.core.functions import as_callable
 from kedict_jax.measures.base import Measure
+from kedict_jax.runtime.functions import as_callable
+from kedict_jax.runtime.precision import working_type
 
 
 class Simulator(Measure):

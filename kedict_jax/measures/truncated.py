@@ -11,12 +11,12 @@ from jax import Array
 from kedict_jax.core.constraints import Constraint, Location, MoveContext, Siblings
 from kedict_jax.core.fields import parameter, positive
 from kedict_jax.core.pytree import rebuilt
-from kedict_jax.core.staging import is_traced
 from kedict_jax.core.types import Parameter
 from kedict_jax.integrals.one_sided import clamp, relative_gaussian_mean
 from kedict_jax.integrals.profiles import GAUSSIAN_REACH
 from kedict_jax.measures import charts
 from kedict_jax.measures.laws import Coordinatewise
+from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.special.roots import invert_cdf
 
 _UNDERFLOW_EXPONENT = 800  # exp(−800) is zero in float64

@@ -7,9 +7,9 @@ from jax import Array
 
 from kedict_jax.core.arrays import Shape, as_count
 from kedict_jax.core.fields import static
-from kedict_jax.core.functions import as_callable
 from kedict_jax.core.types import Count
 from kedict_jax.measures.base import Measure
+from kedict_jax.runtime.functions import as_callable
 
 
 class Unnormalized(Measure):

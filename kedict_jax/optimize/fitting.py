@@ -10,19 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.arrays import default_key, is_float_array, to_numpy
-from kedict_jax.core.closures import traced_once, with_closures
-from kedict_jax.core.functions import Function
-from kedict_jax.core.jit import Packed, is_direct_call
-from kedict_jax.core.programs import Program
-from kedict_jax.core.progress import search_bar
+from kedict_jax.core.arrays import default_key, to_numpy
 from kedict_jax.core.pytree import Pytree
-from kedict_jax.core.staging import is_traced, to_device, to_host
 from kedict_jax.optimize.implicit import differentiable
 from kedict_jax.optimize.objective import Loss, Objective
 from kedict_jax.optimize.parameters import Bounds, Fixed, Parameters
-from kedict_jax.optimize.reuse import traced_as_before
 from kedict_jax.optimize.search import Outcome, Settings, search
+from kedict_jax.runtime.closures import traced_once, with_closures
+from kedict_jax.runtime.functions import Function
+from kedict_jax.runtime.precision import is_float_array
+from kedict_jax.runtime.programs import Program
+from kedict_jax.runtime.progress import search_bar
+from kedict_jax.runtime.staging import to_device, to_host
+from kedict_jax.runtime.tracing import is_direct_call, is_traced
+from kedict_jax.runtime.trees import Packed
 
 if TYPE_CHECKING:
     import optax
@@ -137,7 +138,7 @@ def fit(
         constant = jnp.asarray(loss(model, *noise, *args))
         return FitResult(model, constant, jnp.isfinite(constant), jnp.int32(0), constant[None])
 
-    with traced_as_before(loss, (model, args)) if args else traced_once():
+    with traced_once():
         objective = _objective(loss, given, noise, args)
         with search_bar(settings.progress, settings.total_steps):
             outcome = search(objective, settings, key)

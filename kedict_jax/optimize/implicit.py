@@ -15,14 +15,14 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from kedict_jax.core.compiled import nan_unless
-from kedict_jax.core.derivatives import batched_like, partial_jvp, with_derivative_of
-from kedict_jax.core.jit import is_direct_call
-from kedict_jax.core.per_device import axes_of, varied
-from kedict_jax.core.staging import detached, nans_allowed
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.optimize.objective import Objective, largest
 from kedict_jax.optimize.search import Outcome
+from kedict_jax.runtime.conditions import nan_unless
+from kedict_jax.runtime.derivatives import batched_like, partial_jvp, with_derivative_of
+from kedict_jax.runtime.per_device import axes_of, varied
+from kedict_jax.runtime.staging import detached, nans_allowed
+from kedict_jax.runtime.tracing import is_direct_call, with_explicit_constants
 
 _LARGEST_DENSE_SYSTEM = 1024
 _COLUMNS_AT_ONCE = 16
@@ -49,10 +49,7 @@ def implicit_root(equations: Callable[[Array], Array], root: Array, holds: Array
     """`root`, with its derivatives in all that `equations` closes over; NaN unless it `holds`."""
     if not root.size:
         return root
-    closed = jax.make_jaxpr(equations)(root)
-
-    def residual(u: Array, constants: list[Any]) -> Array:
-        return jax.core.eval_jaxpr(closed.jaxpr, constants, u)[0]
+    residual, constants = with_explicit_constants(equations, root)
 
     @jax.custom_jvp
     def solved(root: Array, holds: Array, constants: list[Any]) -> Array:
@@ -67,7 +64,7 @@ def implicit_root(equations: Callable[[Array], Array], root: Array, holds: Array
         product = jax.linearize(lambda v: residual(v, constants), u)[1]
         return u, nan_unless(holds, -jax.lax.custom_linear_solve(product, push, _solve, _solve))
 
-    return solved(root, holds, list(closed.consts))
+    return solved(root, holds, constants)
 
 
 def expected_loss(objective: Objective, position: Array, outcome: Outcome) -> Array:

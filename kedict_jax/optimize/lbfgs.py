@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kedict_jax.core.staging import fori_loop, namespace, select, with_row
 from kedict_jax.optimize.line_search import line_search
 from kedict_jax.optimize.objective import Point, dot
+from kedict_jax.runtime.staging import fori_loop, namespace, select, with_row
 
 _MEMORY = 20
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kedict_jax.core.staging import namespace, select, while_loop
 from kedict_jax.optimize.objective import Point, dot
+from kedict_jax.runtime.staging import namespace, select, while_loop
 
 # The usual constants of a quasi-Newton method: Nocedal and Wright, Numerical Optimization, §3.1.
 _DECREASE, _CURVATURE = 1e-4, 0.9

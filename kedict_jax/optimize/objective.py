@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
-from kedict_jax.core.closures import with_closures
-from kedict_jax.core.functions import with_detached_functions
-from kedict_jax.core.jit import SMALL_PROGRAM, Packed, jit
 from kedict_jax.core.pytree import Pytree, rebuilt
-from kedict_jax.core.staging import detached, is_traced, namespace
 from kedict_jax.optimize.parameters import Parameters
+from kedict_jax.runtime.closures import with_closures
+from kedict_jax.runtime.functions import with_detached_functions
+from kedict_jax.runtime.jit import SMALL_PROGRAM, jit
+from kedict_jax.runtime.staging import detached, namespace
+from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.trees import Packed
 
 _SMALL_STEP = SMALL_PROGRAM // 3  # a search repeats its pieces, so optimising them pays sooner
 
@@ -94,7 +95,7 @@ class Objective(Pytree):
             else:
                 inputs = with_detached_functions(self), position, step
                 found = detached(with_closures(begin, inputs, weakref.ref(piece)))
-            if not isinstance(found[0], Tracer):
+            if not is_traced(found[0]):
                 found = np.asarray(found[0])[()], np.asarray(found[1]), np.asarray(found[2])
             return Point(namespace(*found).asarray(position), *found)
 

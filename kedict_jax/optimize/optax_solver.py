@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.compiled import float_type
-from kedict_jax.core.jit import Packed
-from kedict_jax.core.staging import detached, to_host
 from kedict_jax.optimize.objective import Objective, Point
 from kedict_jax.optimize.parameters import flattened
+from kedict_jax.runtime.precision import float_type
+from kedict_jax.runtime.staging import detached, to_host
+from kedict_jax.runtime.trees import Packed
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_float
-from kedict_jax.core.closures import is_closure
 from kedict_jax.core.constraints import (
     Between,
     Constraint,
@@ -24,10 +23,11 @@ from kedict_jax.core.constraints import (
     Real,
 )
 from kedict_jax.core.fields import static
-from kedict_jax.core.functions import ANY_FUNCTION, has_state
 from kedict_jax.core.pytree import KeyPath, Pytree, owners, rebuilt
-from kedict_jax.core.staging import namespace, to_host
 from kedict_jax.linalg.dense import matmul
+from kedict_jax.runtime.closures import is_closure
+from kedict_jax.runtime.functions import ANY_FUNCTION, has_state
+from kedict_jax.runtime.staging import namespace, to_host
 
 Fixed = str | Iterable[str]
 Bounds = Mapping[str, tuple[float | None, float | None]]

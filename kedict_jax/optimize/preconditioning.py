@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from kedict_jax.core.staging import dense, namespace
 from kedict_jax.linalg.dense import matmul
+from kedict_jax.runtime.staging import dense, namespace
 
 # The basis is a dense matrix, and the Jacobian takes a pass for each column.
 MOST_PRECONDITIONED = 128

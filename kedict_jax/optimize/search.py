@@ -9,12 +9,16 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_count, default_key
-from kedict_jax.core.closures import traced_once
-from kedict_jax.core.functions import with_detached_functions
-from kedict_jax.core.jit import jit
-from kedict_jax.core.per_device import varied_like
-from kedict_jax.core.progress import report_step
-from kedict_jax.core.staging import (
+from kedict_jax.optimize.lbfgs import LBFGS
+from kedict_jax.optimize.line_search import line_search, rounding_of
+from kedict_jax.optimize.objective import Objective, Point, largest
+from kedict_jax.optimize.optax_solver import OptaxSolver, decaying_adam
+from kedict_jax.runtime.closures import traced_once
+from kedict_jax.runtime.functions import with_detached_functions
+from kedict_jax.runtime.jit import jit
+from kedict_jax.runtime.per_device import varied_like
+from kedict_jax.runtime.progress import report_step
+from kedict_jax.runtime.staging import (
     detached,
     fori_loop,
     map_loop,
@@ -26,10 +30,6 @@ from kedict_jax.core.staging import (
     while_loop,
     with_row,
 )
-from kedict_jax.optimize.lbfgs import LBFGS
-from kedict_jax.optimize.line_search import line_search, rounding_of
-from kedict_jax.optimize.objective import Objective, Point, largest
-from kedict_jax.optimize.optax_solver import OptaxSolver, decaying_adam
 
 _RESTART_SPREAD = 1.5  # in free coordinates
 # Steps without progress that end a search. L-BFGS needs two: one with its memory and one without.

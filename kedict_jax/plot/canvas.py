@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kedict_jax.core.columns import column_names
-from kedict_jax.core.staging import is_traced
 from kedict_jax.plot.windows import contains
+from kedict_jax.runtime.tracing import is_traced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

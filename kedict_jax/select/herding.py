@@ -10,11 +10,8 @@ from jax import Array
 from kedict_jax.bq.observations import check_points_of
 from kedict_jax.core.arrays import as_count, as_point_set, default_key
 from kedict_jax.core.columns import matched
-from kedict_jax.core.compiled import compiled, working_type
-from kedict_jax.core.jit import is_direct_call
-from kedict_jax.core.padding import LINEAR, shared_size, unpadded
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.pytree import Pytree
-from kedict_jax.core.staging import detached, fori_loop, namespace, staged, to_host, with_row
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.centring import centred_amid
 from kedict_jax.embeddings.means import kernel_mean
@@ -26,6 +23,10 @@ from kedict_jax.optimize.implicit import differentiable
 from kedict_jax.optimize.objective import Loss, Objective
 from kedict_jax.optimize.parameters import Parameters
 from kedict_jax.optimize.search import Settings, search
+from kedict_jax.runtime.padding import LINEAR, shared_size, unpadded
+from kedict_jax.runtime.precision import working_type
+from kedict_jax.runtime.staging import detached, fori_loop, namespace, staged, to_host, with_row
+from kedict_jax.runtime.tracing import is_direct_call
 from kedict_jax.special.cube_points import sobol_cube
 from kedict_jax.special.order_statistics import mean_absolute_deviation
 

@@ -8,10 +8,11 @@ import numpy as np
 import scipy
 from jax import Array
 
-from kedict_jax.core.compiled import float_type
-from kedict_jax.core.staging import is_traced, to_device
 from kedict_jax.linalg.cholesky import cholesky, solve_lower
 from kedict_jax.linalg.dense import matmul
+from kedict_jax.runtime.precision import float_type
+from kedict_jax.runtime.staging import to_device
+from kedict_jax.runtime.tracing import is_traced
 
 # Shares of the diagonal: the first jitter in units of eps, and the last that stands for rounding.
 _JITTER_EPS, _MAX_JITTER = 4, 1e-2

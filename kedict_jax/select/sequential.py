@@ -10,10 +10,7 @@ from jax import Array
 from kedict_jax.bq.observations import check_points_of
 from kedict_jax.core.arrays import as_count, as_point_set
 from kedict_jax.core.columns import matched
-from kedict_jax.core.compiled import compiled, map_floats
-from kedict_jax.core.jit import jit
-from kedict_jax.core.padding import LINEAR, pad_rows, padded
-from kedict_jax.core.staging import to_host
+from kedict_jax.core.compiled import compiled
 from kedict_jax.core.types import ArrayLike, Positions
 from kedict_jax.embeddings.centring import centred_amid
 from kedict_jax.embeddings.means import kernel_mean
@@ -23,6 +20,11 @@ from kedict_jax.kernels.stein import as_target, check_target, with_scores
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import as_empirical, as_measure
 from kedict_jax.measures.positions import flattened
+from kedict_jax.runtime.jit import jit
+from kedict_jax.runtime.padding import LINEAR, pad_rows, padded_rows
+from kedict_jax.runtime.precision import map_floats
+from kedict_jax.runtime.staging import to_host
+from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.special.order_statistics import mean_absolute_deviation
 
 
@@ -64,7 +66,7 @@ def _choose(
 
 
 def _raise_on_nan(indices: Array) -> Array:
-    if not isinstance(indices, jax.core.Tracer) and np.asarray(indices)[0] < 0:
+    if not is_traced(indices) and np.asarray(indices)[0] < 0:
         raise ValueError("the kernel or its mean is NaN at some of the points")
     return indices
 
@@ -102,7 +104,7 @@ def greedy(
     m, count = _check_count(m, points, unique), np.int32(len(points))
     k = centred_amid(k, P, as_measure(points))
     means = kernel_mean(k, P, as_point_set(to_host(points), "candidates"))
-    points = padded(points, LINEAR)
+    points = padded_rows(points, LINEAR)
     return _raise_on_nan(
         _greedy(k, P, points, count, pad_rows(means, len(points)), m, bool(unique))
     )
@@ -177,7 +179,7 @@ def stein_thin(
     points = as_empirical(points, "points").points
     m, count = _check_count(m, points, unique), np.int32(len(points))
     check_target(target := as_target(scores), points)
-    points = padded(points, LINEAR)
+    points = padded_rows(points, LINEAR)
     target = target if isinstance(target, Measure) else pad_rows(target, len(points))
     indices = _raise_on_nan(_stein_thin(points, count, target, m, base, bool(unique)))
     return _by_chain(indices, np.int32(layout.draws[1])) if chains else indices

@@ -11,12 +11,7 @@ from kedict_jax.bq.conditioning import condition
 from kedict_jax.bq.observations import check_points_of, observe
 from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.columns import matched
-from kedict_jax.core.compiled import float_type
 from kedict_jax.core.constraints import as_finite
-from kedict_jax.core.jit import is_direct_call
-from kedict_jax.core.placement import platform
-from kedict_jax.core.releases import enable_x64
-from kedict_jax.core.staging import is_traced, to_device, to_host
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.centring import centred_amid
 from kedict_jax.embeddings.means import double_mean, kernel_mean
@@ -26,6 +21,11 @@ from kedict_jax.kernels.matrices import gram
 from kedict_jax.kernels.stein import Langevin
 from kedict_jax.measures.base import MeasureLike
 from kedict_jax.measures.empirical import as_measure
+from kedict_jax.runtime.placement import platform
+from kedict_jax.runtime.precision import float_type
+from kedict_jax.runtime.releases import enable_x64
+from kedict_jax.runtime.staging import to_device, to_host
+from kedict_jax.runtime.tracing import is_direct_call, is_traced
 from kedict_jax.select.nonnegative import nonnegative_weights
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.staging import detached, namespace, row_of, to_host
+from kedict_jax.runtime.staging import detached, namespace, row_of, to_host
 
 
 def cell_centres(digits: Any, dtype: np.dtype) -> Any:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.staging import namespace
+from kedict_jax.runtime.staging import namespace
 from kedict_jax.special.polynomials import horner
 
 # Up to this many coordinates, a sum written out term by term beats a reduction on the CPU.

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial
 
-from kedict_jax.core.lowering import tuned_for_cpu
+from kedict_jax.runtime.lowering import tuned_for_cpu
 from kedict_jax.special.polynomials import horner
 
 _LOG2_HIGH = 0.6931471803691238  # ends in 21 zero bits, so its multiples are exact

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from kedict_jax.core.staging import namespace
+from kedict_jax.runtime.staging import namespace
 
 
 def _around(ordered: Any, middle: Any, width: Any) -> Any:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.derivatives import batched_like, partial_jvp
-from kedict_jax.core.jit import slow_to_optimise
+from kedict_jax.runtime.derivatives import batched_like, partial_jvp
+from kedict_jax.runtime.jit import slow_to_optimise
 from kedict_jax.special.gauss_rules import legendre_rule
 from kedict_jax.sums.series import series_sum
 

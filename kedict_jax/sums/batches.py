@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core import jit
-from kedict_jax.core.derivatives import partial_jvp
-from kedict_jax.core.mesh import current_ring
-from kedict_jax.core.placement import platform
+from kedict_jax.runtime import trees
+from kedict_jax.runtime.derivatives import partial_jvp
+from kedict_jax.runtime.jit import count_operations
+from kedict_jax.runtime.mesh import current_ring
+from kedict_jax.runtime.placement import platform
 from kedict_jax.special.fusion import stored
 
 CHUNK_SIZE = 32_768  # 256 kB for each float64 temporary, which a core's cache holds
@@ -47,8 +48,8 @@ def map_rows(function: Callable[[Any, Array], Array], shared: Any, points: Array
         return _differentiated_in_chunks(function, shared, rows)
 
     if (ring := current_ring()) is None:
-        return local(jit.shared(shared), points)
-    return ring.map(local, jit.shared(shared), ring.pad(points))[: len(points)]
+        return local(trees.shared(shared), points)
+    return ring.map(local, trees.shared(shared), ring.pad(points))[: len(points)]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -67,7 +68,7 @@ def _chunked_jvp(
     def chunked(shared: Any, rows: Array) -> Array:
         return map_in_chunks(functools.partial(whole, shared), rows)
 
-    others = jit.operation_count(jax.make_jaxpr(whole)(*primals).jaxpr, 1, NEEDS_NO_CHUNKS)
+    others = count_operations(whole, *primals, without=NEEDS_NO_CHUNKS)
     if others <= _FEW_OPERATIONS * len(primals[1]):
         value, slope = partial_jvp(whole, primals, tangents)
     else:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.mesh import current_ring
+from kedict_jax.runtime.mesh import current_ring
 from kedict_jax.sums.boxes import Box, Gaussians, largest_step, locate, placed
 from kedict_jax.sums.skipping import largest_in_batch, sum_below
 from kedict_jax.sums.spreading import Grid, interpolate, spread

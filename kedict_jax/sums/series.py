@@ -14,7 +14,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from kedict_jax.core.arrays import is_float_array
+from kedict_jax.runtime.precision import is_float_array
 
 Term = Callable[[Array, Any, Any], Array]
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.placement import platform
-from kedict_jax.core.pullbacks import Places, plain_pullback, with_pullback
 from kedict_jax.linalg.dense import matmul
+from kedict_jax.runtime.placement import platform
+from kedict_jax.runtime.pullbacks import Places, plain_pullback, with_pullback
 from kedict_jax.special.fusion import doubled, in_one_loop
 from kedict_jax.sums.batches import CHUNK_SIZE, NEEDS_NO_CHUNKS, map_in_chunks
 

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from kedict_jax.core.mesh import Ring, current_ring
-from kedict_jax.core.placement import platform
 from kedict_jax.linalg.dense import matmul
+from kedict_jax.runtime.mesh import Ring, current_ring
+from kedict_jax.runtime.placement import platform
 
 # As a user context the setting is part of every jit's cache key.
 chosen_tile_size = jax.make_user_context(default_value=None)

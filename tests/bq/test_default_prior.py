@@ -23,7 +23,7 @@ from kedict_jax.bq.product_kernels import (
 )
 from kedict_jax.bq.values import standardise
 from kedict_jax.bq.views import standard_normal_views
-from kedict_jax.core.staging import to_host
+from kedict_jax.runtime.staging import to_host
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(30, 2))

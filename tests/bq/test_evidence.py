@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 
 from kedict_jax import bq
 from kedict_jax import measures as M
-from kedict_jax.core.releases import enable_x64
+from kedict_jax.runtime.releases import enable_x64
 
 NORMAL = M.Gaussian(0.0, std=1.0)
 

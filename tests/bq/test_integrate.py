@@ -13,7 +13,7 @@ from scipy import special, stats
 from kedict_jax import bq
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
-from kedict_jax.core.releases import enable_x64
+from kedict_jax.runtime.releases import enable_x64
 
 UNIT, NORMAL = M.Uniform(0.0, 1.0), M.Gaussian(0.0, std=1.0)
 PLANE = M.Gaussian([1.0, 0.0], cov=[[1.0, 0.5], [0.5, 2.0]])

@@ -10,8 +10,8 @@ from scipy import stats
 import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
-from kedict_jax.core.releases import enable_x64
 from kedict_jax.embeddings import registry
+from kedict_jax.runtime.releases import enable_x64
 
 RNG = np.random.default_rng(0)
 KERNEL = K.ExpQuad([0.8, 1.3])

@@ -11,7 +11,7 @@ import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
 from kedict_jax.core import Parameter, positive, real
-from kedict_jax.core.releases import enable_x64
+from kedict_jax.runtime.releases import enable_x64
 
 
 class Weibull(M.Measure):

@@ -10,7 +10,7 @@ from scipy import signal, special, stats
 import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
-from kedict_jax.core.releases import enable_x64
+from kedict_jax.runtime.releases import enable_x64
 
 LAWS = {
     "poisson": (M.Poisson, stats.poisson, [1e-3, 3.5, 41.0, 2e3, 1e5]),

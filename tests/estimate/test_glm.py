@@ -13,8 +13,8 @@ from scipy import integrate, special, stats
 from statsmodels.othermod.betareg import BetaModel
 
 from kedict_jax import estimate
-from kedict_jax.core.releases import enable_x64
 from kedict_jax.estimate.generalized import laws
+from kedict_jax.runtime.releases import enable_x64
 
 pytestmark = pytest.mark.xdist_group("glm")
 

@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist
 from kedict_jax import estimate
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
-from kedict_jax.core.releases import enable_x64
+from kedict_jax.runtime.releases import enable_x64
 
 RNG = np.random.default_rng(5)
 NOISE, T = RNG.normal(size=120), np.arange(120.0)

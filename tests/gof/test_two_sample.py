@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from kedict_jax import gof
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
-from kedict_jax.core.releases import enable_x64
+from kedict_jax.runtime.releases import enable_x64
 
 X, Y = np.random.default_rng(0).normal(size=(2, 40, 2))
 BELL = K.ExpQuad(1.0)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
-from kedict_jax.core.releases import enable_x64
+from kedict_jax.runtime.releases import enable_x64
 
 KERNELS = {
     "expquad": K.ExpQuad(0.7),

@@ -280,7 +280,7 @@ def test_a_search_runs_on_the_host_and_can_be_interrupted(monkeypatch):
         if len(seen) == 3:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("kedict_jax.core.progress._advance", interrupt)
+    monkeypatch.setattr("kedict_jax.runtime.progress._advance", interrupt)
     with pytest.raises(KeyboardInterrupt):
         kd.fit(lambda x: (x - 1) ** 4, 5.0, progress=True)
     assert len(seen) == 3

@@ -8,6 +8,7 @@ import kedict_jax
 
 PACKAGE = Path(kedict_jax.__file__).parent
 LAYERS = [
+    ["runtime"],
     ["core"],
     ["linalg"],
     ["special"],

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
-from kedict_jax.core.releases import enable_x64
+from kedict_jax.runtime.releases import enable_x64
 from kedict_jax.select import optimal_weights
 
 X = np.random.default_rng(0).normal(size=60)

@@ -22,7 +22,7 @@ from test_pairs import embeddings
 import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
-from kedict_jax.core.releases import enable_x64
+from kedict_jax.runtime.releases import enable_x64
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.compiled import require
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.factors import has_charted_factors, map_factors
 from kedict_jax.embeddings.refusals import NUMERICAL_ROUTE
@@ -32,6 +31,7 @@ from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.oscillating import ExpSineSquared
 from kedict_jax.kernels.periodic import FourierSeries, PeriodicSobolev
 from kedict_jax.measures.base import Measure
+from kedict_jax.runtime.conditions import require
 from kedict_jax.special.elementary import right_abs
 from kedict_jax.special.trigonometric import cos_sin_turns
 from kedict_jax.special.waves import harmonic_sum, scaled

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.compiled import require, working_type
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.factors import has_charted_factors, map_factors
 from kedict_jax.embeddings.refusals import no_closed_form
@@ -38,6 +37,8 @@ from kedict_jax.measures.base import Measure
 from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.measures.laws import Cauchy
 from kedict_jax.measures.product import Product
+from kedict_jax.runtime.conditions import require
+from kedict_jax.runtime.precision import working_type
 from kedict_jax.special.elementary import sum_over_coordinates
 
 MAX_MONOMIALS = 20_000  # they are enumerated in Python while tracing

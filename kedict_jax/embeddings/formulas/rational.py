@@ -9,8 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.compiled import working_in
-from kedict_jax.core.derivatives import partial_jvp
 from kedict_jax.embeddings.coordinates import normal, on_line
 from kedict_jax.embeddings.formulas.scale_mixtures import mixture_mean, mixture_pair
 from kedict_jax.embeddings.registry import (
@@ -25,6 +23,8 @@ from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Uniform
 from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.measures.laws import Cauchy
+from kedict_jax.runtime.derivatives import partial_jvp
+from kedict_jax.runtime.precision import working_in
 from kedict_jax.special.elementary import hypot
 from kedict_jax.special.voigt import voigt
 

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.compiled import working_type
 from kedict_jax.embeddings.refusals import no_closed_form
 from kedict_jax.embeddings.registry import lookup_mean, register_batch_mean, register_double_mean
 from kedict_jax.kernels.base import Kernel
@@ -12,6 +11,7 @@ from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.kernels.sphere import OnCircle, SphereSmooth, SphereSobolev
 from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.measures.sphere import UniformSphere
+from kedict_jax.runtime.precision import working_type
 from kedict_jax.special.bessel import DEBYE_RADIUS, is_small, scaled_sphere_mean, sphere_series
 from kedict_jax.special.elementary import at_most, hypot, sum_over_coordinates
 from kedict_jax.special.exponential import exp_neg

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.compiled import require, working_type
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.factors import has_charted_factors, map_factors
 from kedict_jax.embeddings.refusals import no_closed_form, refusal
@@ -24,6 +23,8 @@ from kedict_jax.measures.base import Measure, elementwise
 from kedict_jax.measures.beta import Beta
 from kedict_jax.measures.boxes import Box
 from kedict_jax.measures.truncated import TruncatedGaussian
+from kedict_jax.runtime.conditions import require
+from kedict_jax.runtime.precision import working_type
 from kedict_jax.sums.adaptive import tolerance
 from kedict_jax.sums.batches import map_in_chunks, map_points
 

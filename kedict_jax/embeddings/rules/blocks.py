@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.compiled import require
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.pytree import map_per_coordinate
 from kedict_jax.core.stacks import Group, grouped
@@ -26,6 +25,7 @@ from kedict_jax.measures.boxes import Uniform
 from kedict_jax.measures.gaussian import NormalFamily
 from kedict_jax.measures.laws import Coordinatewise
 from kedict_jax.measures.product import Product
+from kedict_jax.runtime.conditions import require
 
 
 def _cuts_anywhere(item: Any) -> bool:

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.compiled import require, working_type
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.pytree import nodes, rebuilt
 from kedict_jax.core.stacks import grouped, regrouped
@@ -30,6 +29,8 @@ from kedict_jax.measures.laws import Cauchy, Laplace
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.product import Product
 from kedict_jax.measures.pushforward import Pushforward
+from kedict_jax.runtime.conditions import require
+from kedict_jax.runtime.precision import working_type
 from kedict_jax.transforms import (
     Affine,
     Bijection,

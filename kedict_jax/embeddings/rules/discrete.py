@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.jit import Packed
-from kedict_jax.core.staging import select
 from kedict_jax.embeddings.registry import (
     lookup_double_mean,
     lookup_mean,
@@ -31,6 +29,8 @@ from kedict_jax.measures.discrete import (
 )
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.mixture import Mixture
+from kedict_jax.runtime.staging import select
+from kedict_jax.runtime.trees import Packed
 from kedict_jax.sums.batches import map_points
 from kedict_jax.sums.series import Term, series_sum
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.jit import Packed
 from kedict_jax.embeddings.fast_sums import fast_pair, fast_rows
 from kedict_jax.embeddings.means import batch_mean
 from kedict_jax.embeddings.registry import register_batch_mean, register_double_mean
@@ -22,6 +21,7 @@ from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.uniformity import Discrepancy
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
+from kedict_jax.runtime.trees import Packed
 from kedict_jax.special.elementary import UNROLL_LIMIT
 from kedict_jax.sums.tiles import TileFormulas, Weighted, pair_sum, row_sums, tile_size
 

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.jit import Packed
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.radial import IMQ, ExpQuad, Matern, Radial
 from kedict_jax.kernels.stein import Langevin
 from kedict_jax.linalg.dense import matmul, whitener
+from kedict_jax.runtime.trees import Packed
 from kedict_jax.special.elementary import clamp_at_zero
 from kedict_jax.sums.tiles import Weighted
 

@@ -8,7 +8,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.core.compiled import require, working_type
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.refusals import no_closed_form, refusal
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean, register_means
@@ -21,6 +20,8 @@ from kedict_jax.linalg.dense import matmul, whitener
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.mixture import Mixture
+from kedict_jax.runtime.conditions import require
+from kedict_jax.runtime.precision import working_type
 from kedict_jax.special.elementary import hypot
 
 Embed = Callable[[Kernel], Array]

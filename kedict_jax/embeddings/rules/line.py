@@ -13,9 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.compiled import require, working_in, working_type
 from kedict_jax.core.errors import NoClosedForm
-from kedict_jax.core.jit import Packed
 from kedict_jax.embeddings.refusals import refusal
 from kedict_jax.embeddings.registry import (
     has_own_mean,
@@ -27,6 +25,9 @@ from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.lengths import shortest_length
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.charts import Chart, Map
+from kedict_jax.runtime.conditions import require
+from kedict_jax.runtime.precision import working_in, working_type
+from kedict_jax.runtime.trees import Packed
 from kedict_jax.sums.adaptive import Mean, adaptive_mean, tolerance
 from kedict_jax.sums.batches import map_in_chunks
 

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.jit import Packed
 from kedict_jax.core.stacks import grouped
 from kedict_jax.embeddings.registry import (
     lookup_double_mean,
@@ -18,6 +17,7 @@ from kedict_jax.kernels.base import Kernel
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Lebesgue, Uniform
 from kedict_jax.measures.mixture import Mixture
+from kedict_jax.runtime.trees import Packed
 from kedict_jax.sums.batches import weighted_sum
 
 _MAX_VECTORISED = 2**15  # components times points; beyond it, a loop bounds the memory

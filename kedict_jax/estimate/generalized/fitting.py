@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.fields import static
-from kedict_jax.core.padding import LINEAR, padded
 from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.estimate.conditional import regression
@@ -22,6 +21,8 @@ from kedict_jax.estimate.generalized.responses import Response
 from kedict_jax.estimate.generalized.result import Details, GLMFit
 from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.measures.base import Measure
+from kedict_jax.runtime.padding import LINEAR, padded_rows
+from kedict_jax.runtime.tracing import is_traced
 
 # Both are in spreads of the residuals. The first gives 92% efficiency under Gaussian noise.
 _LENGTHSCALE = 1.5
@@ -94,7 +95,7 @@ def glm(
         >>> print(f"{result.coefficients['dose']:.1f}")
         2.0
     """
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((x, y, trials))):
+    if is_traced((x, y, trials)):
         raise TypeError("glm needs concrete data: under jit, vmap or grad use estimate.regression")
     kind = family_named(family, trials)
     check_same_index(x=x, y=y, trials=trials)
@@ -134,7 +135,10 @@ def _refine(
     start, rows, responses = jax.tree.map(
         lambda leaf: leaf.astype(dtype), (start, rows, pilot.responses[near])
     )
-    law, numbers = NumberedRows(padded(rows, LINEAR), kind.law), np.arange(len(rows), dtype=dtype)
+    law, numbers = (
+        NumberedRows(padded_rows(rows, LINEAR), kind.law),
+        np.arange(len(rows), dtype=dtype),
+    )
     kernel = ExpQuad(_LENGTHSCALE * pilot.spread)
     fits_share = contaminated and kind.has_far_responses
     found = regression(law, start, numbers, responses, kernel, contaminated=fits_share, **options)

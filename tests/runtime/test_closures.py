@@ -17,9 +17,9 @@ from pytest import approx
 import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
-from kedict_jax.core.functions import Function
-from kedict_jax.core.jit import jit
-from kedict_jax.core.programs import trace
+from kedict_jax.runtime.functions import Function
+from kedict_jax.runtime.jit import jit
+from kedict_jax.runtime.programs import trace
 from kedict_jax.transforms import Bijection
 
 X = np.random.default_rng(0).normal(size=12)

@@ -5,18 +5,18 @@ import functools
 import math
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
-import numpy as np
-from jax import Array
-from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
-from kedict_jax.core.closures import with_closures
-from kedict_jax.core.per_device import as_local, as_varying, axes_of
-from kedict_jax.core.placement import platform, traced_for
-from kedict_jax.core.releases import WRONG_WHEN_WIDE, cpu_options, trace_state, varying_axes
+from kedict_jax.runtime.closures import with_closures
+from kedict_jax.runtime.per_device import as_local, as_varying, axes_of
+from kedict_jax.runtime.placement import platform, traced_for
+from kedict_jax.runtime.releases import WRONG_WHEN_WIDE, cpu_options, varying_axes
+from kedict_jax.runtime.tracing import is_direct_call
+from kedict_jax.runtime.trees import Packed, shared
+from kedict_jax.runtime.types import Tree
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -26,69 +26,6 @@ SMALL_PROGRAM = 10**7
 _ASSUMED_TRIPS = 4  # of a loop whose length depends on the numbers
 
 _SLOW_SCOPE, _SLOW_DISCOUNT = "slow_to_optimise", 100
-
-_NUMBERS = (np.ndarray, float, np.generic, Array)
-
-with jax.core.eval_context():  # the first import may come inside a transform
-    _UNTRACED = trace_state()
-
-
-def is_direct_call() -> bool:
-    """Whether the caller is outside every JAX transform."""
-    return trace_state() == _UNTRACED
-
-
-@jax.tree_util.register_pytree_node_class
-class Packed(Generic[T]):
-    """A tree whose arrays and floats alone are leaves. All else, such as functions, is static."""
-
-    __slots__ = ("layout", "numbers")
-
-    def __init__(self, tree: T) -> None:
-        leaves, structure = jax.tree.flatten(tree)
-        self.numbers = [leaf for leaf in leaves if isinstance(leaf, _NUMBERS)]
-        self.layout = structure, tuple(None if isinstance(x, _NUMBERS) else x for x in leaves)
-
-    def unpack(self) -> T:
-        (structure, constants), numbers = self.layout, iter(self.numbers)
-        return jax.tree.unflatten(structure, [next(numbers) if x is None else x for x in constants])
-
-    def tree_flatten(self) -> tuple[list[Any], Any]:
-        return self.numbers, self.layout
-
-    @classmethod
-    def tree_unflatten(cls, layout: Any, numbers: Any) -> "Packed[Any]":
-        packed = object.__new__(cls)
-        packed.layout, packed.numbers = layout, list(numbers)
-        return packed
-
-
-@jax.tree_util.register_pytree_node_class
-class _Shared(Packed[T]):
-    """Its layout ends with the place, among its numbers, of each of the tree's."""
-
-    def unpack(self) -> T:
-        layout: Any = self.layout
-        return Packed.tree_unflatten(layout[0], [self.numbers[i] for i in layout[1]]).unpack()
-
-
-def shared(tree: T) -> Packed[T]:
-    """`Packed`, with one leaf for a tracer that comes twice, so that it is one beyond a boundary.
-
-    By that a rule knows that a kernel holds the very measure that it is integrated under.
-    """
-    packed = Packed(tree)
-    keys = [id(x) if isinstance(x, Tracer) else ~i for i, x in enumerate(packed.numbers)]
-    distinct = dict(zip(keys, packed.numbers, strict=True))
-    if len(distinct) == len(keys):
-        return packed
-    places = {key: i for i, key in enumerate(distinct)}
-    return _Shared.tree_unflatten((packed.layout, tuple(map(places.get, keys))), distinct.values())
-
-
-def map_numbers(function: Callable[..., Any], *trees: T) -> T:
-    """`jax.tree.map` over the arrays and floats alone."""
-    return jax.tree.map(function, *map(Packed, trees)).unpack()
 
 
 def _inner_programs(parameters: Any) -> Iterator[Any]:
@@ -124,6 +61,11 @@ def operation_count(
             size = sum(math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars)
             total += size * getattr(equation.primitive, "operations", 1)
     return total
+
+
+def count_operations(function: Callable[..., Tree], *args: Tree, without: str) -> int:
+    """The `operation_count` of a call, with no discount."""
+    return operation_count(jax.make_jaxpr(function)(*args).jaxpr, 1, without)
 
 
 def _equations(program: Jaxpr) -> Iterator[Any]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kedict_jax.core.pullbacks import with_pullback
+from kedict_jax.runtime.pullbacks import with_pullback
 
 X = np.array([0.3, -1.2, 2.0])
 

@@ -13,7 +13,7 @@ T = TypeVar("T")
 class Function:
     """A callable with no leaves. Two are equal trees if they hold the same function.
 
-    Compiled code never holds one: `core/closures.py` traces it at each call. If it `is_detached`,
+    Compiled code never holds one: `closures.py` traces it at each call. If it `is_detached`,
     no derivative then reaches what it closes over.
     """
 

@@ -15,22 +15,19 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from kedict_jax.core.closures import traced_once
-from kedict_jax.core.functions import with_detached_functions
-from kedict_jax.core.jit import is_direct_call, jit
-from kedict_jax.core.per_device import axes_of, varied
-from kedict_jax.core.placement import platform
-from kedict_jax.core.releases import constant_loop
+from kedict_jax.runtime.closures import traced_once
+from kedict_jax.runtime.functions import with_detached_functions
+from kedict_jax.runtime.jit import jit
+from kedict_jax.runtime.per_device import axes_of, varied
+from kedict_jax.runtime.placement import platform
+from kedict_jax.runtime.releases import constant_loop
+from kedict_jax.runtime.tracing import is_direct_call, is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 # A larger array stays on its device, where compiled pieces read it without a copy.
 LARGEST_ON_HOST = 2**16
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def namespace(*arrays: Any) -> Any:

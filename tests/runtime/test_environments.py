@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kedict_jax as kd
-from kedict_jax.core import jit, placement
+from kedict_jax.runtime import jit, placement
 
 RBF, NORMAL = kd.kernels.ExpQuad(0.8), kd.measures.Gaussian(0.0, std=1.0)
 

@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
+
+from kedict_jax.runtime.chunks import to_multiple
 
 
 class Ring(NamedTuple):
@@ -30,11 +31,7 @@ class Ring(NamedTuple):
 
     def pad(self, tree: Any, mode: str = "edge") -> Any:
         """Lengthen each leaf's first axis to a multiple of `size`."""
-
-        def padded(leaf: Array) -> Array:
-            return jnp.pad(leaf, [(0, -len(leaf) % self.size)] + [(0, 0)] * (leaf.ndim - 1), mode)
-
-        return jax.tree.map(padded, tree)
+        return to_multiple(tree, self.size, zeros=mode != "edge")
 
     def map(self, function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
         """`function(shared, a device's rows)`, joined along the first axis."""

@@ -18,9 +18,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from kedict_jax.core.arrays import is_float_array
-from kedict_jax.core.derivatives import batched_like, partial_jvp
-from kedict_jax.core.jit import Packed
+from kedict_jax.runtime.derivatives import batched_like, partial_jvp
+from kedict_jax.runtime.precision import is_float_array
+from kedict_jax.runtime.trees import Packed
 
 
 def _nan_unless_zero(x: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from kedict_jax.core.placement import platform
+from kedict_jax.runtime.placement import platform
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 

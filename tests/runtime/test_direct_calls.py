@@ -14,8 +14,8 @@ import kedict_jax as kd
 from kedict_jax import bq, estimate, gof, select
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
-from kedict_jax.core.jit import jit
 from kedict_jax.embeddings import registry
+from kedict_jax.runtime.jit import jit
 from kedict_jax.special.cube_points import _sobol_directions
 
 KEY, RBF, NORMAL = jax.random.key(0), K.ExpQuad(0.8), M.Gaussian(0.0, std=1.0)

@@ -18,16 +18,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.functions import Function, has_state
-from kedict_jax.core.programs import Program, trace
+from kedict_jax.runtime.functions import Function, has_state
+from kedict_jax.runtime.programs import Program, trace
+from kedict_jax.runtime.trees import Layout, Packed
 
 T = TypeVar("T")
 
 # A closure's name is (depth, number). A use is a name followed by a `_Signature`, and a function
 # that this use returns is named by the use followed by its own number.
 Path = tuple[Any, ...]
-
-_NUMBERS = (np.ndarray, float, np.generic, Array)
 
 _MOST_REQUESTS = 64  # for one site; each keeps some programs alive
 
@@ -36,25 +35,8 @@ _depths = contextvars.ContextVar[Sequence[int]]("depths", default=())
 _memos = contextvars.ContextVar[Sequence[dict[Any, Any]]]("memos", default=())
 
 
-class _Layout(NamedTuple):
-    """A tree without its numbers."""
-
-    structure: Any
-    others: tuple[Any, ...]
-
-    def filled(self, numbers: Sequence[Any]) -> Any:
-        rest = iter(numbers)
-        return self.structure.unflatten([next(rest) if x is None else x[1] for x in self.others])
-
-
-def _split(tree: Any) -> tuple[_Layout, list[Any]]:
-    leaves, structure = jax.tree.flatten(tree)
-    others = tuple(None if isinstance(x, _NUMBERS) else (type(x), x) for x in leaves)
-    return _Layout(structure, others), [x for x in leaves if isinstance(x, _NUMBERS)]
-
-
 class _Signature(NamedTuple):
-    layout: _Layout
+    layout: Layout
     types: tuple[Any, ...]
     mesh: Any
 
@@ -67,7 +49,7 @@ class _Signature(NamedTuple):
 class _Case(NamedTuple):
     signature: _Signature
     program: Program
-    result: _Layout
+    result: Layout
 
 
 class _Untraced(BaseException):
@@ -89,7 +71,7 @@ class Closure:
     label: "_Label"
 
     def __call__(self, *args: Any) -> Any:
-        layout, numbers = _split(args)
+        numbers, layout = Packed(args).tree_flatten()
         types = tuple(map(jax.typeof, numbers))
         wanted = _Signature(layout, types, jax.sharding.get_abstract_mesh())
         known = [case.signature for case in self.cases]
@@ -130,9 +112,9 @@ def _holding(variable: contextvars.ContextVar[Any], items: list[Any]) -> Iterato
         items.clear()
 
 
-def traced_once(memo: dict[Any, Any] | None = None) -> contextlib.AbstractContextManager[None]:
+def traced_once() -> contextlib.AbstractContextManager[None]:
     """For a search, which enters compiled code many times while its functions cannot change."""
-    return _holding(_memos, [*_memos.get()] or [{} if memo is None else memo])
+    return _holding(_memos, [*_memos.get()] or [{}])
 
 
 def _closed(tree: Any, prefix: Path, uses: tuple[Path, ...]) -> tuple[Any, dict[Function, Closure]]:
@@ -161,9 +143,9 @@ def _traced(function: Function, use: Path, uses: tuple[Path, ...]) -> tuple[_Cas
 
     def flat(*numbers: Any) -> list[Any]:
         # A measure that is returned may hold a function of the arguments, which ends with them.
-        layout, found = _split(_closed(function(*signature.layout.filled(numbers)), use, inner)[0])
-        results.append(layout)
-        return found
+        found = Packed(_closed(function(*signature.layout.filled(numbers)), use, inner)[0])
+        results.append(found.layout)
+        return found.numbers
 
     memo, key = next(iter(_memos.get()), {}), (Function(function.func), use, inner)
     if key in memo:
@@ -189,7 +171,7 @@ def with_closures(code: Callable[[Any], T], tree: Any, site: Hashable) -> T:
     depth = len(_depths.get()) + 1
     uses: tuple[Path, ...] = ()
     closed, closures = _closed(tree, (depth,), uses)
-    layout, numbers = _split(closed)
+    numbers, layout = Packed(closed).tree_flatten()
     types = tuple((np.shape(x), getattr(x, "dtype", None)) for x in numbers)
     context = jax.config.read("jax_enable_x64"), jax.sharding.get_abstract_mesh()
     requests = _requests((site, layout, types, context))

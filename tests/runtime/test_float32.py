@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
-from kedict_jax.core.releases import enable_x64
+from kedict_jax.runtime.releases import enable_x64
 
 DATA = np.random.default_rng(0).normal(3, 2, 300)
 

@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import get_abstract_mesh
 
-from kedict_jax.core.releases import broadcast_over, varying_axes, with_varying_axes
+from kedict_jax.runtime.releases import broadcast_over, varying_axes, with_varying_axes
 
 Axes = frozenset[Any]
 

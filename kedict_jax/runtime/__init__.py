@@ -1,0 +1,1 @@
+"""How a call runs. No other package touches JAX's internals, and this one knows of no model."""

@@ -1,0 +1,156 @@
+"""A few shared sizes for small input, so that a new number of rows compiles nothing.
+
+Rows are added and removed on the host, since JAX would compile even that for each size. An array
+that `stays_on_device` pays for that small program instead. The new rows repeat the last real one,
+where every formula is as finite as on the data.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kedict_jax.runtime.jit import jit
+from kedict_jax.runtime.placement import stays_on_device
+from kedict_jax.runtime.precision import weakly_typed
+from kedict_jax.runtime.tracing import is_direct_call
+from kedict_jax.runtime.types import Tree
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Padding may double the rows, so the dearer the work, the sooner it stops.
+LINEAR, QUADRATIC, CUBIC = 16_384, 1024, 256
+
+_SIZES = (16, *(2**power for power in range(7, 15)))
+_WIDEST = 2**20  # entries in all
+
+
+def shared_size(count: int) -> int:
+    return next(size for size in _SIZES if size >= count)
+
+
+def padded_size(rows: Any, limit: int) -> int | None:
+    """How many rows this array is padded to, or None if it is left alone."""
+    count = len(rows)
+    if not 1 < count <= limit or rows.size > _WIDEST or not is_direct_call():
+        return None
+    if isinstance(rows, Array) and len(rows.sharding.device_set) > 1:
+        return None
+    return shared_size(count)
+
+
+@jit
+def _pad_on_device(rows: Array, size: int, zeros: bool) -> Array:
+    filling = jnp.zeros_like(rows[-1]) if zeros else rows[-1]
+    return jnp.broadcast_to(filling, (size, *rows.shape[1:])).at[: len(rows)].set(rows)
+
+
+@jit
+def _cut_on_device(values: Array, counts: tuple[int, ...]) -> Array:
+    return values[tuple(map(slice, counts))]
+
+
+def pad_rows(rows: Any, size: int | None, zeros: bool = False) -> Any:
+    """The array with `size` rows: its own, then copies of its last or `zeros`."""
+    if size is None or len(rows) == size:
+        return rows
+    if stays_on_device(rows):
+        return _pad_on_device(rows, size, zeros)
+    host = np.asarray(rows)
+    padded = np.empty((size, *host.shape[1:]), host.dtype)
+    padded[: len(host)], padded[len(host) :] = host, 0 if zeros else host[-1]
+    return weakly_typed(padded) if getattr(rows, "weak_type", False) else padded
+
+
+def padded_rows(rows: Any, limit: int) -> Any:
+    return pad_rows(rows, padded_size(rows, limit))
+
+
+def unpadded(values: Any, *counts: int) -> Array:
+    """The first `counts` entries along the leading axes."""
+    if values.shape[: len(counts)] == counts:
+        return values
+    if stays_on_device(values):
+        return _cut_on_device(values, counts)
+    return jax.device_put(np.asarray(values)[tuple(map(slice, counts))])
+
+
+class TooLarge(Exception):
+    """Raised by `pad` for an argument beside which nothing is padded."""
+
+
+@functools.singledispatch
+def pad(item: Tree, limit: int) -> Tree:
+    """An argument at a shared size. A class with rows registers how its new ones drop out.
+
+    An array repeats its last row, and a boolean one is a mask that goes on with False. Any other
+    tree, such as a kernel, has no rows, and need only be small.
+    """
+    if not isinstance(item, Array | np.ndarray):
+        if sum(map(np.size, jax.tree.leaves(item))) > LINEAR:
+            raise TooLarge
+        return item
+    if not item.ndim or len(item) <= 1:
+        return item
+    if (size := padded_size(item, limit)) is None:
+        raise TooLarge
+    return pad_rows(item, size, zeros=item.dtype == bool)
+
+
+def padded(
+    limit: int | Callable[..., int], *names: str, result: Tree = ""
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Decorate a function, so that a direct call runs at shared sizes and its result is cut back.
+
+    One large argument leaves all alone, since padding the others would multiply real work.
+
+    Args:
+        limit: The most rows of an argument, or a function of the arguments that gives it.
+        *names: The arguments that go through `pad`. They must be passed by position.
+        result: The arguments whose lengths the result's leading axes have, as in "X Y". For a tuple
+            of results it may be a tuple of such strings. An argument that is None stands for the
+            one before it.
+    """
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        places = {name: i for i, name in enumerate(inspect.signature(function).parameters)}
+        chosen = {places[name] for name in names}
+
+        def cut(axes: str, found: Tree, args: tuple[Tree, ...]) -> Tree:
+            counts: list[int] = []
+            for name in axes.split():
+                counts.append(counts[-1] if (rows := args[places[name]]) is None else len(rows))
+            return jax.tree.map(lambda x: unpadded(x, *counts), found) if counts else found
+
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            if not is_direct_call():
+                return function(*args, **kwargs)
+            most = limit(*args) if callable(limit) else limit
+            try:
+                shared: Tree = [pad(x, most) if i in chosen else x for i, x in enumerate(args)]
+            except TooLarge:
+                shared = None
+            if shared is None:
+                return function(*args, **kwargs)
+            found = function(*shared, **kwargs)
+            if isinstance(result, str):
+                return cut(result, found, args)
+            return jax.tree.map(lambda axes, part: cut(axes, part, args), result, found)
+
+        return call
+
+    return decorate
+
+
+def first_of(sequence: Callable[[int], T], count: int, least: int = 0) -> T:
+    """`sequence(count)` for a function whose rows at a larger count begin with these."""
+    if count > LINEAR or not is_direct_call():
+        return sequence(count)
+    return jax.tree.map(lambda x: unpadded(x, count), sequence(max(shared_size(count), least)))
