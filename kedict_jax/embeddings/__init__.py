@@ -1,5 +1,5 @@
-"""The dictionary. Importing its formulas and rules registers them."""
+"""The dictionary. Importing its formulas, rules and sizes registers them."""
 
-from kedict_jax.embeddings import formulas, rules
+from kedict_jax.embeddings import formulas, rules, sizes
 
-__all__ = ["formulas", "rules"]
+__all__ = ["formulas", "rules", "sizes"]
