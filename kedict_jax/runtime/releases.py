@@ -51,9 +51,10 @@ def constant_loop(loop: Callable[[], Any]) -> Any:
 
 
 # These releases fuse some reductions on the CPU into wrong numbers: jax-ml/jax#39103.
+FUSES_WRONGLY = (0, 10, 2) <= _RELEASE < (0, 12, 1)
 _SAFE_OPTIONS = (
     {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
-    if (0, 10, 2) <= _RELEASE < (0, 12, 1)
+    if FUSES_WRONGLY
     else {}
 )
 _CPU_OPTIONS: dict[str, dict[str, Any]] = {
