@@ -14,7 +14,6 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from kedict_jax.runtime.precision import map_floats
@@ -41,7 +40,12 @@ def nan_unless(holds: Flag, tree: T) -> T:
     """Multiplies where it might select, so that derivatives turn NaN as well."""
     if holds is True:
         return tree
-    return map_floats(lambda x: x * jnp.where(holds, x.dtype.type(1), x.dtype.type(np.nan)), tree)
+
+    def scaled(x: Array) -> Array:
+        one = jnp.where(holds, x.dtype.type(1), x.dtype.type(0))
+        return x * (one / one)  # a constant NaN would stop a healthy call under `debug_nans`
+
+    return map_floats(scaled, tree)
 
 
 def require(holds: Array | bool, value: T, error: type[Exception], message: str) -> T:

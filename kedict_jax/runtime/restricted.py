@@ -18,13 +18,14 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from kedict_jax.runtime.conditions import nan_unless
 from kedict_jax.runtime.derivatives import batched_like, partial_jvp
 from kedict_jax.runtime.precision import is_float_array
 from kedict_jax.runtime.trees import Packed
 
 
 def _nan_unless_zero(x: Array) -> Array:
-    return jnp.where(x == 0, x, x.dtype.type(np.nan))
+    return nan_unless(x == 0, x)
 
 
 # Multiplication by an unknown number: unlike NaN times a tangent, it keeps a zero.
