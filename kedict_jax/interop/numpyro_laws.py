@@ -122,7 +122,10 @@ def _expanded(d: Any) -> Batch:
 
 def _zero_inflated(d: Any) -> Batch:
     parts = [images.point_masses(0.0, 0), read(d.base_dist)]
-    return batches.mixture_of(parts, batches.pair_of_weights(d.gate))
+    if "gate_logits" not in d.arg_constraints:
+        return batches.mixture_of(parts, batches.pair_of_weights(d.gate))
+    logits = as_float(d.gate_logits, "gate_logits")
+    return batches.mixture_of(parts, jax.nn.sigmoid(jnp.stack([logits, -logits], axis=-1)))
 
 
 _TABLE: Table = {
@@ -151,7 +154,6 @@ _TABLE: Table = {
     "MixtureGeneral": lambda d: batches.mixture_of(
         list(map(read, d.component_distributions)), _shares(d.mixing_distribution)
     ),
-    "ZeroInflatedProbs": _zero_inflated,
     **{f"{side}TruncatedDistribution": _truncated for side in ("Left", "Right", "TwoSided")},
     **{
         name + form: entry
@@ -161,6 +163,7 @@ _TABLE: Table = {
             "Binomial": lambda d: family(binomial, d.total_count, _success(d)),
             "Geometric": lambda d: family(Failures, _success(d)),
             "Categorical": lambda d: images.categoricals(_shares(d)),
+            "ZeroInflated": _zero_inflated,
         }.items()
     },
 }
