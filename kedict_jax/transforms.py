@@ -1,6 +1,7 @@
 """Maps with a known inverse, so that `Warped(k, t.inverse)` cancels `Pushforward(P, t)`."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,10 @@ from kedict_jax.core.arrays import as_float, common_shape
 from kedict_jax.core.fields import positive, real
 from kedict_jax.core.foreign import native
 from kedict_jax.core.pytree import Pytree
-from kedict_jax.core.types import Parameter
+from kedict_jax.core.types import ArrayLike, Converted, Distribution, Parameter
 from kedict_jax.runtime.functions import Function, as_callable
 from kedict_jax.runtime.trees import equal_trees
+from kedict_jax.runtime.types import Tree
 
 __all__ = ["Affine", "Bijection", "Cdf", "Transform"]
 
@@ -46,7 +48,7 @@ class Transform(Pytree):
         """The transform with the two directions swapped."""
         return Inverse(self)
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: ArrayLike) -> Array:
         """Apply the map.
 
         Args:
@@ -130,14 +132,14 @@ class Bijection(Transform):
         3.0000
     """
 
-    function: Any
-    inverse_function: Any
-    params: Any = None
+    function: Callable[..., Array]
+    inverse_function: Callable[..., Array]
+    params: Tree = None
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         return {n: as_callable(vars(self)[n], n) for n in ("function", "inverse_function")}
 
-    def _apply(self, function: Any, x: Array) -> Array:
+    def _apply(self, function: Callable[..., Array], x: Array) -> Array:
         return function(x) if self.params is None else function(self.params, x)
 
     def forward(self, x: Array) -> Array:
@@ -145,6 +147,17 @@ class Bijection(Transform):
 
     def backward(self, y: Array) -> Array:
         return self._apply(self.inverse_function, y)
+
+
+class _Law(Protocol):
+    """What a transform needs of a measure, whose class is in a later layer."""
+
+    @property
+    def event_size(self) -> int: ...
+    def cdf_at(self, x: Array) -> Array: ...
+    def quantile_at(self, u: Array) -> Array: ...
+    def normal_scores_at(self, x: Array) -> Array: ...
+    def from_normal_scores(self, z: Array) -> Array: ...
 
 
 class Cdf(Transform):
@@ -163,14 +176,14 @@ class Cdf(Transform):
         0.2500
     """
 
-    measure: Any
+    measure: Converted[_Law, _Law | Distribution]
 
     def validate(self) -> None:
         vars(self)["measure"] = native(self.measure, "Cdf: measure")
         if not hasattr(self.measure, "cdf_at"):
             raise TypeError(f"Cdf takes a measure, got {self.measure!r:.80}")
 
-    def _apply(self, function: Any, x: Array) -> Array:
+    def _apply(self, function: Callable[..., Array], x: Array) -> Array:
         size = self.measure.event_size
         if size > 1 and x.shape[-1:] != (size,):
             raise ValueError(f"Cdf takes points of shape {(size,)}, got shape {x.shape}")
@@ -201,7 +214,7 @@ class NormalScores(Cdf):
         return self._apply(self.measure.from_normal_scores, y)
 
 
-_INVERSE_PAIRS = [
+_INVERSE_PAIRS: list[tuple[Callable[..., Array], Callable[..., Array]]] = [
     (jnp.exp, jnp.log),
     (jnp.expm1, jnp.log1p),
     (jnp.sinh, jnp.arcsinh),
@@ -213,12 +226,12 @@ _INVERSE_PAIRS = [
 ]
 
 
-def is_function(transform: Any, function: Any) -> bool:
+def is_function(transform: object, function: Callable[..., object]) -> bool:
     """Whether a stored transform is this plain function."""
     return equal_trees(transform, Function(function)) is True
 
 
-def inverses(transform: Any) -> list[Any]:
+def inverses(transform: object) -> list[Callable[[Array], Array]]:
     """The callables that are known to undo `transform`."""
     if isinstance(transform, Transform):
         return [transform.inverse]

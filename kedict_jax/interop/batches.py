@@ -1,8 +1,7 @@
 """Batches of laws: what each library's table gives, and how one becomes a measure."""
 
-import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +9,15 @@ import numpy as np
 
 from kedict_jax.core import foreign
 from kedict_jax.core.arrays import Shape
+from kedict_jax.core.types import ArrayLike
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.product import Product
 from kedict_jax.runtime.staging import namespace
+from kedict_jax.runtime.types import Num, Scalar
+
+Foreign: TypeAlias = Any
+"""A distribution, bijector or constraint of another library, which is never imported."""
 
 Index = tuple[int | slice, ...]
 
@@ -32,11 +36,22 @@ class Batch(NamedTuple):
     takes_slice: bool = False
 
 
-Table = Mapping[str, Callable[[Any], Batch]]
+Table = Mapping[str, Callable[[Foreign], Batch]]
+
+
+def _entry(array: Num, cut: int, shape: Shape, index: Index) -> ArrayLike:
+    """One law's parameter, from an array whose axes before `cut` broadcast to the batch's shape."""
+    if shape:
+        array = namespace(array).broadcast_to(array, shape + array.shape[cut:])[index]
+    # SciPy keeps every number in float64. As Python's numbers, they promote nothing.
+    return array if isinstance(array, jax.Array) or array.dtype == "f4" else array.tolist()
 
 
 def family(
-    build: Callable[..., Measure], *arguments: Any, axes: Shape = (), takes_slice: bool = False
+    build: Callable[..., Measure],
+    *arguments: Batch | ArrayLike,
+    axes: Shape = (),
+    takes_slice: bool = False,
 ) -> Batch:
     """The laws `build(*arguments)`, for arrays or batches that broadcast together.
 
@@ -46,22 +61,18 @@ def family(
     arrays = [a if isinstance(a, Batch | jax.Array) else np.asarray(a) for a in arguments]
     cuts = [len(a.shape) - n for a, n in zip(arrays, axes or [0] * len(arrays), strict=True)]
 
-    def entry(array: Any, cut: int, shape: Shape, index: Index) -> Any:
-        if isinstance(array, Batch):
-            return array.at(shape, index)
-        if shape:
-            array = namespace(array).broadcast_to(array, shape + array.shape[cut:])[index]
-        # SciPy keeps every number in float64. As Python's numbers, they promote nothing.
-        return array if isinstance(array, jax.Array) or array.dtype == "f4" else array.tolist()
-
     def at(shape: Shape, index: Index) -> Measure:
-        return build(*(entry(a, cut, shape, index) for a, cut in zip(arrays, cuts, strict=True)))
+        entries = (
+            a.at(shape, index) if isinstance(a, Batch) else _entry(a, cut, shape, index)
+            for a, cut in zip(arrays, cuts, strict=True)
+        )
+        return build(*entries)
 
     shape = np.broadcast_shapes(*(a.shape[:cut] for a, cut in zip(arrays, cuts, strict=True)))
     return Batch(shape, at, takes_slice)
 
 
-def coordinatewise(build: Callable[..., Measure], *arguments: Any) -> Batch:
+def coordinatewise(build: Callable[..., Measure], *arguments: Batch | ArrayLike) -> Batch:
     """A `family` whose measure takes vectors for independent coordinates."""
     return family(build, *arguments, takes_slice=True)
 
@@ -87,24 +98,28 @@ def independent(batch: Batch, count: int) -> Batch:
     return Batch(batch.shape[:-1], at)
 
 
-def mixed(components: Batch, weights: Any) -> Batch:
+def mixed(components: Batch, weights: Num) -> Batch:
     """The mixtures of the laws along the last axis."""
     components = expanded(components, np.shape(weights)[-1:])
-    lists: Any = functools.partial(_along_last_axis, components)
-    return family(Mixture, Batch(components.shape[:-1], lists), weights, axes=(0, 1))
+    table = weights if isinstance(weights, jax.Array) else np.asarray(weights)
+
+    def at(shape: Shape, index: Index) -> Measure:
+        return Mixture(_along_last_axis(components, shape, index), _entry(table, -1, shape, index))
+
+    return Batch(np.broadcast_shapes(components.shape[:-1], table.shape[:-1]), at)
 
 
-def mixture_of(components: list[Batch], weights: Any) -> Batch:
+def mixture_of(components: list[Batch], weights: Num) -> Batch:
     """The mixtures of one law from each batch."""
     axes = (1,) + (0,) * len(components)
     return family(lambda w, *parts: Mixture(parts, w), weights, *components, axes=axes)
 
 
-def pair_of_weights(first: Any) -> jax.Array:
+def pair_of_weights(first: Scalar) -> jax.Array:
     return jnp.stack([first, 1 - first], axis=-1)
 
 
-def listed_class(distribution: Any, table: Table, package: str, density: str) -> str:
+def listed_class(distribution: Foreign, table: Table, package: str, density: str) -> str:
     """The table's name for the class, or "". A subclass with its own `density` is a new law."""
     for cls in type(distribution).__mro__:
         if cls.__module__.startswith(f"{package}.") and cls.__name__ in table:
@@ -129,10 +144,10 @@ def check_event_shape(name: str, shape: Shape) -> None:
         )
 
 
-def register_library(package: str, read: Callable[[Any], Batch], joining: str) -> None:
+def register_library(package: str, read: Callable[[Foreign], Batch], joining: str) -> None:
     """Take the distributions of `package` as measures. `joining` makes one law of a batch there."""
 
-    def convert(distribution: Any, name: str, members: bool) -> Any:
+    def convert(distribution: Foreign, name: str, members: bool) -> Measure | list[Measure]:
         batch = read(distribution)
         if members and len(batch.shape) == 1:
             return _along_last_axis(batch, (), ())

@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,15 @@ from kedict_jax.core.arrays import Shape
 from kedict_jax.core.fields import positive, real, static
 from kedict_jax.core.pytree import Pytree, unchecked
 from kedict_jax.core.types import Parameter
-from kedict_jax.interop.batches import Batch, family
+from kedict_jax.interop.batches import Batch, Foreign, family
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.charts import Chart, Landmarks
 from kedict_jax.runtime.jit import jit
 from kedict_jax.runtime.precision import float_type, working_type
+from kedict_jax.runtime.types import Num, Scalar
+
+HostFunction = Callable[..., np.ndarray]
+_Operands = tuple[Array, Array, tuple[Array, ...]]  # x, the spread and the shapes
 
 _PROBES = 64  # draws that show where a law lies
 _STEP = 2.0**-12  # of a central difference, in units of the law's spread
@@ -37,16 +41,16 @@ class Borrowed(Measure):
     def __repr__(self) -> str:
         return f"{type(self).__name__}(...)"
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _restored, (type(self).__base__, type(self).__name__, vars(self))
 
 
 @functools.cache
-def named(base: Any, name: str) -> Any:
+def named(base: type, name: str) -> type:
     return type(name, (base,), {"__module__": __name__})
 
 
-def _restored(base: Any, name: str, fields: dict[str, Any]) -> Any:
+def _restored(base: type, name: str, fields: dict[str, object]) -> Borrowed:
     return unchecked(named(base, name), fields)
 
 
@@ -56,10 +60,10 @@ class JaxDensity(Borrowed):
     On the line, `marks` holds its landmarks. Elsewhere its density is positive everywhere.
     """
 
-    law: Any
-    place: Any  # in the flattened batch; None if there is only one law
+    law: Foreign
+    place: Array | None  # in the flattened batch; None if there is only one law
     marks: Landmarks | None
-    inside: Any  # a point of each law's support
+    inside: Array  # a point of each law's support
     point_shape: Shape = static()
     batch: Shape = static()
 
@@ -99,7 +103,8 @@ class JaxDensity(Borrowed):
     def cdf_at(self, x: Array) -> Array:
         if self.marks is None or self.point_shape:
             return super().cdf_at(x)
-        ends = (None if end is None else jnp.asarray(end, x.dtype) for end in self.marks[2:4])
+        given = self.marks.lower, self.marks.upper
+        ends = (None if end is None else jnp.asarray(end, x.dtype) for end in given)
         return self._by_method("cdf", jnp.clip(x, *ends), "distribution function")
 
     def _by_method(self, method: str, x: Array, what: str) -> Array:
@@ -114,14 +119,16 @@ class JaxDensity(Borrowed):
         return points.reshape(n, -1).astype(working_type())
 
 
-def _draws(law: Any, key: Array, n: int) -> Array:
+def _draws(law: Foreign, key: Array, n: int) -> Array:
     if hasattr(law, "sample_and_log_prob"):  # distrax
         return law.sample(seed=key, sample_shape=(n,))
     return law.sample(key, (n,))
 
 
 @jit
-def _centre_and_scale(law: Any, lower: Any, upper: Any, batch: Shape) -> tuple[Array, Array]:
+def _centre_and_scale(
+    law: Foreign, lower: Scalar | None, upper: Scalar | None, batch: Shape
+) -> tuple[Array, Array]:
     """The median and half the distance between the quartiles, roughly."""
     law, lower, upper = jax.lax.stop_gradient((law, lower, upper))
     dtype, quartiles = float_type(law), (0.25, 0.5, 0.75)
@@ -140,25 +147,30 @@ def _centre_and_scale(law: Any, lower: Any, upper: Any, batch: Shape) -> tuple[A
 
 
 def jax_densities(
-    name: str, law: Any, batch: Shape, point_shape: Shape, lower: Any = None, upper: Any = None
+    name: str,
+    law: Foreign,
+    batch: Shape,
+    point_shape: Shape,
+    lower: Scalar | None = None,
+    upper: Scalar | None = None,
 ) -> Batch:
     """The laws of a JAX library's distribution, on the line between the ends or on all of R^d."""
     cls, count = named(JaxDensity, name), math.prod(batch)
     places = np.arange(count).reshape(batch)
 
-    def leaf(place: int) -> Any:
+    def leaf(place: int) -> np.int32 | None:
         return None if count == 1 else np.int32(place)
 
     if math.prod(point_shape) > 1:
         return family(lambda i: cls(law, leaf(i), None, None, point_shape, batch), places)
     centre, scale = _centre_and_scale(law, lower, upper, batch)
 
-    def build(place: int, *marks: Any) -> Measure:
-        ends = iter(marks[2:])
+    def build(place: int, middle: Array, width: Array, *given: Scalar) -> Measure:
+        ends = iter(given)
         low, high = (None if end is None else next(ends) for end in (lower, upper))
         inside = centre.reshape(batch + point_shape) if not batch else centre
         return cls(
-            law, leaf(place), Landmarks(marks[0], marks[1], low, high), inside, point_shape, batch
+            law, leaf(place), Landmarks(middle, width, low, high), inside, point_shape, batch
         )
 
     return family(build, places, centre, scale, *(e for e in (lower, upper) if e is not None))
@@ -192,7 +204,7 @@ class HostDensity(Borrowed):
     differences; a third, and any in `shapes`, is NaN.
     """
 
-    log_density: Callable[..., Any] = static()
+    log_density: HostFunction = static()
     spread: Parameter = positive()
     shapes: tuple[float, ...]
 
@@ -204,8 +216,10 @@ class HostDensity(Borrowed):
         return None
 
 
-def _derivative(function: Any, order: int, x: Any, spread: Any, shapes: Any) -> np.ndarray:
-    point, spread, *shapes = (np.asarray(value, float) for value in (x, spread, *shapes))
+def _derivative(
+    function: HostFunction, order: int, x: Num, spread: Num, shapes: Sequence[Num]
+) -> np.ndarray:
+    point, spread, *shapes = [np.asarray(value, float) for value in (x, spread, *shapes)]
     with np.errstate(all="ignore"):
         if order not in _STENCILS:
             value = function(point, *shapes) if order == 0 else point * np.nan
@@ -217,16 +231,20 @@ def _derivative(function: Any, order: int, x: Any, spread: Any, shapes: Any) -> 
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _on_host(function: Any, order: int, x: Array, spread: Array, shapes: Any) -> Array:
+def _on_host(
+    function: HostFunction, order: int, x: Array, spread: Array, shapes: tuple[Array, ...]
+) -> Array:
     result = jax.ShapeDtypeStruct(x.shape, x.dtype)
     callback = functools.partial(_derivative, function, order)
     return jax.pure_callback(callback, result, x, spread, shapes, vmap_method="broadcast_all")
 
 
 @functools.partial(_on_host.defjvp, symbolic_zeros=True)
-def _on_host_jvp(function: Any, order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value = _on_host(function, order, *primals)
+def _on_host_jvp(
+    function: HostFunction, order: int, primals: _Operands, tangents: _Operands
+) -> tuple[Array, Array]:
+    value, (d_x, _, d_shapes) = _on_host(function, order, *primals), tangents
     slope = jnp.zeros_like(value)
-    if not isinstance(tangents[0], SymbolicZero):
-        slope += _on_host(function, order + 1, *primals) * tangents[0]
-    return value, slope + sum(np.nan * t for t in tangents[2] if not isinstance(t, SymbolicZero))
+    if not isinstance(d_x, SymbolicZero):
+        slope += _on_host(function, order + 1, *primals) * d_x
+    return value, slope + sum(np.nan * t for t in d_shapes if not isinstance(t, SymbolicZero))

@@ -1,14 +1,12 @@
 """The distributions of distrax as measures. distrax itself is never imported."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax import measures as M
 from kedict_jax.interop import batches, images
-from kedict_jax.interop.batches import Batch, Table, coordinatewise, family
+from kedict_jax.interop.batches import Batch, Foreign, Table, coordinatewise, family
 from kedict_jax.interop.densities import jax_densities
 from kedict_jax.measures.von_mises import WrappedVonMises
 from kedict_jax.transforms import Transform
@@ -25,7 +23,7 @@ _ONTO = {
 class ByBijector(Transform):
     """A bijector of distrax."""
 
-    bijector: Any
+    bijector: Foreign
 
     def forward(self, x: Array) -> Array:
         return self.bijector.forward(x)
@@ -34,29 +32,29 @@ class ByBijector(Transform):
         return self.bijector.inverse(y)
 
 
-def _name(d: Any) -> str:
+def _name(d: Foreign) -> str:
     return f"distrax.{type(d).__name__}"
 
 
-def _density(d: Any) -> Batch:
+def _density(d: Foreign) -> Batch:
     point = jax.ShapeDtypeStruct(d.event_shape, jnp.result_type(float))
     return jax_densities(_name(d), d, jax.eval_shape(d.log_prob, point).shape, point.shape)
 
 
-def _borrowed(d: Any) -> Batch:
+def _borrowed(d: Foreign) -> Batch:
     if not batches.listed_class(d, dict.fromkeys(_EVERYWHERE, _density), "distrax", "log_prob"):
         raise batches.lacking(_name(d), "its density is not known to be positive on all of R^d")
     return _density(d)
 
 
-def _is_onto(bijector: Any) -> bool:
+def _is_onto(bijector: Foreign) -> bool:
     kind = type(bijector).__name__
     if kind in ("Block", "Inverse"):
         return _is_onto(bijector.bijector)
     return all(map(_is_onto, bijector.bijectors)) if kind == "Chain" else kind in _ONTO
 
 
-def _image(batch: Batch, bijector: Any, axes: int) -> Batch | None:
+def _image(batch: Batch, bijector: Foreign, axes: int) -> Batch | None:
     """The laws after a bijector, if it is made of shifts and scalings. A point has `axes` axes."""
     kind = type(bijector).__name__
     if kind == "Block":
@@ -71,7 +69,7 @@ def _image(batch: Batch, bijector: Any, axes: int) -> Batch | None:
     return None
 
 
-def _transformed(d: Any) -> Batch:
+def _transformed(d: Foreign) -> Batch:
     base = read(d.distribution)
     if found := _image(base, d.bijector, len(d.event_shape)):
         return found
@@ -95,7 +93,7 @@ _TABLE: Table = {
     "MultivariateNormalFromBijector": lambda d: images.correlated_normals(d.loc, d.covariance()),
     "Bernoulli": lambda d: family(M.Bernoulli, d.probs),
     "Categorical": lambda d: images.categoricals(d.probs),
-    "Deterministic": lambda d: images.point_masses(d.loc, 0),
+    "Deterministic": lambda d: images.point_masses(d.loc, event_axes=0),
     "Independent": lambda d: batches.independent(read(d.distribution), d.reinterpreted_batch_ndims),
     "Transformed": _transformed,
     "MixtureSameFamily": lambda d: batches.mixed(
@@ -107,7 +105,7 @@ _TABLE: Table = {
 }
 
 
-def read(d: Any) -> Batch:
+def read(d: Foreign) -> Batch:
     if not hasattr(d, "log_prob"):
         raise TypeError(f"{_name(d)} is not a distribution")
     if not all(isinstance(size, int) for size in d.event_shape):

@@ -1,14 +1,12 @@
 """Shifted, scaled and exponentiated laws, kept in their own class where it has them."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_float
 from kedict_jax.core.fields import real
-from kedict_jax.core.types import Parameter
+from kedict_jax.core.types import ArrayLike, Parameter
 from kedict_jax.interop.batches import Batch, family
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Uniform
@@ -21,6 +19,7 @@ from kedict_jax.measures.pushforward import Pushforward
 from kedict_jax.measures.student import StudentT
 from kedict_jax.measures.truncated import TruncatedGaussian
 from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.types import Scalar
 from kedict_jax.transforms import Affine, Transform
 
 
@@ -45,12 +44,12 @@ class AffineImage(Pushforward):
         return self.base.has_full_support
 
 
-def _always(test: Any, value: Any, number: float) -> bool:
+def _always(test: np.ufunc, value: ArrayLike, number: float) -> bool:
     """False for a tracer, so that no derivative is dropped along with a trivial step."""
     return not is_traced(value) and bool(np.all(test(np.asarray(value), number)))
 
 
-def _affine(P: Measure, shift: Any, scale: Any) -> Measure:
+def _affine(P: Measure, shift: ArrayLike, scale: ArrayLike) -> Measure:
     keeps_origin, keeps_unit = _always(np.equal, shift, 0), _always(np.equal, scale, 1)
     keeps_order = _always(np.greater, scale, 0)
     if keeps_origin and keeps_unit:
@@ -82,7 +81,7 @@ def _affine(P: Measure, shift: Any, scale: Any) -> Measure:
     return AffineImage(P, SignedAffine(shift, scale))
 
 
-def affine(batch: Batch, shift: Any, scale: Any = 1.0, axes: int = 0) -> Batch:
+def affine(batch: Batch, shift: Scalar, scale: Scalar = 1.0, axes: int = 0) -> Batch:
     """The laws of shift + scale X, where X has `axes` axes."""
     own = (0, min(axes, np.ndim(shift)), min(axes, np.ndim(scale)))
     return family(_affine, batch, shift, scale, axes=own)
@@ -99,22 +98,22 @@ def exponentiated(batch: Batch) -> Batch:
     return family(build, batch, takes_slice=batch.takes_slice)
 
 
-def normal(mean: Any, std: Any) -> Gaussian:
+def normal(mean: ArrayLike, std: ArrayLike) -> Gaussian:
     return Gaussian(mean, std=std)
 
 
-def correlated_normals(mean: Any, cov: Any) -> Batch:
+def correlated_normals(mean: ArrayLike, cov: ArrayLike) -> Batch:
     return family(lambda mean, cov: Gaussian(mean, cov=cov), mean, cov, axes=(1, 2))
 
 
-def atoms(points: Any, weights: Any = None) -> Empirical:
+def atoms(points: ArrayLike, weights: ArrayLike | None = None) -> Empirical:
     """A law on finitely many points, which are no sample."""
     return Empirical(points, weights, is_rule=True)
 
 
-def categoricals(probabilities: Any) -> Batch:
+def categoricals(probabilities: ArrayLike) -> Batch:
     return family(lambda p: atoms(list(range(len(p))), p), probabilities, axes=(1,))
 
 
-def point_masses(point: Any, event_axes: int) -> Batch:
+def point_masses(point: ArrayLike, event_axes: int) -> Batch:
     return family(lambda x: atoms(as_float(x, "the point")[None]), point, axes=(event_axes,))

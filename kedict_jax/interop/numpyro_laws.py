@@ -1,7 +1,6 @@
 """NumPyro's distributions as measures. NumPyro itself is never imported."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,50 +8,52 @@ import numpy as np
 
 from kedict_jax import measures as M
 from kedict_jax.core.arrays import as_count, as_float
+from kedict_jax.core.types import ArrayLike
 from kedict_jax.interop import batches, images
-from kedict_jax.interop.batches import Batch, Table, coordinatewise, family
+from kedict_jax.interop.batches import Batch, Foreign, Table, coordinatewise, family
 from kedict_jax.interop.densities import jax_densities
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.discrete import Failures, binomial
 from kedict_jax.measures.von_mises import WrappedVonMises
 from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.types import Num, Scalar
 
 _ON_THE_LINE = {"_Real", "_GreaterThan", "_LessThan", "_Interval"}  # classes of constraints
 
 
-def _name(d: Any) -> str:
+def _name(d: Foreign) -> str:
     return f"numpyro.{type(d).__name__}"
 
 
-def _success(d: Any) -> Any:
+def _success(d: Foreign) -> Num:
     """Not `d.probs` for logits: reading that would leave a tracer in the user's object."""
     is_logits = "logits" in d.arg_constraints
     return jax.nn.sigmoid(as_float(d.logits, "logits")) if is_logits else d.probs
 
 
-def _shares(d: Any) -> Any:
+def _shares(d: Foreign) -> Num:
     is_logits = "logits" in d.arg_constraints
     return jax.nn.softmax(as_float(d.logits, "logits")) if is_logits else d.probs
 
 
-def _of_a_coordinate(constraint: Any) -> Any:
+def _of_a_coordinate(constraint: Foreign) -> Foreign:
     while hasattr(constraint, "base_constraint"):
         constraint = constraint.base_constraint
     return constraint
 
 
-def _ends(constraint: Any) -> list[Any]:
+def _ends(constraint: Foreign) -> list[Scalar | None]:
     """The lower and the upper bound, each None if there is none."""
     ends = (getattr(_of_a_coordinate(constraint), f"{s}_bound", None) for s in ("lower", "upper"))
     return [None if e is None or (not is_traced(e) and np.isinf(e).all()) else e for e in ends]
 
 
-def _fills_its_support(d: Any) -> bool:
+def _fills_its_support(d: Foreign) -> bool:
     """A transformed law declares the last codomain, even where it does not fill a domain."""
     if not hasattr(d, "transforms"):
         return True
 
-    def is_same(a: Any, b: Any) -> bool:
+    def is_same(a: Scalar | None, b: Scalar | None) -> bool:
         return a is b if a is None or b is None else is_traced((a, b)) or bool(np.all(a == b))
 
     given = [d.base_dist.support, *(t.codomain for t in d.transforms)]
@@ -60,7 +61,7 @@ def _fills_its_support(d: Any) -> bool:
     return all(all(map(is_same, _ends(c), _ends(t.domain))) for c, t in pairs)
 
 
-def _borrowed(d: Any) -> Batch:
+def _borrowed(d: Foreign) -> Batch:
     kinds = {cls.__name__ for cls in type(_of_a_coordinate(d.support)).__mro__}
     if not kinds & ({"_Real"} if d.event_shape else _ON_THE_LINE):
         raise batches.lacking(_name(d), f"its support is {d.support}, not an interval or R^d")
@@ -73,14 +74,14 @@ def _borrowed(d: Any) -> Batch:
     return jax_densities(_name(d), law, batch, d.event_shape, *_ends(d.support))
 
 
-def _truncated(d: Any) -> Batch:
+def _truncated(d: Foreign) -> Batch:
     if _listed(base := d.base_dist) != "Normal":
         return _borrowed(d)
     ends = getattr(d, "low", -math.inf), getattr(d, "high", math.inf)
     return coordinatewise(M.TruncatedGaussian, base.loc, base.scale, *ends)
 
 
-def _transformed(d: Any) -> Batch:
+def _transformed(d: Foreign) -> Batch:
     kinds = [type(t).__name__ for t in d.transforms]
     if not set(kinds) <= {"ExpTransform", "AffineTransform"}:
         return _borrowed(d)
@@ -93,10 +94,10 @@ def _transformed(d: Any) -> Batch:
     return batch
 
 
-def _from_root(loc: Any, root: Any, diagonal: Any = None) -> Batch:
+def _from_root(loc: Num, root: Num, diagonal: Num | None = None) -> Batch:
     """The normal laws with covariance root rootᵀ + diag(diagonal)."""
 
-    def build(mean: Any, root: Any, *diagonal: Any) -> M.Measure:
+    def build(mean: ArrayLike, root: ArrayLike, *diagonal: ArrayLike) -> M.Measure:
         root = as_float(root, "the covariance's factor")
         cov = sum((jnp.diag(as_float(v, "cov_diag")) for v in diagonal), matmul(root, root.T))
         return M.Gaussian(mean, cov=cov)
@@ -105,23 +106,23 @@ def _from_root(loc: Any, root: Any, diagonal: Any = None) -> Batch:
     return family(build, loc, root, *rest, axes=(1, 2, 1)[: 2 + len(rest)])
 
 
-def _integers(low: Any, high: Any) -> M.Measure:
+def _integers(low: int, high: int) -> M.Measure:
     count = as_count(high - low + 1, "the number of values of numpyro.DiscreteUniform")
     return images.atoms([low + i for i in range(count)])
 
 
-def _delta(d: Any) -> Batch:
+def _delta(d: Foreign) -> Batch:
     if not is_traced(d.log_density) and np.any(d.log_density):
         raise batches.lacking(_name(d), "its log_density is not 0")
     return images.point_masses(d.v, len(d.event_shape))
 
 
-def _expanded(d: Any) -> Batch:
+def _expanded(d: Foreign) -> Batch:
     return batches.expanded(read(d.base_dist), d.batch_shape)
 
 
-def _zero_inflated(d: Any) -> Batch:
-    parts = [images.point_masses(0.0, 0), read(d.base_dist)]
+def _zero_inflated(d: Foreign) -> Batch:
+    parts = [images.point_masses(0.0, event_axes=0), read(d.base_dist)]
     if "gate_logits" not in d.arg_constraints:
         return batches.mixture_of(parts, batches.pair_of_weights(d.gate))
     logits = as_float(d.gate_logits, "gate_logits")
@@ -169,11 +170,11 @@ _TABLE: Table = {
 }
 
 
-def _listed(d: Any) -> str:
+def _listed(d: Foreign) -> str:
     return batches.listed_class(d, _TABLE, "numpyro", "log_prob")
 
 
-def read(d: Any) -> Batch:
+def read(d: Foreign) -> Batch:
     if not hasattr(d, "log_prob"):
         raise TypeError(f"{_name(d)} is not a distribution")
     batches.check_event_shape(_name(d), d.event_shape)

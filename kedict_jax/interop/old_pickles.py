@@ -3,7 +3,6 @@
 import importlib
 import sys
 from types import ModuleType
-from typing import Any
 
 # For each module of an earlier release, the module that has its classes today.
 MOVED = {
@@ -21,7 +20,7 @@ MOVED = {
 class MovedModule(ModuleType):
     """Looks a name up at its new home, which it imports only then."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name.startswith("__"):  # tools that inspect every module must not start imports
             raise AttributeError(name)
         return getattr(importlib.import_module(MOVED[self.__name__]), name)

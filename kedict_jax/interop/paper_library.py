@@ -8,17 +8,23 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, TypeVar
 
 import jax
 import numpy as np
 
 from kedict_jax.core.arrays import as_count, to_numpy
+from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import double_mean, kernel_mean
 from kedict_jax.kernels import ExpQuad, Kernel, Matern, Separable, Wendland
 from kedict_jax.kernels.matrices import gram
-from kedict_jax.measures import Gaussian, Lebesgue, Uniform
+from kedict_jax.measures import Gaussian, Lebesgue, Measure, Uniform
 from kedict_jax.runtime.releases import enable_x64
+from kedict_jax.runtime.types import Scalar, Tree
+
+Native = TypeVar("Native")
+Law = TypeVar("Law", bound=Measure)
+Config = Mapping[str, Tree]  # each entry is a number, or nested lists of them
 
 _FACTORS: dict[str, Callable[..., Kernel]] = {
     **{f"matern{n}2": functools.partial(Matern, n / 2) for n in (1, 3, 5, 7)},
@@ -26,7 +32,7 @@ _FACTORS: dict[str, Callable[..., Kernel]] = {
 }
 
 
-def _points(x: Any, ndim: int, name: str) -> np.ndarray:
+def _points(x: ArrayLike, ndim: int, name: str) -> np.ndarray:
     points = to_numpy(x, name).astype(float)
     if points.ndim != 2 or points.shape[1] != ndim:
         raise ValueError(f"{name} must have shape (n, {ndim}), got {points.shape}")
@@ -34,48 +40,49 @@ def _points(x: Any, ndim: int, name: str) -> np.ndarray:
 
 
 @dataclass(frozen=True, repr=False)
-class _View:
+class _View(Generic[Native]):
     name: str
     ndim: int
-    native: Any
+    native: Native
 
     def __repr__(self) -> str:
         return f"{self.name} in {self.ndim} dimension{'s' * (self.ndim > 1)}: {self.native!r}"
 
 
-class KernelView(_View):
+class KernelView(_View[Kernel]):
     @property
     def ell(self) -> list[float]:
         """The lengthscale of each coordinate."""
-        return np.asarray(self._factor.lengthscale).tolist()
+        return np.asarray(self._setting("lengthscale")).tolist()
 
     @property
     def nu(self) -> float:
         """The smoothness of a Matérn kernel."""
-        return float(self._factor.nu)
+        return float(self._setting("nu"))
 
     @property
     def order(self) -> int:
         """The order of a Wendland kernel."""
-        return self._factor.order
+        return int(self._setting("order"))
 
-    @property
-    def _factor(self) -> Any:
-        return self.native.kernel if isinstance(self.native, Separable) else self.native
+    def _setting(self, name: str) -> Scalar:
+        """An AttributeError if this kind of kernel has none."""
+        factor = self.native.kernel if isinstance(self.native, Separable) else self.native
+        return getattr(factor, name)
 
     def get_param_dict_from_dim(self, dim: int) -> dict[str, float]:
         """The "ell" of one coordinate, with any "nu" or "order"."""
         shared = {name: getattr(self, name) for name in ("nu", "order") if hasattr(self, name)}
         return {"ell": self.ell[dim], **shared}
 
-    def evaluate(self, x1: Any, x2: Any) -> np.ndarray:
+    def evaluate(self, x1: ArrayLike, x2: ArrayLike) -> np.ndarray:
         """The (n1, n2) matrix of kernel values."""
         with enable_x64(True):
             rows, columns = _points(x1, self.ndim, "x1"), _points(x2, self.ndim, "x2")
             return np.array(gram(self.native, rows, columns))
 
 
-class MeasureView(_View):
+class MeasureView(_View[Law]):
     def sample(self, num_points: int) -> np.ndarray:
         """An (n, ndim) array. The draws follow `numpy.random.seed`."""
         with enable_x64(True):
@@ -83,7 +90,7 @@ class MeasureView(_View):
             return np.array(self.native.sample(key, num_points))
 
 
-class LebesgueView(MeasureView):
+class LebesgueView(MeasureView[Uniform | Lebesgue]):
     @property
     def lb(self) -> list[float]:
         return np.asarray(self.native.lower).tolist()
@@ -112,7 +119,7 @@ class LebesgueView(MeasureView):
 
 
 @dataclass(frozen=True, repr=False)
-class GaussianView(MeasureView):
+class GaussianView(MeasureView[Gaussian]):
     _given_variances: tuple[float, ...]  # as given, since the square of their root may differ
 
     @property
@@ -133,7 +140,7 @@ class Embedding:
     """`kernel.native` and `measure.native` are the objects for the rest of this library."""
 
     kernel: KernelView
-    measure: Any  # a LebesgueView or a GaussianView
+    measure: LebesgueView | GaussianView
 
     # Programs for that library reach the two parts by these names.
     _kernel = property(lambda self: self.kernel)
@@ -143,7 +150,7 @@ class Embedding:
     def ndim(self) -> int:
         return self.kernel.ndim
 
-    def mean(self, x: Any) -> np.ndarray:
+    def mean(self, x: ArrayLike) -> np.ndarray:
         """K_P at the rows of an (n, ndim) array."""
         with enable_x64(True):
             points = _points(x, self.ndim, "x")
@@ -159,7 +166,7 @@ class Embedding:
 
 
 def _per_coordinate(
-    config: Mapping[str, Any], settings: tuple[str, ...], **defaults: Any
+    config: Config, settings: tuple[str, ...], **defaults: float | tuple[float, float]
 ) -> list[np.ndarray]:
     """The entries named in `defaults`, each with one row for each of `ndim` coordinates."""
     if unused := sorted(set(config) - {"ndim", *settings, *defaults}):
@@ -178,7 +185,7 @@ def _per_coordinate(
     return [np.repeat(value, ndim // len(value), axis=0) for value in given.values()]
 
 
-def _kernel(name: str, config: Mapping[str, Any]) -> KernelView:
+def _kernel(name: str, config: Config) -> KernelView:
     if name not in (names := ["expquad", "matern", *_FACTORS]):
         raise ValueError(f"unknown kernel {name!r}: choose from {', '.join(names)}")
     (lengthscales,) = _per_coordinate(config, ("nu",) * (name == "matern"), lengthscales=1.0)
@@ -188,7 +195,7 @@ def _kernel(name: str, config: Mapping[str, Any]) -> KernelView:
     return KernelView(name, len(lengthscales), Separable(factor(lengthscales)))
 
 
-def _measure(name: str, config: Mapping[str, Any]) -> MeasureView:
+def _measure(name: str, config: Config) -> LebesgueView | GaussianView:
     if name == "lebesgue":
         (bounds,) = _per_coordinate(config, ("normalize",), bounds=(0.0, 1.0))
         box = (Uniform if config.get("normalize") else Lebesgue)(*bounds.T)
@@ -205,8 +212,8 @@ def _measure(name: str, config: Mapping[str, Any]) -> MeasureView:
 def get_embedding(
     kernel_name: str,
     measure_name: str,
-    kernel_config: Mapping[str, Any] | None = None,
-    measure_config: Mapping[str, Any] | None = None,
+    kernel_config: Config | None = None,
+    measure_config: Config | None = None,
 ) -> Embedding:
     """The embedding of a product kernel under a box or a diagonal Gaussian, chosen by name.
 

@@ -2,15 +2,21 @@
 
 import math
 import sys
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from kedict_jax import measures as M
 from kedict_jax.interop import batches, images
-from kedict_jax.interop.batches import Batch, Table, family
-from kedict_jax.interop.densities import HostDensity, MultivariateT, jax_densities, named
+from kedict_jax.interop.batches import Batch, Foreign, Table, family
+from kedict_jax.interop.densities import (
+    HostDensity,
+    HostFunction,
+    MultivariateT,
+    jax_densities,
+    named,
+)
+from kedict_jax.runtime.types import Scalar
 
 
 def _student(df: float, loc: float, scale: float) -> M.Measure:
@@ -53,11 +59,11 @@ _STANDARD: dict[str, Callable[..., M.Measure]] = {
 }
 
 
-def _stats(name: str) -> Any:
+def _stats(name: str) -> Foreign:
     return getattr(sys.modules.get("scipy.stats"), name, None)
 
 
-def _host_densities(name: str, log_density: Any, spread: Any, *shapes: Any) -> Batch:
+def _host_densities(name: str, log_density: HostFunction, spread: Scalar, *shapes: Scalar) -> Batch:
     cls = named(HostDensity, name)
     return family(lambda s, *rest: cls(log_density, s, tuple(map(float, rest))), spread, *shapes)
 
@@ -66,7 +72,9 @@ def _not_a_target(name: str) -> TypeError:
     return batches.lacking(name, "has no density on the whole line to serve as a Stein target")
 
 
-def _of_family(law: Any, shapes: Any, loc: Any = 0.0, scale: Any = 1.0) -> Batch:
+def _of_family(
+    law: Foreign, shapes: Sequence[Scalar], loc: Scalar = 0.0, scale: Scalar = 1.0
+) -> Batch:
     """From an `rv_continuous` or an `rv_discrete`, and its arguments."""
     kind, name = type(law).__name__, f"scipy.stats.{law.name}"
     is_builtin = type(_stats(law.name)) is type(law)  # a user's own law may take any name
@@ -99,17 +107,17 @@ def _of_family(law: Any, shapes: Any, loc: Any = 0.0, scale: Any = 1.0) -> Batch
     return images.affine(standard, loc, scale)
 
 
-def _frozen(d: Any) -> Batch:
+def _frozen(d: Foreign) -> Batch:
     return _of_family(d.dist, *d.dist._parse_args(*d.args, **d.kwds))
 
 
-def _unfrozen(law: Any) -> Batch:
+def _unfrozen(law: Foreign) -> Batch:
     if law.numargs:
         raise TypeError(f"scipy.stats.{law.name} is a family: call it with {law.shapes} first")
     return _of_family(law, ())
 
 
-def _multivariate_t(d: Any) -> Batch:
+def _multivariate_t(d: Foreign) -> Batch:
     if math.isinf(d.df):
         return images.correlated_normals(d.loc, d.shape)
     if d.dim == 1:
@@ -118,7 +126,7 @@ def _multivariate_t(d: Any) -> Batch:
     return jax_densities("scipy.stats.multivariate_t", law, (), (d.dim,))
 
 
-def _borrowed(d: Any) -> Batch:
+def _borrowed(d: Foreign) -> Batch:
     """One of the newer classes, by its own log density."""
     if not hasattr(d, "icdf"):
         name = f"scipy.stats.{type(d).__name__.removesuffix('_frozen').removesuffix('_gen')}"
@@ -133,11 +141,11 @@ def _borrowed(d: Any) -> Batch:
     return _host_densities(name, d.logpdf, d.icdf(0.75) - d.icdf(0.25))
 
 
-def _is_discrete(d: Any) -> bool:
+def _is_discrete(d: Foreign) -> bool:
     return any(cls.__name__ == "DiscreteDistribution" for cls in type(d).__mro__)
 
 
-def _made(d: Any) -> Batch:
+def _made(d: Foreign) -> Batch:
     """`make_distribution` keeps the methods of the family that it was given."""
     formulas = (vars(type(d)).get(f"_{f}_formula") for f in ("pdf", "logpdf", "pmf", "logpmf"))
     owners = (getattr(formula, "__self__", None) for formula in formulas)
@@ -147,7 +155,7 @@ def _made(d: Any) -> Batch:
     return _of_family(law, [getattr(d, s) for s in (law.shapes or "").replace(",", " ").split()])
 
 
-def _truncation(d: Any) -> Batch:
+def _truncation(d: Foreign) -> Batch:
     def build(P: M.Measure, lower: float, upper: float) -> M.Measure:
         if isinstance(P, M.Gaussian):
             return M.TruncatedGaussian(P.mean, P.std, lower, upper)
@@ -158,7 +166,7 @@ def _truncation(d: Any) -> Batch:
     return family(build, read(d._dist), *d.support())
 
 
-def _monotone(d: Any) -> Batch:
+def _monotone(d: Foreign) -> Batch:
     return images.exponentiated(read(d._dist)) if d._g is np.exp else _borrowed(d)
 
 
@@ -181,7 +189,7 @@ _TABLE: Table = {
 }
 
 
-def read(d: Any) -> Batch:
+def read(d: Foreign) -> Batch:
     return _TABLE.get(batches.listed_class(d, _TABLE, "scipy", "_logpdf_formula"), _borrowed)(d)
 
 

@@ -1,7 +1,7 @@
 """What every kernel provides, and the kernels that its operators + and * make."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,10 @@ from kedict_jax.core.fields import nonnegative
 from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.types import ArrayLike, Converted, Parameter
 from kedict_jax.runtime.per_device import varied_like
+from kedict_jax.runtime.types import Tree
+
+Features: TypeAlias = Tree
+"""What a kernel keeps of one point: a pytree of arrays, whose structure is that kernel's own."""
 
 
 class Kernel(Pytree):
@@ -65,18 +69,18 @@ class Kernel(Pytree):
         """
         raise NotImplementedError
 
-    def features(self, x: Array) -> Any:
+    def features(self, x: Array) -> Features:
         """What `evaluate` needs to know of the point x, of shape (d,): by default, x."""
         return x
 
-    def evaluate(self, x: Any, y: Any) -> Array:
+    def evaluate(self, x: Features, y: Features) -> Array:
         """K at one pair of points, given their features."""
         raise NotImplementedError(f"{type(self).__name__} must override evaluate(x, y)")
 
     def check_points(self, shape: Shape) -> None:
         """Raise a ValueError unless the kernel accepts points of this shape, which is (d,)."""
 
-    def gram_block(self, rows: Any, columns: Any) -> Array:
+    def gram_block(self, rows: Features, columns: Features) -> Array:
         """The (n, m) matrix of K between n and m points, given their stacked features."""
         return jax.vmap(jax.vmap(self.evaluate, (None, 0)), (0, None))(rows, columns)
 
@@ -128,7 +132,7 @@ class Kernel(Pytree):
         return _at_pair(self, as_float(x, "x"), as_float(y, "y"))
 
 
-def check_is_kernel(kernel: Any, scalar_for: str = "") -> None:
+def check_is_kernel(kernel: object, scalar_for: str = "") -> None:
     """Raise unless this is a kernel, and a scalar-valued one if `scalar_for` names a use."""
     if not isinstance(kernel, Kernel):
         raise TypeError(f"expected a kernel, such as kernels.ExpQuad(1.0), got {kernel!r:.80}")
@@ -136,7 +140,7 @@ def check_is_kernel(kernel: Any, scalar_for: str = "") -> None:
         raise ValueError(f"{scalar_for} needs a scalar-valued kernel, got {kernel!r:.80}")
 
 
-def check_kernel(kernel: Any, dim: int) -> None:
+def check_kernel(kernel: Kernel, dim: int) -> None:
     """Raise unless this is a kernel that accepts points with `dim` coordinates."""
     check_is_kernel(kernel)
     kernel.check_points((dim,))
@@ -157,7 +161,7 @@ class Wrapper(Kernel):
 
     kernel: Kernel
 
-    def validate(self) -> dict[str, Any] | None:
+    def validate(self) -> dict[str, object] | None:
         check_is_kernel(self.kernel)
         return None
 
@@ -175,7 +179,7 @@ class Wrapper(Kernel):
     def corners(self, x: Array) -> Array:
         return self.kernel.corners(x)
 
-    def features(self, x: Array) -> Any:
+    def features(self, x: Array) -> Features:
         return self.kernel.features(x)
 
 
@@ -241,10 +245,10 @@ class Scaled(Wrapper):
     def is_stationary(self) -> bool:
         return self.kernel.is_stationary
 
-    def evaluate(self, x: Any, y: Any) -> Array:
+    def evaluate(self, x: Features, y: Features) -> Array:
         return self.amplitude * self.kernel.evaluate(x, y)
 
-    def gram_block(self, rows: Any, columns: Any) -> Array:
+    def gram_block(self, rows: Features, columns: Features) -> Array:
         return self.amplitude * self.kernel.gram_block(rows, columns)
 
     def stein_value(self, x: Array, y: Array, score_x: Array, score_y: Array) -> Array:
@@ -277,10 +281,10 @@ class Combination(Kernel):
         for k in self._operands:
             k.check_points(shape)
 
-    def features(self, x: Array) -> list[Any]:
+    def features(self, x: Array) -> list[Features]:
         return [k.features(x) for k in self._operands]
 
-    def _values(self, x: list[Any], y: list[Any]) -> list[Array]:
+    def _values(self, x: list[Features], y: list[Features]) -> list[Array]:
         return [k.evaluate(a, b) for k, a, b in zip(self._operands, x, y, strict=True)]
 
 
@@ -305,7 +309,7 @@ class Sum(Combination):
     def _operands(self) -> tuple[Kernel, ...]:
         return self.terms
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         terms = tuple(self.terms)
         for term in terms:
             check_is_kernel(term)
@@ -313,7 +317,7 @@ class Sum(Combination):
             raise ValueError(f"Sum needs terms whose values have one shape, got {sorted(shapes)}")
         return {"terms": terms}
 
-    def evaluate(self, x: list[Any], y: list[Any]) -> Array:
+    def evaluate(self, x: list[Features], y: list[Features]) -> Array:
         first, *rest = self._values(x, y)
         return sum(rest, first)
 
@@ -349,10 +353,10 @@ class Times(Combination):
         check_is_kernel(self.first)
         check_is_kernel(self.second, "a matrix-valued factor" if self.first.output_shape else "")
 
-    def evaluate(self, x: list[Any], y: list[Any]) -> Array:
+    def evaluate(self, x: list[Features], y: list[Features]) -> Array:
         return jnp.multiply(*self._values(x, y))
 
 
-def _sum(first: Any, second: Any) -> Kernel:
+def _sum(first: Kernel | ArrayLike, second: Kernel | ArrayLike) -> Kernel:
     kernels = (k if isinstance(k, Kernel) else Constant(k) for k in (first, second))
     return Sum(tuple(term for k in kernels for term in (k.terms if isinstance(k, Sum) else [k])))

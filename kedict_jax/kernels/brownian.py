@@ -2,7 +2,6 @@
 
 import math
 import numbers
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,7 +26,7 @@ class BrownianFamily(OnLine):
         """The power e, which a subclass defines: twice the Hurst index."""
         raise NotImplementedError
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         if not (isinstance(self.anchor, numbers.Real) and math.isfinite(self.anchor)):
             raise ValueError(f"anchor must be a concrete finite number, got {self.anchor!r}")
         return {"anchor": float(self.anchor)}
@@ -87,7 +86,7 @@ class FractionalBrownian(BrownianFamily):
     def exponent(self) -> Exponent:
         return 2 * self.hurst
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         check_scalar(self, "hurst")
         return super().validate()
 

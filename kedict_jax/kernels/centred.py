@@ -4,14 +4,12 @@ With g(x) = K(x, c) − K(c, c) / 2, the centred kernel is K(x, y) − g(x) − 
 equal mass have the same MMD under both.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.pytree import rebuilt
-from kedict_jax.kernels.base import Kernel, Scaled, Sum, Wrapper
+from kedict_jax.kernels.base import Features, Kernel, Scaled, Sum, Wrapper
 from kedict_jax.kernels.coregional import Coregional
 
 
@@ -21,17 +19,17 @@ class Centred(Wrapper):
     centre: Array
 
     @property
-    def of_offsets(self) -> Any:
+    def of_offsets(self) -> Kernel:
         """The same as a kernel of x − c and y − c."""
         return self.kernel.increments(self.centre)
 
     def corners(self, x: Array) -> Array:
         return jnp.append(self.kernel.corners(x), self.centre)
 
-    def features(self, x: Array) -> Any:
+    def features(self, x: Array) -> Features:
         return self.of_offsets.features(x - self.centre)
 
-    def evaluate(self, x: Any, y: Any) -> Array:
+    def evaluate(self, x: Features, y: Features) -> Array:
         return self.of_offsets.evaluate(x, y)
 
 

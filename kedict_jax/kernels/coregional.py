@@ -1,13 +1,11 @@
 """Matrix-valued kernels."""
 
-from typing import Any
-
 from jax import Array
 
 from kedict_jax.core.arrays import Shape
 from kedict_jax.core.fields import positive_semi_definite
 from kedict_jax.core.types import Parameter
-from kedict_jax.kernels.base import Wrapper, check_is_kernel
+from kedict_jax.kernels.base import Features, Wrapper, check_is_kernel
 
 
 class Coregional(Wrapper):
@@ -36,5 +34,5 @@ class Coregional(Wrapper):
     def output_shape(self) -> Shape:
         return self.B.shape
 
-    def evaluate(self, x: Any, y: Any) -> Array:
+    def evaluate(self, x: Features, y: Features) -> Array:
         return self.kernel.evaluate(x, y) * self.B

@@ -1,14 +1,13 @@
 """A kernel whose variance grows away from the origin."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.fields import between
 from kedict_jax.core.types import Parameter
-from kedict_jax.kernels.base import Wrapper
+from kedict_jax.kernels.base import Features, Wrapper
 
 
 class GrowingVariance(Wrapper):
@@ -24,8 +23,8 @@ class GrowingVariance(Wrapper):
         exponent = self.growth * jnp.sum(x * x - 1, axis=-1) / 2
         return jnp.exp(jnp.minimum(exponent, 0.45 * math.log(jnp.finfo(x.dtype).max)))
 
-    def features(self, x: Array) -> tuple[Array, Any]:
+    def features(self, x: Array) -> tuple[Array, Features]:
         return self.height(x), self.kernel.features(x)
 
-    def evaluate(self, x: tuple[Array, Any], y: tuple[Array, Any]) -> Array:
+    def evaluate(self, x: tuple[Array, Features], y: tuple[Array, Features]) -> Array:
         return x[0] * y[0] * self.kernel.evaluate(x[1], y[1])

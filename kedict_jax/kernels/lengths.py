@@ -1,12 +1,11 @@
 """Reading and changing all the lengthscales of a kernel, however deeply they are nested."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
 
-from kedict_jax.core.pytree import owners
+from kedict_jax.core.pytree import KeyPath, owners
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.radial import Radial
 from kedict_jax.kernels.warped import Warped
@@ -17,7 +16,7 @@ def map_lengths(function: Callable[[Array], Array], k: Kernel, warped: bool = Tr
     """Apply `function` to each lengthscale; to those inside a warp only if `warped`."""
     skipped = [] if warped else [path for path, node in owners(k) if isinstance(node, Warped)]
 
-    def visit(path: Any, leaf: Any) -> Any:
+    def visit(path: KeyPath, leaf: Array) -> Array:
         name = getattr(path[-1], "name", None)
         if any(path[: len(prefix)] == prefix for prefix in skipped):
             return leaf

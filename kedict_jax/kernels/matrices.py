@@ -11,9 +11,11 @@ from kedict_jax.core.compiled import compiled
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.kernels.base import Kernel, check_is_kernel, check_kernel
 from kedict_jax.runtime.memory import capacity
-from kedict_jax.runtime.padding import CUBIC, padded_rows, unpadded
+from kedict_jax.runtime.padding import CUBIC, padded
 from kedict_jax.runtime.precision import float_type
 from kedict_jax.runtime.tracing import is_direct_call
+
+_ALWAYS_FITS = 256  # rows of a matrix whose size is not worth checking
 
 
 def gram(k: Kernel, X: ArrayLike, Y: ArrayLike | None = None) -> Array:
@@ -43,10 +45,9 @@ def gram(k: Kernel, X: ArrayLike, Y: ArrayLike | None = None) -> Array:
         raise ValueError(
             f"X has shape {shapes[0]} and Y has shape {shapes[1]}: the dimensions differ"
         )
-    if max(map(len, sets)) > CUBIC:
+    if max(map(len, sets)) > _ALWAYS_FITS:
         _check_size(k, sets)
-        return _gram(k, *sets)
-    return unpadded(_gram(k, *(padded_rows(s, CUBIC) for s in sets)), len(sets[0]), len(sets[-1]))
+    return _gram(k, sets[0], None if Y is None else sets[1])
 
 
 def _check_size(k: Kernel, sets: list[Array]) -> None:
@@ -64,8 +65,9 @@ def _check_size(k: Kernel, sets: list[Array]) -> None:
         )
 
 
+@padded(CUBIC, "X", "Y", result="X Y")
 @compiled
-def _gram(kernel: Kernel, X: Array, Y: Array | None = None) -> Array:
+def _gram(kernel: Kernel, X: Array, Y: Array | None) -> Array:
     check_kernel(kernel, point_size(X, "X"))
     rows = jax.vmap(kernel.features)(as_point_set(X, "X"))
     columns = rows if Y is None else jax.vmap(kernel.features)(as_point_set(Y, "Y"))

@@ -1,7 +1,6 @@
 """Kernels for functions that repeat."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ from kedict_jax.special.trigonometric import half_turn_sine
 _REPEATS = 12  # on each side; the adaptive rule finds some more by itself, and refuses beyond
 
 
-def repeated(x: Array, period: Any) -> Array:
+def repeated(x: Array, period: Array | float) -> Array:
     """The nearest of the points at which a periodic kernel peaks, for x of shape (1,)."""
     return x + period * jnp.arange(-_REPEATS, _REPEATS + 1, dtype=x.dtype)
 
@@ -48,7 +47,8 @@ class SpectralMixture(Kernel):
 
     def validate(self) -> None:
         shapes = self.weights.shape, self.lengthscales.shape, self.frequencies.shape
-        fits = shapes[1] == shapes[2] and shapes[1][:1] == shapes[0] and len(shapes[1]) <= 2
+        of_weights, of_lengths, of_waves = shapes
+        fits = of_lengths == of_waves and of_lengths[:1] == of_weights and len(of_lengths) <= 2
         if not fits or self.weights.ndim != 1 or not self.frequencies.size:
             raise ValueError(
                 "SpectralMixture: weights, lengthscales and frequencies must have shapes (Q,), "
@@ -94,7 +94,7 @@ class ExpSineSquared(OnLine):
     is_stationary = True
 
     @property
-    def full_period(self) -> Any:
+    def full_period(self) -> Array | float:
         """The period as a scalar: 2π if none was given."""
         return 2 * math.pi if self.period is None else self.period.reshape(())
 

@@ -1,7 +1,6 @@
 """The kernels of quasi-Monte Carlo theory, whose mean on the unit cube is 1."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,7 +31,7 @@ class WeightedProduct(Kernel):
         """The weights γ: a scalar, or one for each coordinate."""
         return vars(self)["weights"]
 
-    def validate(self) -> dict[str, Any] | None:
+    def validate(self) -> dict[str, object] | None:
         common_shape(weights=self.coordinate_weights)
         return None
 
@@ -54,7 +53,7 @@ class Sobolev(WeightedProduct):
     r: Count = static()
     weights: Parameter = nonnegative(default=1.0)
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         super().validate()
         return {"r": as_count(self.r, f"{type(self).__name__}: r")}
 

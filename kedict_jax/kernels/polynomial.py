@@ -1,7 +1,5 @@
 """Kernels that are polynomials in both points."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -33,7 +31,7 @@ class PowerSeries(Kernel):
     coefficients: Parameter = nonnegative()
     exponents: Converted[Exponents, ArrayLike] = static()
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         if is_traced(self.exponents):
             raise ValueError("PowerSeries: exponents must be concrete")
         table = to_numpy(self.exponents, "exponents")
@@ -78,7 +76,7 @@ class Polynomial(Kernel):
     degree: Count = static()
     offset: Parameter = nonnegative(default=1.0)
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         check_scalar(self, "offset")
         return {"degree": as_count(self.degree, "Polynomial: degree", least=0)}
 

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any, SupportsFloat
+from typing import SupportsFloat
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ class Radial(Kernel):
         """q for two points of shape (d,)."""
         return squared_distance(x, y, self.radial_scale)
 
-    def validate(self) -> dict[str, Any] | None:
+    def validate(self) -> dict[str, object] | None:
         common_shape(lengthscale=self.radial_scale)
         return None
 
@@ -106,7 +106,7 @@ class ExpQuad(Radial):
     lengthscale: OptionalParameter = positive(default=None)
     matrix: OptionalParameter = positive_definite(default=None, kw_only=True)
 
-    def validate(self) -> dict[str, Any] | None:
+    def validate(self) -> dict[str, object] | None:
         if self.matrix is not None:
             if self.lengthscale is not None:
                 raise ValueError("ExpQuad: give lengthscale or matrix, not both")
@@ -231,9 +231,9 @@ class ProfileKernel(Radial):
         return of_square(self.profile, q, 0)
 
 
-def _concrete_float(value: Any) -> float | None:
+def _concrete_float(value: object) -> float | None:
     """A concrete number as a float, and anything else as None."""
-    if getattr(value, "shape", None) == () and not is_traced(value):
+    if isinstance(value, Array | np.ndarray | np.generic) and not (value.ndim or is_traced(value)):
         value = value.item()
     return float(value) if isinstance(value, numbers.Real) else None
 
@@ -259,10 +259,10 @@ class Matern(ProfileKernel, GammaMixture):
         0.0732
     """
 
-    nu: Converted[Any, SupportsFloat] = static_unless_array(Positive())
+    nu: Converted[Array | float, SupportsFloat] = static_unless_array(Positive())
     lengthscale: Parameter = positive(default=1.0)
 
-    def validate(self) -> dict[str, Any] | None:
+    def validate(self) -> dict[str, object] | None:
         super().validate()
         if not self.is_setting("nu"):
             check_scalar(self, "nu")
@@ -277,7 +277,7 @@ class Matern(ProfileKernel, GammaMixture):
 
     @property
     def has_profile(self) -> bool:
-        return self.is_setting("nu") and self.nu % 1 == 0.5 and self.nu <= MAX_NU
+        return self.is_setting("nu") and bool(self.nu % 1 == 0.5 and self.nu <= MAX_NU)
 
     @property
     def profile(self) -> Profile:
@@ -329,7 +329,7 @@ class Wendland(ProfileKernel):
     order: Count = static()
     lengthscale: Parameter = positive(default=1.0)
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         super().validate()
         if _concrete_float(self.order) not in FACTORS:
             raise ValueError(f"Wendland: order must be a concrete 0, 2 or 4, got {self.order!r}")

@@ -1,7 +1,5 @@
 """IMQ and Matérn kernels as finite sums of Gaussian kernels."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -38,7 +36,7 @@ class ScaleMixture(Wrapper):
     kernel: IMQ | Matern
     nodes: Count = static(default=EXACT_NODES)
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         if not isinstance(self.kernel, IMQ | Matern):
             raise TypeError(f"ScaleMixture takes an IMQ or a Matern, got {self.kernel!r:.80}")
         return {"nodes": as_count(self.nodes, "ScaleMixture: nodes", least=16)}

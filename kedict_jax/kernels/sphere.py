@@ -1,13 +1,11 @@
 """Kernels for points on a circle or a sphere."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.arrays import Shape
 from kedict_jax.integrals.periodic import TAU
-from kedict_jax.kernels.base import Kernel, check_kernel
+from kedict_jax.kernels.base import Features, Kernel, check_kernel
 from kedict_jax.kernels.checks import check_dimension
 from kedict_jax.kernels.periodic import FourierSeries, PeriodicSobolev
 from kedict_jax.runtime.conditions import require
@@ -80,8 +78,8 @@ class OnCircle(Kernel):
         turns = jnp.arctan2(x[1:], x[:1]) / TAU
         return require(jnp.any(x != 0), turns, ValueError, "OnCircle: the origin has no angle.")
 
-    def features(self, x: Array) -> Any:
+    def features(self, x: Array) -> Features:
         return self.kernel.features(self.turns(x))
 
-    def evaluate(self, x: Any, y: Any) -> Array:
+    def evaluate(self, x: Features, y: Features) -> Array:
         return self.kernel.evaluate(x, y)

@@ -1,7 +1,5 @@
 """Kernels whose mean under a target is zero by construction."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +8,7 @@ from kedict_jax.core.arrays import Shape, as_point_set, point_size
 from kedict_jax.core.constraints import as_finite
 from kedict_jax.core.foreign import native
 from kedict_jax.core.pytree import nodes
-from kedict_jax.core.types import Converted
+from kedict_jax.core.types import ArrayLike, Converted
 from kedict_jax.kernels.base import Kernel, check_is_kernel, check_kernel
 from kedict_jax.kernels.checks import check_dimension
 from kedict_jax.kernels.radial import Matern
@@ -115,7 +113,7 @@ class Scored(Langevin):
         return x[: len(x) // 2], x[len(x) // 2 :]
 
 
-def as_target(target: Any) -> Measure | Array:
+def as_target(target: Measure | ArrayLike) -> Measure | Array:
     """A measure, or a checked array of scores."""
     if isinstance(target, Measure):
         return target

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import map_per_coordinate
 from kedict_jax.core.stacks import Group, Members, as_members, block_indices, examples, grouped
 from kedict_jax.core.types import ArrayLike, Converted
-from kedict_jax.kernels.base import Kernel, Wrapper, check_is_kernel
+from kedict_jax.kernels.base import Features, Kernel, Wrapper, check_is_kernel
 from kedict_jax.kernels.checks import check_dimension
 
 # Up to this many factors, a product written out term by term beats a reduction on the CPU.
@@ -59,15 +58,15 @@ class Separable(Wrapper):
 
         map_per_coordinate(check, self.kernel).check_points((1,))
 
-    def features(self, x: Array) -> Any:
+    def features(self, x: Array) -> Features:
         if len(x) <= _UNROLL_LIMIT:
             return tuple(self.factor_at(i).features(x[i : i + 1]) for i in range(len(x)))
         return [
             jax.vmap(lambda i, v: self.factor_at(i).features(v))(jnp.arange(len(x)), x[:, None])
         ]
 
-    def evaluate(self, x: Any, y: Any) -> Array:
-        def factor(i: Any, a: Any, b: Any) -> Array:
+    def evaluate(self, x: Features, y: Features) -> Array:
+        def factor(i: Array | int, a: Features, b: Features) -> Array:
             return self.factor_at(i).evaluate(a, b)
 
         if isinstance(x, tuple):
@@ -96,7 +95,7 @@ class TensorProduct(Kernel):
     kernels: Converted[Members, Iterable[Kernel] | Kernel]
     dims: Converted[tuple[int, ...], ArrayLike | None] = static(default=None)
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         kernels = as_members(self.kernels, Kernel, "TensorProduct: kernels")
         for kernel in examples(kernels):
             check_is_kernel(kernel, scalar_for="TensorProduct")
@@ -128,13 +127,13 @@ class TensorProduct(Kernel):
         for group in self.block_groups():
             group.member(0).check_points((self.dims[group.places[0]],))
 
-    def features(self, x: Array) -> list[Any]:
+    def features(self, x: Array) -> list[Features]:
         return [
             group.map(lambda k, v: k.features(v), x[block_indices(self.dims, group.places)])
             for group in self.block_groups()
         ]
 
-    def evaluate(self, x: list[Any], y: list[Any]) -> Array:
+    def evaluate(self, x: list[Features], y: list[Features]) -> Array:
         factors = (
             jnp.prod(group.map(lambda k, u, v: k.evaluate(u, v), a, b))
             for group, a, b in zip(self.block_groups(), x, y, strict=True)

@@ -1,17 +1,18 @@
 """A kernel on transformed points."""
 
 import contextlib
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.arrays import Shape
-from kedict_jax.kernels.base import Wrapper
+from kedict_jax.kernels.base import Features, Wrapper
+from kedict_jax.measures.base import Measure
 from kedict_jax.measures.mixture import density_corners
 from kedict_jax.runtime.functions import as_callable
 from kedict_jax.runtime.precision import working_type
+from kedict_jax.runtime.types import Tree
 from kedict_jax.transforms import Cdf, inverses
 
 
@@ -34,9 +35,9 @@ class Warped(Wrapper):
         6.0000
     """
 
-    transform: Any
+    transform: Tree  # a callable one
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         super().validate()
         return {"transform": as_callable(self.transform, "Warped: transform")}
 
@@ -51,8 +52,8 @@ class Warped(Wrapper):
     def corners(self, x: Array) -> Array:
         """x, the preimages of the inner kernel's corners, and the corners of a `Cdf`."""
         found, z = [x], self.warp(x)
-        if isinstance(self.transform, Cdf):
-            found.append(density_corners(self.transform.measure, x.dtype))
+        if isinstance(self.transform, Cdf) and isinstance(P := self.transform.measure, Measure):
+            found.append(density_corners(P, x.dtype))
         undo = next(iter(inverses(self.transform)), None)
         if undo is not None and len(z) == 1 and (inner := self.kernel.corners(z)) is not z:
             back = jax.vmap(lambda v: jnp.ravel(undo(v[None]))[0].astype(x.dtype))
@@ -63,8 +64,8 @@ class Warped(Wrapper):
                 found.append(jnp.where(exists, back(jnp.where(exists, inner, fixed)), x))
         return jnp.concatenate(found)
 
-    def features(self, x: Array) -> Any:
+    def features(self, x: Array) -> Features:
         return self.kernel.features(self.warp(x))
 
-    def evaluate(self, x: Any, y: Any) -> Array:
+    def evaluate(self, x: Features, y: Features) -> Array:
         return self.kernel.evaluate(x, y)

@@ -15,9 +15,8 @@ from kedict_jax.core.pytree import Pytree, rebuilt
 from kedict_jax.core.types import ArrayLike, Distribution
 from kedict_jax.integrals.moments import Exponents, Moments, pick_products
 from kedict_jax.measures import charts
-from kedict_jax.runtime.padding import LINEAR, padded_rows, unpadded
+from kedict_jax.runtime.padding import LINEAR, padded
 from kedict_jax.runtime.precision import working_type
-from kedict_jax.runtime.tracing import is_direct_call
 from kedict_jax.special.cube_points import random_cube
 from kedict_jax.special.gauss_rules import legendre_rule, tensor_rule
 
@@ -209,9 +208,8 @@ class Measure(Pytree):
             -0.6931
         """
         x = as_float(x, "x")
-        if not is_direct_call() or not batch_shape(x.shape, self.event_shape, "x"):
-            return _log_prob(self, x)
-        return unpadded(_log_prob(self, padded_rows(x, LINEAR)), len(x))
+        is_batch = bool(batch_shape(x.shape, self.event_shape, "x"))
+        return _log_prob_of_rows(self, x) if is_batch else _log_prob(self, x)
 
 
 MeasureLike: TypeAlias = Measure | Distribution
@@ -226,3 +224,6 @@ def _sample(measure: Measure, key: Array, shape: Shape) -> Array:
 def _log_prob(measure: Measure, x: Array) -> Array:
     batch = batch_shape(x.shape, measure.event_shape, "x")
     return jax.vmap(measure.log_prob_at)(x.reshape(-1, measure.event_size)).reshape(batch)
+
+
+_log_prob_of_rows = padded(LINEAR, "x", result="x")(_log_prob)

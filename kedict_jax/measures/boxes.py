@@ -1,6 +1,6 @@
 """Flat measures on an interval or a box."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,7 +27,7 @@ class Box(Measure):
     location_fields = ("lower", "upper")
     has_full_support = False
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         ends = {"lower": self.lower, "upper": self.upper}
         shape = common_shape(**ends)
         return {name: jnp.broadcast_to(end, shape) for name, end in ends.items()}
@@ -51,7 +51,7 @@ class Box(Measure):
 
     def chart(self) -> charts.Chart:
         lower, upper = self.lower.reshape(()), self.upper.reshape(())
-        fields = {"centre": 0.5, "width": 0.5, "corners": [lower, upper]}
+        fields = charts.Details(centre=0.5, width=0.5, corners=[lower, upper])
         return charts.linear(lower, upper - lower, jnp.zeros_like, (0.0, 1.0), **fields)
 
     def moments(self, top: int) -> Moments:

@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.special.elementary import clip_to
 
 Map = Callable[[Array], Array]
+Coordinate = Array | float
+Span = tuple[Coordinate, Coordinate]
 
 # In widths from the centre. They are not round, so that a round x makes no tie with them.
 _GRADES = np.array([-241.0, -61.3, -19.1, -7.31, -3.11, 0.137, 3.17, 7.37, 19.3, 61.7, 243.0])
@@ -65,14 +68,14 @@ class Chart(NamedTuple):
     point: Map
     coordinate: Map
     log_weight: Map
-    ends: tuple[Any, Any]
-    centre: Any = 0.0
-    width: Any = 1.0
-    corners: Sequence[Any] = ()
-    bulk: tuple[Any, Any] = (-math.inf, math.inf)
+    ends: Span
+    centre: Coordinate = 0.0
+    width: Coordinate = 1.0
+    corners: Sequence[Array] = ()
+    bulk: Span = (-math.inf, math.inf)
     is_normalised: bool = False
 
-    def breaks(self, dtype: Any) -> Array:
+    def breaks(self, dtype: DTypeLike) -> Array:
         """The z between which the weight needs no more than a few Gauss panels."""
         ends = jnp.array(self.ends, dtype)
         graded = jnp.asarray(self.centre, dtype) + self.width * _GRADES.astype(dtype)
@@ -84,7 +87,7 @@ class Chart(NamedTuple):
         ends = jax.lax.stop_gradient(jnp.array(self.ends, points.dtype))
         return clip_to(self.coordinate(points), ends[0], ends[1])
 
-    def typical_points(self, dtype: Any) -> Array:
+    def typical_points(self, dtype: DTypeLike) -> Array:
         """Three points: that at the centre, between those half a width to each side."""
         z = jnp.asarray(self.centre, dtype) + self.width * np.array([-0.5, 0, 0.5], dtype)
         return jax.lax.stop_gradient(self.point(z))
@@ -144,23 +147,36 @@ class Chart(NamedTuple):
         return self._replace(point=point, coordinate=coordinate, corners=corners)
 
 
-def depth(dtype: Any) -> float:
+class Details(TypedDict, total=False):
+    """The fields of a `Chart` that a law may set."""
+
+    centre: Coordinate
+    width: Coordinate
+    corners: Sequence[Array]
+    bulk: Span
+
+
+def depth(dtype: DTypeLike) -> float:
     """A weight of exp(−depth) is about to underflow."""
     return -0.95 * math.log(jnp.finfo(dtype).tiny)
 
 
-def farthest(dtype: Any) -> float:
+def farthest(dtype: DTypeLike) -> float:
     """The logarithm of the largest point of a heavy tail. Its square must not overflow."""
     return 0.3 * math.log(jnp.finfo(dtype).max)
 
 
-def linear(origin: Array, unit: Array, log_weight: Map, ends: Any, **fields: Any) -> Chart:
+def linear(
+    origin: Array, unit: Array, log_weight: Map, ends: Span, **fields: Unpack[Details]
+) -> Chart:
     """y = origin + unit z, for a bounded density with light tails."""
     chart = Chart(lambda z: origin + unit * z, lambda y: (y - origin) / unit, log_weight, ends)
     return chart._replace(**fields)
 
 
-def logarithmic(origin: Any, unit: Array, log_weight: Map, ends: Any, **fields: Any) -> Chart:
+def logarithmic(
+    origin: Array | float, unit: Array, log_weight: Map, ends: Span, **fields: Unpack[Details]
+) -> Chart:
     """y = origin + unit exp(z), for a half-line on which the density may behave like a power."""
     far = farthest(unit.dtype)
     near, far_point = math.exp(-1.5 * far), math.exp(far)
@@ -174,7 +190,9 @@ def logarithmic(origin: Any, unit: Array, log_weight: Map, ends: Any, **fields: 
     )._replace(**fields)
 
 
-def hyperbolic(origin: Array, unit: Array, log_weight: Map, reach: Any, **fields: Any) -> Chart:
+def hyperbolic(
+    origin: Array, unit: Array, log_weight: Map, reach: Coordinate, **fields: Unpack[Details]
+) -> Chart:
     """y = origin + unit sinh(z), for tails that fall like a power, out to |z| = `reach`."""
     far = farthest(unit.dtype)
     return Chart(
@@ -186,7 +204,9 @@ def hyperbolic(origin: Array, unit: Array, log_weight: Map, reach: Any, **fields
     )._replace(**fields)
 
 
-def logistic(lower: Array, upper: Array, log_weight: Map, ends: Any, **fields: Any) -> Chart:
+def logistic(
+    lower: Array, upper: Array, log_weight: Map, ends: Span, **fields: Unpack[Details]
+) -> Chart:
     """y = lower + (upper − lower) / (1 + exp(−z)), where the density may be a power at each end."""
     near = math.exp(-1.5 * farthest(lower.dtype))
 
@@ -200,12 +220,13 @@ def logistic(lower: Array, upper: Array, log_weight: Map, ends: Any, **fields: A
     return Chart(point, coordinate, log_weight, ends, corners=[lower, upper])._replace(**fields)
 
 
-def from_density(log_density: Map, landmarks: Landmarks, dtype: Any) -> Chart:
+def from_density(log_density: Map, landmarks: Landmarks, dtype: DTypeLike) -> Chart:
     """The chart that suits the ends of the support."""
-    centre, scale, lower, upper = (
-        None if value is None else jnp.asarray(value, dtype).reshape(()) for value in landmarks[:4]
+    centre, scale = (jnp.asarray(v, dtype).reshape(()) for v in (landmarks.centre, landmarks.scale))
+    lower, upper = (
+        None if value is None else jnp.asarray(value, dtype).reshape(())
+        for value in (landmarks.lower, landmarks.upper)
     )
-    assert centre is not None and scale is not None
     far = farthest(dtype)
 
     def log_weight(z: Array) -> Array:
@@ -234,7 +255,7 @@ def from_density(log_density: Map, landmarks: Landmarks, dtype: Any) -> Chart:
     return chart._replace(corners=corners, is_normalised=True)
 
 
-def from_quantiles(quantile: Map, dtype: Any) -> Chart:
+def from_quantiles(quantile: Map, dtype: DTypeLike) -> Chart:
     """y = quantile(u) for the logit z of u, which asks nothing else of the law."""
     reach = -math.log(2 * jnp.finfo(dtype).eps)
 

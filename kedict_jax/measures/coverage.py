@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from typing import Any
+from dataclasses import dataclass
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +25,19 @@ from kedict_jax.runtime.tracing import is_direct_call, is_traced
 from kedict_jax.runtime.trees import equal_trees
 from kedict_jax.special.cube_points import sobol_cube
 
-# Supports are compared at this many Sobol points, and at this probability in the tails.
-_POINTS, _CORNERS, _TAIL = 2048, 256, 1e-6
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class _Probing:
+    """Where two supports are compared."""
+
+    points: int = 2048  # Sobol points, which find a gap that holds a thousandth of the mass
+    corners: int = 256  # of the unit cube, which are all of them up to eight dimensions
+    tail: float = 1e-6  # the probability beyond a corner; float32 can still take it from 1
+
+
+_PROBING = _Probing()
 
 Kinds = list[frozenset[str]]
 _DISCRETE, _CONTINUOUS, _PERIODIC = (frozenset([s]) for s in ("discrete", "continuous", "periodic"))
@@ -39,7 +51,7 @@ class OneTurn(VonMises):
         return jnp.where(jnp.any(abs(x - self.loc) > reach), -jnp.inf, super().log_prob_at(x))
 
 
-def _at_once(P: Measure, Q: Measure) -> contextlib.AbstractContextManager[Any]:
+def _at_once(P: Measure, Q: Measure) -> contextlib.AbstractContextManager[None]:
     """Concrete measures give concrete answers, also inside a traced function."""
     is_needed = not is_direct_call() and not is_traced((P, Q))
     return jax.ensure_compile_time_eval() if is_needed else contextlib.nullcontext()
@@ -74,8 +86,8 @@ def _kinds(P: Measure) -> Kinds:
     return [_DISCRETE if is_whole else _CONTINUOUS for is_whole in are_whole]
 
 
-def _on_line(tree: Any) -> Any:
-    def cut(P: Any) -> Any:
+def _on_line(tree: T) -> T:
+    def cut(P: object) -> object:
         return unchecked(OneTurn, vars(P)) if type(P) is VonMises else P
 
     return jax.tree.map(cut, tree, is_leaf=lambda node: isinstance(node, VonMises))
@@ -101,10 +113,10 @@ def comparable(P: Measure, Q: Measure) -> tuple[Measure, Measure]:
     return _on_line((P, Q)) if has_image or any(kind > _PERIODIC for kind in kinds) else (P, Q)
 
 
-def _evened(tree: Any) -> Any:
+def _evened(tree: T) -> T:
     """With equal weights in each mixture, so that a rare component is looked at too."""
 
-    def even(P: Any) -> Any:
+    def even(P: object) -> object:
         if not isinstance(P, Mixture):
             return P
         used = (P.weights > 0).astype(P.weights.dtype)
@@ -116,15 +128,16 @@ def _evened(tree: Any) -> Any:
 
 @functools.partial(compiled, small=10**9)
 def _probes(P: Measure) -> Array | None:
-    u = sobol_cube(jax.random.key(0), _POINTS, P.cube_size, working_type())
-    corners = jnp.where(u < 0.5, _TAIL, 1 - _TAIL).astype(u.dtype)
+    u = sobol_cube(jax.random.key(0), _PROBING.points, P.cube_size, working_type())
+    corners = jnp.where(u < 0.5, _PROBING.tail, 1 - _PROBING.tail).astype(u.dtype)
     # The first coordinate may choose a component, each of which has its own tails.
-    corners = jnp.vstack([corners[:_CORNERS], corners.at[:, 0].set(u[:, 0])[:_CORNERS]])
+    by_component = corners.at[:, 0].set(u[:, 0])
+    corners = jnp.vstack([corners[: _PROBING.corners], by_component[: _PROBING.corners]])
     try:
         return jax.vmap(_evened(P).from_cube)(jnp.vstack([u, corners]))[0]
     except NotImplementedError:
         try:
-            return _evened(P).draw(jax.random.key(0), _POINTS)
+            return _evened(P).draw(jax.random.key(0), _PROBING.points)
         except NotImplementedError:
             return None
 

@@ -5,7 +5,8 @@ blocks, as many as the parameters need at run time, unless `terms` fixes its len
 """
 
 import math
-from typing import Any, NamedTuple, Self, SupportsIndex
+from dataclasses import dataclass
+from typing import NamedTuple, Self, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +17,30 @@ from jax.scipy import stats
 from kedict_jax.core.arrays import as_count
 from kedict_jax.core.constraints import Probability
 from kedict_jax.core.fields import nonnegative, parameter, positive, static
-from kedict_jax.core.types import Converted, Count, Parameter
+from kedict_jax.core.types import ArrayLike, Converted, Count, Parameter
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.runtime.conditions import require
 from kedict_jax.runtime.tracing import is_traced
-from kedict_jax.special.integer_rules import LEVELS, summation_rules
+from kedict_jax.special.gauss_rules import SUMMATION_LEVELS, summation_rules
 from kedict_jax.special.stirling import deviance, factorial_rest
 
-_MOST_BLOCKS = 2**15  # caps the time of one sum, also at the wild values that a search may try
-_FEW_TRIALS = 128  # below this, a binomial's whole support is quicker than a loop
 _LEAST_START = 0.1  # a fit starts with its mean this far inside the support
+
+
+@dataclass(frozen=True)
+class _Summation:
+    """How a window of the integers is summed."""
+
+    # One block holds the window of a small mean, or the nodes for a smooth summand.
+    block_in_float64: int = 64
+    block_in_float32: int = 40
+    most_blocks: int = 2**15  # caps the time of a sum, also at the wild values that a search tries
+    margin: float = 14  # errors are exp(−margin) below ε, for derivatives and growing kernels
+    few_trials: int = 128  # below this, a binomial's whole support is quicker than a loop
+
+
+_SUMMATION = _Summation()
 
 
 class Discrete(Measure):
@@ -38,7 +52,7 @@ class Discrete(Measure):
     has_full_support = False
     cube_size = 1
 
-    def validate(self) -> dict[str, Any] | None:
+    def validate(self) -> dict[str, object] | None:
         for name in self.dynamic_fields:
             if shape := vars(self)[name].shape:
                 raise ValueError(
@@ -96,14 +110,22 @@ class Grid(NamedTuple):
         return (x - self.first) / (self.step * _block_size(self.step))
 
 
+class _Count(NamedTuple):
+    """A count inwards from both ends of a window."""
+
+    done: Array  # the nodes visited from each end
+    masses: Array  # (2, 1): their probability
+    passed: Array  # those from the nearer end that stay below the level
+
+
 def _block_size(like: Array) -> int:
-    """One block holds the window of a small mean, or the nodes for a smooth summand."""
-    return 64 if like.dtype == jnp.float64 else 40
+    is_double = like.dtype == jnp.float64
+    return _SUMMATION.block_in_float64 if is_double else _SUMMATION.block_in_float32
 
 
 def _depth(like: Array) -> float:
-    """Errors are held to exp(−depth): far enough below ε for derivatives and growing kernels."""
-    return 14 - math.log(jnp.finfo(like.dtype).eps)
+    """Errors are held to exp(−depth)."""
+    return _SUMMATION.margin - math.log(jnp.finfo(like.dtype).eps)
 
 
 @jax.custom_jvp
@@ -113,7 +135,7 @@ def _power_of_one(one: Array, exponent: Array) -> Array:
 
 
 @_power_of_one.defjvp
-def _power_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     one, exponent = primals
     return _power_of_one(one, exponent), exponent * _power_of_one(one, exponent - 1) * tangents[0]
 
@@ -129,7 +151,7 @@ class WindowedLaw(Discrete):
     _least = 0
     _usual_nodes = 512
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         super().validate()
         return {} if self.terms is None else {"terms": as_count(self.terms, "terms", least=2)}
 
@@ -205,16 +227,21 @@ class WindowedLaw(Discrete):
         return k, shares * self._weights(k)
 
     def can_sum(self, grid: Grid, blocks: Array | None = None) -> Array:
-        return ((grid.blocks if blocks is None else blocks) <= _MOST_BLOCKS) & self._resolves(grid)
+        return (
+            (grid.blocks if blocks is None else blocks) <= _SUMMATION.most_blocks
+        ) & self._resolves(grid)
 
     def checked(self, holds: Array | bool, value: Array) -> Array:
         """`value`, if the sum behind it could be taken."""
-        message = (
-            f"{type(self).__name__}: the law is too wide to sum, or float32 cannot tell its "
-            "counts apart. Use ExpQuad with a lengthscale near its spread, float64 or a "
-            "continuous law."
+        name, spacing = type(self).__name__, self._spacing()
+        coarse = f"{name}: {spacing.dtype} cannot tell its counts apart. Use "
+        coarse += "a continuous law." if spacing.dtype == jnp.float64 else "float64."
+        wide = (
+            f"{name}: the law is too wide to sum. Use ExpQuad with a lengthscale near its spread, "
+            "or a continuous law."
         )
-        return require(holds, value, ValueError, message)
+        value = require(holds | (spacing <= 1), value, ValueError, coarse)
+        return require(holds, value, ValueError, wide)
 
     def finite_support(self) -> Empirical:
         terms = self.fixed_terms or self._usual_nodes
@@ -272,17 +299,17 @@ class WindowedLaw(Discrete):
         reach = jnp.where(holds, jnp.max(jnp.abs(ends - mean)) / grid.step + 2, 0)
         is_low, tail = u < 0.5, jnp.minimum(u, 1 - u)
 
-        def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            done, masses, passed = state
+        def advance(count: _Count) -> _Count:
+            done, masses, passed = count
             steps = grid.step * (done + jnp.arange(size, dtype=mean.dtype))
             k = jnp.clip(ends[:, None] + inwards * steps[None], grid.first, grid.last)
             edges = masses + jnp.cumsum(grid.step * jnp.exp(self._log_weights(k)), axis=1)
             below = jnp.where(is_low, edges[0], edges[1]) < tail
-            return done + size, edges[:, -1:], passed + jnp.sum(below, dtype=mean.dtype)
+            return _Count(done + size, edges[:, -1:], passed + jnp.sum(below, dtype=mean.dtype))
 
         zero = jnp.zeros((), mean.dtype)
-        start = zero, jnp.zeros((2, 1), mean.dtype), zero
-        passed = grid.step * jax.lax.while_loop(lambda state: state[0] < reach, advance, start)[2]
+        start = _Count(done=zero, masses=jnp.zeros((2, 1), mean.dtype), passed=zero)
+        passed = grid.step * jax.lax.while_loop(lambda c: c.done < reach, advance, start).passed
         return self.checked(holds, jnp.where(is_low, grid.first + passed, grid.last - passed))
 
 
@@ -351,15 +378,15 @@ class Binomial(WindowedLaw):
     n: Count = static()
     p: Parameter = parameter(Probability())
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         return {"n": as_count(self.n, "Binomial: n")} | super().validate()
 
     @property
     def fixed_terms(self) -> int | None:
-        return self.terms or (self.n + 1 if self.n < _FEW_TRIALS else None)
+        return self.terms or (self.n + 1 if self.n < _SUMMATION.few_trials else None)
 
     @property
-    def _trials(self) -> Any:
+    def _trials(self) -> Array | float:
         return float(self.n)
 
     def mean_and_std(self) -> tuple[Array, Array]:
@@ -410,11 +437,11 @@ class Binomial(WindowedLaw):
 class TracedBinomial(Binomial):
     """A binomial law whose number of trials is a leaf, as in a distribution passed to `jit`."""
 
-    n: Any = nonnegative()
+    n: Parameter = nonnegative()  # type: ignore[assignment]
 
     fixed_terms = None
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         return WindowedLaw.validate(self)
 
     @property
@@ -429,9 +456,9 @@ class TracedBinomial(Binomial):
         return jnp.minimum(start, jnp.maximum(self._trials + 1 - terms, 0))
 
 
-def binomial(n: Any, p: Any) -> Binomial:
+def binomial(n: Array | int, p: ArrayLike) -> Binomial:
     """The law for a number of trials that is concrete, or a traced integer."""
-    return (TracedBinomial if is_traced(n) and n.dtype.kind in "iu" else Binomial)(n, p)
+    return (TracedBinomial if is_traced(n) and jnp.result_type(n).kind in "iu" else Binomial)(n, p)
 
 
 class GeometricLaw(WindowedLaw):
@@ -463,7 +490,7 @@ class GeometricLaw(WindowedLaw):
         return self._step_above(jnp.minimum(smoothness, 3 / self.p) / 6)
 
     def _step_above(self, least: Array) -> Array:
-        steps = jnp.asarray(2.0 ** np.arange(LEVELS), least.dtype)
+        steps = jnp.asarray(2.0 ** np.arange(SUMMATION_LEVELS), least.dtype)
         return jnp.min(jnp.where(steps >= least, steps, steps[-1]))
 
     def _nodes(self, grid: Grid, i: Array) -> tuple[Array, Array]:

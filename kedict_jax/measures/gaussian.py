@@ -1,7 +1,7 @@
 """The normal distribution."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ class NormalFamily(Measure):
 
     per_coordinate = ("mean", "std")
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         if (self.std is None) == (self.cov is None):
             raise ValueError(f"{type(self).__name__}: give exactly one of std= and cov=")
         if self.cov is None:

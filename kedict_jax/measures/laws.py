@@ -1,7 +1,7 @@
 """Common laws on the line. Vector parameters give independent coordinates."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -31,11 +31,11 @@ class Coordinatewise(Measure):
 
     has_full_support = False
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
         cls.per_coordinate = cls.dynamic_fields
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         fields = {name: vars(self)[name] for name in self.dynamic_fields}
         shape = common_shape(**fields)
         return {name: jnp.broadcast_to(value, shape) for name, value in fields.items()}

@@ -1,6 +1,7 @@
 """Where a measure lies, and the same measure seen from another origin."""
 
-from typing import Any, cast
+from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +62,9 @@ def _location(P: Measure) -> Array | None:
     if any(location(part) is None for part in examples(P.components)):
         return None
     if isinstance(P, Mixture):
-        return middle(map_members(cast(Any, location), P.components), P.weights)
+        return middle(
+            map_members(cast(Callable[[Measure], Array], location), P.components), P.weights
+        )
     groups = grouped(P.components)
     places = np.concatenate([block_indices(P.block_sizes, g.places).ravel() for g in groups])
     return jnp.concatenate([g.map(location).ravel() for g in groups])[np.argsort(places)]

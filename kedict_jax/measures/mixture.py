@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from kedict_jax.core.arrays import Shape, as_float
 from kedict_jax.core.fields import simplex
@@ -23,13 +24,14 @@ from kedict_jax.core.stacks import (
 )
 from kedict_jax.core.types import Converted, OptionalParameter
 from kedict_jax.measures.base import Measure, MeasureLike
+from kedict_jax.runtime.types import Tree
 from kedict_jax.special.cube_points import categorical_index
 
 # Below the log of the largest float. A component of weight zero may have by far the most density.
 _HEADROOM = 8
 
 
-def as_measures(value: Any, name: str) -> Members:
+def as_measures(value: Tree, name: str) -> Members:
     """From a sequence, one measure stacked by `jax.vmap`, or a batch of another library."""
     value = native(value, name, members=True)
     if not isinstance(value, Measure | Stack):
@@ -59,7 +61,7 @@ class Mixture(Measure):
     components: Converted[Members, Iterable[MeasureLike] | MeasureLike]
     weights: OptionalParameter = simplex(default=None)
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         components = as_measures(self.components, "Mixture: components")
         shapes = {P.event_shape for P in examples(components)}
         if len({shape or (1,) for shape in shapes}) > 1:
@@ -104,7 +106,7 @@ class Mixture(Measure):
     def _choose(self, u: Array) -> tuple[Array, Array]:
         return categorical_index(u, self._masses)
 
-    def _pick(self, u: Array, make: Callable[[Measure], Any]) -> tuple[Any, Array]:
+    def _pick(self, u: Array, make: Callable[[Measure], Tree]) -> tuple[Tree, Array]:
         """`make` of the component that a uniform u chooses."""
         index, share = self._choose(u)
         result = None
@@ -140,7 +142,7 @@ class Mixture(Measure):
         return jax.vmap(one)(jax.random.split(key, n))
 
 
-def density_corners(P: Measure, dtype: Any) -> Array:
+def density_corners(P: Measure, dtype: DTypeLike) -> Array:
     """On the line, a vector of the points where P's density is known to end or not to be smooth."""
     if isinstance(P, Mixture):
         groups = [g.map(lambda part: density_corners(part, dtype)) for g in grouped(P.components)]

@@ -2,18 +2,24 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from kedict_jax.core.arrays import Shape, as_float
 from kedict_jax.core.foreign import native
+from kedict_jax.core.types import ArrayLike, Positions
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.unnormalized import Unnormalized
 from kedict_jax.runtime.staging import namespace, to_host
+from kedict_jax.runtime.types import Tree
+
+T = TypeVar("T")
+LogDensity = Callable[[Positions], Array]
 
 
 class Layout(NamedTuple):
@@ -25,31 +31,31 @@ class Layout(NamedTuple):
         draws: The leading axes: (draws,), or (chains, draws).
     """
 
-    structure: Any
+    structure: PyTreeDef
     shapes: tuple[Shape, ...]
     draws: Shape
 
-    def of_row(self, function: Callable[[Any], Any]) -> Callable[[Array], Any]:
+    def of_row(self, function: Callable[[Positions], T]) -> Callable[[Array], T]:
         """From a function of one position to a function of its row."""
         ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
 
-        def flat(row: Array) -> Any:
+        def flat(row: Array) -> T:
             blocks = zip(ends, ends[1:], self.shapes, strict=False)
             leaves = [row.reshape(-1)[a:b].reshape(shape) for a, b, shape in blocks]
             return function(jax.tree.unflatten(self.structure, leaves))
 
         return flat
 
-    def merged(self, values: Any, name: str) -> Any:
+    def merged(self, values: ArrayLike, name: str) -> ArrayLike:
         """Values that have the leading axes of the positions, with one row for each draw."""
         if len(self.draws) == 1:
             return values
-        if (values := as_float(values, name)).shape[:2] != self.draws:
-            raise ValueError(f"{name} has shape {values.shape}, but the chains have {self.draws}")
-        return to_host(values).reshape(-1, *values.shape[2:])
+        if (array := as_float(values, name)).shape[:2] != self.draws:
+            raise ValueError(f"{name} has shape {array.shape}, but the chains have {self.draws}")
+        return to_host(array).reshape(-1, *array.shape[2:])
 
 
-def _is_array(value: Any) -> bool:
+def _is_array(value: Tree) -> bool:
     """Whether it is a leaf, or nested lists of numbers."""
     if type(value) in (list, tuple):
         return bool(value) and all(
@@ -58,7 +64,7 @@ def _is_array(value: Any) -> bool:
     return isinstance(value, Measure) or jax.tree_util.all_leaves([value])
 
 
-def _is_tree(value: Any) -> bool:
+def _is_tree(value: Tree) -> bool:
     """A list or a tuple of arrays of one shape is a single array, as everywhere else."""
     if type(value) not in (list, tuple):
         return not _is_array(value)
@@ -67,7 +73,7 @@ def _is_tree(value: Any) -> bool:
     return any(map(_is_tree, value)) or len({np.shape(item) for item in value}) > 1
 
 
-def _leaves(tree: Any, is_tree: bool, name: str) -> tuple[dict[str, Array], Any]:
+def _leaves(tree: Tree, is_tree: bool, name: str) -> tuple[dict[str, Array], PyTreeDef]:
     if is_tree and type(tree) in (list, tuple) and isinstance(tree[0], Mapping):
         raise ValueError(
             f"{name} is a sequence of dicts, which could be draws, chains or parts of a position: "
@@ -78,7 +84,7 @@ def _leaves(tree: Any, is_tree: bool, name: str) -> tuple[dict[str, Array], Any]
     return {n: as_float(leaf, n) for n, (_, leaf) in zip(names, found, strict=True)}, structure
 
 
-def _rows(leaves: dict[str, Array], draws: Shape) -> Any:
+def _rows(leaves: dict[str, Array], draws: Shape) -> Array:
     arrays, count = to_host(list(leaves.values())), math.prod(draws)
     if len(arrays) == 1 and arrays[0].shape == draws:
         return arrays[0].reshape(count)
@@ -87,8 +93,8 @@ def _rows(leaves: dict[str, Array], draws: Shape) -> Any:
     return namespace(*blocks).concatenate(blocks, axis=1)
 
 
-def _checked(log_density: Callable[[Any], Any], layout: Layout) -> Callable[[Any], Any]:
-    def checked(position: Any) -> Any:
+def _checked(log_density: LogDensity, layout: Layout) -> LogDensity:
+    def checked(position: Positions) -> Array:
         if math.prod(np.shape(value := log_density(position))) != 1:
             hint = "; if the draws are in chains, give chains=True" * (len(layout.draws) == 1)
             raise ValueError(
@@ -100,7 +106,9 @@ def _checked(log_density: Callable[[Any], Any], layout: Layout) -> Callable[[Any
     return checked
 
 
-def flattened(target: Any, positions: Any, chains: bool, name: str) -> tuple[Any, Any, Any]:
+def flattened(
+    target: Tree, positions: Positions, chains: bool, name: str
+) -> tuple[Tree, Positions, Any]:
     """A target and points as the Stein functions take them, and their `Layout` if they changed.
 
     The target is a measure, a log density of one position, or scores shaped like the positions.

@@ -1,7 +1,7 @@
 """Independent blocks of coordinates."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from kedict_jax.core.stacks import (
 from kedict_jax.core.types import Converted
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.mixture import as_measures
+from kedict_jax.runtime.types import Tree
 
 
 class Product(Measure):
@@ -40,7 +41,7 @@ class Product(Measure):
 
     components: Converted[Members, Iterable[MeasureLike] | MeasureLike]
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         return {"components": as_measures(self.components, "Product: components")}
 
     @property
@@ -64,8 +65,8 @@ class Product(Measure):
         return jnp.prod(jnp.stack(masses))
 
     def _map_blocks(
-        self, function: Callable[..., Any], x: Array, sizes: tuple[int, ...]
-    ) -> list[Any]:
+        self, function: Callable[..., Tree], x: Array, sizes: tuple[int, ...]
+    ) -> list[Tree]:
         """For each group, `function` of its members and their blocks of x."""
         groups = grouped(self.components)
         return [group.map(function, x[block_indices(sizes, group.places)]) for group in groups]

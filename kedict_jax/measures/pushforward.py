@@ -1,7 +1,5 @@
 """The law of a transformed point."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +11,7 @@ from kedict_jax.measures import charts
 from kedict_jax.measures.base import Measure, MeasureLike, elementwise
 from kedict_jax.runtime.functions import as_callable
 from kedict_jax.runtime.precision import float_type
+from kedict_jax.runtime.types import Tree
 from kedict_jax.transforms import Affine, inverses, is_function
 
 
@@ -35,9 +34,9 @@ class Pushforward(Measure):
     """
 
     base: Converted[Measure, MeasureLike]
-    transform: Any
+    transform: Tree  # a callable one
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         vars(self)["base"] = native(self.base, "Pushforward: base")
         if not isinstance(self.base, Measure):
             raise TypeError(f"Pushforward: base must be a measure, got {self.base!r:.80}")

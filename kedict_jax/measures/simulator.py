@@ -1,6 +1,6 @@
 """A distribution known by its sampler."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 from jax import Array
@@ -9,6 +9,7 @@ from kedict_jax.core.arrays import Shape
 from kedict_jax.measures.base import Measure
 from kedict_jax.runtime.functions import as_callable
 from kedict_jax.runtime.precision import working_type
+from kedict_jax.runtime.types import Tree
 
 
 class Simulator(Measure):
@@ -28,12 +29,12 @@ class Simulator(Measure):
         (2,)
     """
 
-    simulate: Any
-    params: Any
+    simulate: Callable[..., Array]
+    params: Tree
 
     has_full_support = False
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         return {"simulate": as_callable(self.simulate, "Simulator: simulate")}
 
     @property

@@ -1,7 +1,5 @@
 """The uniform distribution on a sphere."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -30,7 +28,7 @@ class UniformSphere(Measure):
 
     has_full_support = False
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         return {"dim": as_count(self.dim, "UniformSphere: dim")}
 
     @property

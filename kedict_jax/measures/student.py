@@ -15,6 +15,7 @@ from kedict_jax.measures import charts
 from kedict_jax.measures.laws import Coordinatewise
 from kedict_jax.special import logit_beta
 from kedict_jax.special.elementary import clip_magnitude
+from kedict_jax.special.stirling import stirling_rest
 
 
 def _log1p_square(t: Array) -> Array:
@@ -51,7 +52,7 @@ class StudentT(Coordinatewise):
 
     def log_prob_at(self, x: Array) -> Array:
         half = self.df / 2
-        rests = logit_beta.stirling_rest(jnp.stack([half + 0.5, half]))
+        rests = stirling_rest(jnp.stack([half + 0.5, half]))
         peak = half * jnp.log1p(1 / self.df) + rests[0] - rests[1] - (1 + math.log(math.tau)) / 2
         fall = (half + 0.5) * _log1p_square((x - self.loc) / self.scale / jnp.sqrt(self.df))
         return jnp.sum(peak - jnp.log(self.scale) - fall)

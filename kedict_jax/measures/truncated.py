@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from types import ModuleType
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from kedict_jax.integrals.profiles import GAUSSIAN_REACH
 from kedict_jax.measures import charts
 from kedict_jax.measures.laws import Coordinatewise
 from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.types import Num
 from kedict_jax.special.roots import invert_cdf
 
 _UNDERFLOW_EXPONENT = 800  # exp(−800) is zero in float64
@@ -32,7 +34,7 @@ class _End(Constraint):
     def rule(self) -> str:  # type: ignore[override]
         return "must be above lower" if self.is_upper else "must be a number"
 
-    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+    def holds(self, value: Num, siblings: Siblings, xp: ModuleType) -> Num:
         if not self.is_upper or (xp is not jnp and is_traced(siblings["lower"])):
             return ~xp.isnan(value)
         return value > xp.asarray(siblings["lower"])
@@ -69,8 +71,8 @@ class TruncatedGaussian(Coordinatewise):
 
     mean: Parameter = parameter(Location("std"))
     std: Parameter = positive()
-    lower: Parameter = parameter(_End(False), default=-math.inf)
-    upper: Parameter = parameter(_End(True), default=math.inf)
+    lower: Parameter = parameter(_End(is_upper=False), default=-math.inf)
+    upper: Parameter = parameter(_End(is_upper=True), default=math.inf)
 
     location_fields = ("mean", "lower", "upper")
 
@@ -117,7 +119,7 @@ class TruncatedGaussian(Coordinatewise):
         def log_weight(z: Array) -> Array:
             return law.log_height(origin + (b - a) * z)
 
-        fields = {"width": jnp.minimum(width, 0.5), "corners": [a, b]}
+        fields = charts.Details(width=jnp.minimum(width, 0.5), corners=[a, b])
         return charts.linear(origin, b - a, log_weight, (-before, 1 - before), **fields)
 
     def log_prob_at(self, x: Array) -> Array:

@@ -1,6 +1,6 @@
 """A distribution known by its log density up to a constant."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +10,7 @@ from kedict_jax.core.fields import static
 from kedict_jax.core.types import Count
 from kedict_jax.measures.base import Measure
 from kedict_jax.runtime.functions import as_callable
+from kedict_jax.runtime.types import Tree
 
 
 class Unnormalized(Measure):
@@ -32,11 +33,11 @@ class Unnormalized(Measure):
         -17.0000
     """
 
-    log_density: Any
+    log_density: Callable[..., Array | float]
     dim: Count = static()
-    params: Any = None
+    params: Tree = None
 
-    def validate(self) -> dict[str, Any]:
+    def validate(self) -> dict[str, object]:
         return {
             "log_density": as_callable(self.log_density, "Unnormalized: log_density"),
             "dim": as_count(self.dim, "Unnormalized: dim"),

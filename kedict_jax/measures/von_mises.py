@@ -47,7 +47,7 @@ class VonMises(Coordinatewise):
         def log_weight(z: Array) -> Array:
             return -2 * kappa * jnp.sin(z / 2) ** 2
 
-        fields = {"width": (1 + kappa) ** -0.5, "corners": [loc - math.pi, loc + math.pi]}
+        fields = charts.Details(width=(1 + kappa) ** -0.5, corners=[loc - math.pi, loc + math.pi])
         return charts.linear(loc, jnp.ones_like(loc), log_weight, (-math.pi, math.pi), **fields)
 
     def log_density_at_offset(self, offset: Array) -> Array:
@@ -108,7 +108,7 @@ class WrappedVonMises(Measure):
 
         zero, half_turn = jnp.zeros_like(mode), jnp.full_like(mode, math.pi)
         far = [jnp.where(mode < 0, 1, -1) * jnp.maximum(math.pi - n * width, 0) for n in (3, 9)]
-        fields = {"centre": mode, "width": width, "corners": [-half_turn, half_turn, *far]}
+        fields = charts.Details(centre=mode, width=width, corners=[-half_turn, half_turn, *far])
         return charts.linear(zero, zero + 1, log_weight, (-math.pi, math.pi), **fields)
 
     def _unwrapped_cdf(self, x: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 from operator import xor
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,13 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.runtime.staging import detached, namespace, row_of, to_host
+from kedict_jax.runtime.types import Num, Scalar
+
+Digits = TypeVar("Digits", Array, np.ndarray)
+A = TypeVar("A", bound=Num)
 
 
-def cell_centres(digits: Any, dtype: np.dtype) -> Any:
+def cell_centres(digits: Digits, dtype: np.dtype) -> Digits:
     """The middle of the binary cell, with as many digits as stay clear of 0 and 1."""
     width = 8 * digits.dtype.itemsize
     kept = min(width, np.finfo(dtype).nmant)
@@ -102,14 +106,14 @@ def sobol_cube(key: Array, n: int, dim: int, dtype: np.dtype) -> Array:
     return cell_centres(_xor_sum(chosen, directions) ^ shift, dtype)
 
 
-def hashed_cube(key: Array, n: int, dim: int, dtype: np.dtype) -> Any:
+def hashed_cube(key: Array, n: int, dim: int, dtype: np.dtype) -> Num:
     """Pseudo-random points that pick subsamples and probes: on the host, they compile nothing.
 
     Each is MurmurHash3's finaliser of a counter and the key. For simulation, use `random_cube`.
     """
     # The multiplier is 2^32 over the golden ratio, which spreads consecutive counters. They start
     # at 1 because the finaliser keeps a zero, which would put the default key's point in a corner.
-    bits: Any = np.arange(1, n * dim + 1, dtype=np.uint32).reshape(n, dim) * np.uint32(0x9E3779B9)
+    bits = np.arange(1, n * dim + 1, dtype=np.uint32).reshape(n, dim) * np.uint32(0x9E3779B9)
     for word in to_host(jax.random.key_data(key))[-2:]:
         bits = bits ^ word
         for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
@@ -124,10 +128,10 @@ def numbered_keys(key: Array, n: int) -> Array:
     return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
 
 
-def categorical_index(u: Any, weights: Any) -> tuple[Any, Any]:
+def categorical_index(u: Scalar, weights: A) -> tuple[A, A]:
     """The index that a uniform u picks, and a 1 whose derivative is that of its log probability."""
     xp, shares = namespace(u, weights), weights / weights.sum()
     fixed_shares = detached(shares)
     edges = xp.cumsum(fixed_shares)
     index = xp.searchsorted(edges, u * edges[-1])
-    return index, row_of(shares, index) / row_of(fixed_shares, index)
+    return index, xp.divide(row_of(shares, index), row_of(fixed_shares, index))

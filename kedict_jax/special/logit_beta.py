@@ -5,7 +5,7 @@ Its density is smooth and log-concave, with its mode at 0. Student's t with ν d
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,27 +14,16 @@ from jax import Array
 
 from kedict_jax.special.elementary import at_most, expm1_less_linear
 from kedict_jax.special.gauss_rules import legendre_rule
-from kedict_jax.special.polynomials import horner
+from kedict_jax.special.stirling import stirling_rest
 
-_SERIES_FROM = 10
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _LINEAR_FROM = 30  # an exponent beyond which exp is not formed
 _MOST_STEPS = 50
 
 
-def stirling_rest(x: Array) -> Array:
-    """log Γ(x) − ((x − ½) log x − x + ½ log 2π), which is small where log Γ is large."""
-    is_small = x < _SERIES_FROM
-    small, large = jnp.where(is_small, x, 1), jnp.where(is_small, _SERIES_FROM, x)
-    direct = jax.lax.lgamma(small) - (small - 0.5) * jnp.log(small) + small
-    series = horner(_STIRLING, (1 / large) ** 2) / large
-    return jnp.where(is_small, direct - math.log(2 * math.pi) / 2, series)
-
-
 def log_peak(a: Array, b: Array) -> Array:
     """The log density at 0."""
-    rests = stirling_rest(jnp.stack([a + b, a, b]))
-    return jnp.log(a / (a + b) * b / (2 * math.pi)) / 2 + rests[0] - rests[1] - rests[2]
+    of_total, of_a, of_b = stirling_rest(jnp.stack([a + b, a, b]))
+    return jnp.log(a / (a + b) * b / (2 * math.pi)) / 2 + of_total - of_a - of_b
 
 
 def log_height(z: Array, a: Array, b: Array) -> Array:
@@ -77,7 +66,7 @@ def _log_cdf(z: Array, a: Array, b: Array) -> Array:
     return jnp.where(is_low, log_tail, jnp.log1p(-jnp.exp(jnp.where(is_low, -1, log_tail))))
 
 
-def _for_each(function: Any, *arguments: Array) -> Array:
+def _for_each(function: Callable[..., Array], *arguments: Array) -> Array:
     shape = jnp.broadcast_shapes(*(v.shape for v in arguments))
     return jax.vmap(function)(*(jnp.broadcast_to(v, shape).ravel() for v in arguments)).reshape(
         shape
@@ -100,7 +89,8 @@ def _root_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[
     z, (a, b) = _root(*primals), primals[2:]
     level, (in_a, in_b) = jax.value_and_grad(_log_cdf, (1, 2))(z, a, b)
     run = jnp.exp(level - log_height(z, a, b) - log_peak(a, b))
-    return z, run * (tangents[1] - in_a * tangents[2] - in_b * tangents[3])
+    _, d_level, d_a, d_b = tangents
+    return z, run * (d_level - in_a * d_a - in_b * d_b)
 
 
 def _solve(log_level: Array, a: Array, b: Array) -> Array:

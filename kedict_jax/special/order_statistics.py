@@ -1,13 +1,16 @@
 """Measures of centre and spread that survive outliers and ties. They run on the host too."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from kedict_jax.runtime.staging import namespace
+from kedict_jax.runtime.types import Num, Scalar
+
+A = TypeVar("A", bound=Num)
 
 
-def _around(ordered: Any, middle: Any, width: Any) -> Any:
+def _around(ordered: A, middle: Num, width: Num) -> A:
     """The mean of each sorted column over `width` ranks around `middle`, or the nearest ones."""
     xp = namespace(ordered)
     ranks = np.arange(len(ordered), dtype=ordered.dtype).reshape(-1, *[1] * (ordered.ndim - 1))
@@ -15,13 +18,13 @@ def _around(ordered: Any, middle: Any, width: Any) -> Any:
     return xp.where(central, ordered, 0).sum(axis=0) / central.sum(axis=0, dtype=ordered.dtype)
 
 
-def median(points: Any) -> Any:
+def median(points: A) -> A:
     """The median of each column."""
     ordered, count = namespace(points).sort(points, axis=0), len(points)
     return ordered[(count - 1) // 2] / 2 + ordered[count // 2] / 2
 
 
-def median_size(gaps: Any, fallback: Any, band: float = 0) -> Any:
+def median_size(gaps: A, fallback: Scalar, band: float = 0) -> A:
     """The median size of the entries of each column, or `fallback` if all are zero.
 
     Where many are zero it is at least the lowest decile of the others. Their median would not do:
@@ -29,18 +32,19 @@ def median_size(gaps: Any, fallback: Any, band: float = 0) -> Any:
     mean over that share of the entries, which varies smoothly.
     """
     xp = namespace(gaps, fallback)
-    counted = abs(gaps) > 0
+    sizes = xp.abs(gaps)
+    counted = sizes > 0
     counts = counted.sum(axis=0, dtype=gaps.dtype)
-    sizes = xp.sort(xp.where(counted, abs(gaps), np.inf), axis=0)
+    sizes = xp.sort(xp.where(counted, sizes, np.inf), axis=0)
     rank = xp.maximum(counts - (len(gaps) + 1) / 2, xp.floor(counts / 10))
     width = xp.minimum(band * counts, 2 * rank)
     return xp.where(counts > 0, _around(sizes, rank, width), fallback)
 
 
-def mean_absolute_deviation(points: Any, weights: Any = None) -> Any:
+def mean_absolute_deviation(points: Num, weights: Num | None = None) -> Any:
     """The mean absolute deviation of each coordinate, or 1 where there is none."""
     xp = namespace(points, weights)
-    weights = xp.ones_like(points[:, :1]) if weights is None else abs(weights)[:, None]
+    weights = xp.ones_like(points[:, :1]) if weights is None else xp.abs(weights)[:, None]
     shares = weights / weights.sum()
     offsets = points - points[:1]  # exactly zero in a constant column
     spread = (shares * abs(offsets - (shares * offsets).sum(axis=0)[None])).sum(axis=0)

@@ -2,15 +2,17 @@
 
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import SupportsFloat
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from numpy.polynomial import hermite_e
 
+Coefficient = Array | SupportsFloat
 
-def horner(coefficients: Iterable[Any], x: Array) -> Array:
+
+def horner(coefficients: Iterable[Coefficient], x: Array) -> Array:
     """Σ c_j x^j, lowest power first. Unrolled, so that XLA fuses and vectorises it."""
     terms = [c if isinstance(c, Array) else float(c) for c in coefficients] or [0.0]
     if len(terms) <= 2 or any(isinstance(c, Array) for c in terms):
@@ -19,7 +21,7 @@ def horner(coefficients: Iterable[Any], x: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _constant_horner(terms: tuple[Any, ...], x: Array) -> Array:
+def _constant_horner(terms: tuple[Array | float, ...], x: Array) -> Array:
     return _unrolled(list(terms), x)
 
 
@@ -32,14 +34,14 @@ def _constant_jvp(
     return _constant_horner(terms, *primals), slope * tangents[0]
 
 
-def _unrolled(terms: list[Any], x: Array) -> Array:
+def _unrolled(terms: list[Array | float], x: Array) -> Array:
     if len(terms) > 8:  # two half-length chains keep the processor's pipeline full
         square = x * x
         return _chain(terms[::2], square) + x * _chain(terms[1::2], square)
     return _chain(terms, x)
 
 
-def _chain(terms: list[Any], x: Array) -> Array:
+def _chain(terms: list[Array | float], x: Array) -> Array:
     total = jnp.zeros_like(x) + terms[-1]
     for c in reversed(terms[:-1]):
         total = total * x + c
@@ -51,7 +53,7 @@ def hermite(degree: int, x: Array) -> Array:
     return horner(hermite_e.herme2poly([0] * degree + [1]), x)
 
 
-def laurent(coefficients: Mapping[int, Any], r: Array) -> Array:
+def laurent(coefficients: Mapping[int, Coefficient], r: Array) -> Array:
     """Σ c_j r^j for r ≥ 0, with the negative powers dropped where they would overflow.
 
     In a derivative of a radial kernel they are multiplied by higher powers of x − y.

@@ -3,13 +3,14 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-Formula = Callable[..., Any]
+from kedict_jax.runtime.types import Tree
+
+Formula = Callable[..., Tree]
 
 
 @functools.cache  # one function object for each set of formulas lets JAX reuse its traces
@@ -27,11 +28,11 @@ def by_regime(
     branches = [lambda *arguments, f=f: last(f(*reduce(*arguments))) for f in formulas]
 
     @jax.custom_jvp
-    def chosen(index: Array, *arguments: Array) -> Any:
+    def chosen(index: Array, *arguments: Array) -> Tree:
         return jax.lax.switch(index.astype(jnp.int32), branches, *arguments)
 
     @chosen.defjvp
-    def chosen_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    def chosen_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Tree, Tree]:
         value, partials = by_regime(tuple(map(with_partials, formulas)), reduce)(*primals)
         _, steps = jax.jvp(reduce, primals[1:], tangents[1:])
 
@@ -48,8 +49,8 @@ def with_partials(formula: Formula) -> Formula:
     """The function that gives an elementwise formula's value and its partial derivatives."""
     formula = jax.jit(formula)
 
-    def extended(*args: Array) -> tuple[Any, list[Any]]:
-        def along(i: int) -> tuple[Any, Any]:
+    def extended(*args: Array) -> tuple[Tree, list[Tree]]:
+        def along(i: int) -> tuple[Tree, Tree]:
             step = jnp.ones_like(args[i])
             return jax.jvp(lambda a: formula(*args[:i], a, *args[i + 1 :]), (args[i],), (step,))
 

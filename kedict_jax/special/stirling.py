@@ -1,4 +1,4 @@
-"""Poisson and binomial log probabilities, in Loader's saddle-point form.
+"""What Stirling's formula leaves of log Γ, and log probabilities in Loader's saddle-point form.
 
 The textbook k log m − m − log k! subtracts terms of size k log k, which leaves no digit in float32
 at k = 10⁶. Here log p = −`factorial_rest`(k) − `deviance`(k, m), and both terms are small.
@@ -6,15 +6,25 @@ at k = 10⁶. Here log p = −`factorial_rest`(k) − `deviance`(k, m), and both
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from kedict_jax.special.polynomials import horner
 
-_SERIES_FROM = 16
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+_SERIES_FROM = 10  # from here on, these terms reach rounding
 _SMALL_RESTS = np.array([math.log(math.factorial(k) / k**k) + k for k in range(_SERIES_FROM)])
+
+
+def stirling_rest(x: Array) -> Array:
+    """log Γ(x) − ((x − ½) log x − x + ½ log 2π), which is small where log Γ is large."""
+    is_small = x < _SERIES_FROM
+    small, large = jnp.where(is_small, x, 1), jnp.where(is_small, _SERIES_FROM, x)
+    direct = jax.lax.lgamma(small) - (small - 0.5) * jnp.log(small) + small
+    series = horner(_STIRLING, (1 / large) ** 2) / large
+    return jnp.where(is_small, direct - math.log(2 * math.pi) / 2, series)
 
 
 def factorial_rest(k: Array) -> Array:

@@ -1,6 +1,7 @@
 """Complex waves: their sums, and the integrals of one that a Gaussian damps."""
 
 import math
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,19 @@ from kedict_jax.special.elementary import clip_magnitude, right_abs
 from kedict_jax.special.gauss_rules import legendre_rule
 from kedict_jax.special.trigonometric import cos_sin_turns
 
-_NARROW = 4  # in radians and lengthscales together; 16 Gauss nodes are exact below it
-_REACH = 40  # in lengthscales
+
+@dataclass(frozen=True)
+class _WaveRules:
+    """The Gauss rules for a damped wave, each with the nodes that reach rounding."""
+
+    narrow: float = 4  # radians and lengthscales together, below which the tails would cancel
+    narrow_nodes: int = 16
+    ray_nodes_in_float64: int = 40
+    ray_nodes_in_float32: int = 20
+    reach: float = 40  # the lengthscales beyond which the Gaussian underflows
+
+
+_RULES = _WaveRules()
 
 
 def polar(size: Array, angle: Array) -> Array:
@@ -45,13 +57,14 @@ def _tails(t: Array, omega: Array) -> Array:
     These are Faddeeva functions. The path is a ray in the complex plane, on which neither term of
     the exponent turns by more than 60°, so that one Gauss rule serves every t and ω.
     """
-    size, dtype = right_abs(clip_magnitude(t, _REACH)), t.dtype
+    size, dtype = right_abs(clip_magnitude(t, _RULES.reach)), t.dtype
     depth, held = -math.log(jnp.finfo(dtype).eps), jax.lax.stop_gradient((omega, size))
     angle = jnp.arctan2(*held) / 3
     cosine = jnp.cos(2 * angle)
     rate = jnp.hypot(*held) * cosine
     ray = polar(2 * depth / (rate + jnp.hypot(rate, jnp.sqrt(2 * depth * cosine))), angle)
-    nodes, weights = legendre_rule(40 if dtype == jnp.float64 else 20, dtype)
+    count = _RULES.ray_nodes_in_float64 if dtype == jnp.float64 else _RULES.ray_nodes_in_float32
+    nodes, weights = legendre_rule(count, dtype)
     v = scaled(ray, jnp.asarray(nodes))
     terms = scaled(jnp.exp(-v * (v / 2 + jax.lax.complex(size, -omega))), jnp.asarray(weights))
     sums = jnp.stack([jnp.sum(terms), jnp.sum(v * terms)])
@@ -61,9 +74,9 @@ def _tails(t: Array, omega: Array) -> Array:
 
 def wave_moments(lo: Array, width: Array, omega: Array) -> Array:
     """The means of f(t) = exp(−t²/2 + iωt) and of u f(t), for t = lo + width u and u in [0, 1]."""
-    is_narrow = width * (1 + abs(omega)) < _NARROW
-    u, weights = legendre_rule(16, lo.dtype)
-    t = clip_magnitude(lo + jnp.where(is_narrow, width, 0) * u, _REACH)
+    is_narrow = width * (1 + abs(omega)) < _RULES.narrow
+    u, weights = legendre_rule(_RULES.narrow_nodes, lo.dtype)
+    t = clip_magnitude(lo + jnp.where(is_narrow, width, 0) * u, _RULES.reach)
     terms = polar(weights * jnp.exp(-t * t / 2), omega * t)
     by_rule = jnp.stack([jnp.sum(terms), jnp.sum(scaled(terms, jnp.asarray(u)))])
 
