@@ -42,7 +42,7 @@ def as_tolerance(tol: Any, *operands: Any) -> Any:
     if not is_traced(value):
         return float(np.clip(float(value), *_RANGE))
     clipped = jnp.clip(value.astype(float_type(operands)), *_RANGE)
-    return jnp.where((value > 0) & jnp.isfinite(value), clipped, np.nan)
+    return nan_unless((value > 0) & jnp.isfinite(value), clipped)
 
 
 def _parts(k: Kernel, dim: int) -> tuple[Kernel | None, Kernel | None]:

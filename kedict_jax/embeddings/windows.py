@@ -21,7 +21,7 @@ from kedict_jax.kernels.base import Kernel
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.charts import Chart
 from kedict_jax.measures.pushforward import Pushforward
-from kedict_jax.runtime.conditions import require
+from kedict_jax.runtime.conditions import nan_unless, require
 from kedict_jax.special.trigonometric import cos_sin_turns
 from kedict_jax.special.waves import scaled
 from kedict_jax.sums.adaptive import tolerance
@@ -85,7 +85,7 @@ class Window(NamedTuple):
             is_rough = hidden * jnp.exp(-2 * self.frequency / jnp.sqrt(curvature)) > 30 * tolerance(
                 z.dtype
             )
-            return jnp.where(is_rough, jnp.nan, chart.log_weight(z))
+            return nan_unless(~is_rough, chart.log_weight(z))
 
         return chart._replace(log_weight=log_weight)
 
