@@ -1,7 +1,6 @@
 """Batches that exceed one device: streaming, sharding, and the size of tiles."""
 
 import contextlib
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,7 +18,7 @@ from kedict_jax.runtime.progress import counting_bar
 from kedict_jax.sums.tiles import chosen_tile_size
 
 
-def tile_size(size: int) -> contextlib.AbstractContextManager[Any]:
+def tile_size(size: int) -> contextlib.AbstractContextManager[object]:
     """Set the size of the tiles in which sums over pairs are taken.
 
     Results change by rounding only.
@@ -87,7 +86,7 @@ def stream_kernel_mean(
             f"out must be a float array of shape {shape} apart from x, got {out.dtype} {out.shape}"
         )
 
-    def launch(start: int) -> Any:
+    def launch(start: int) -> jax.Array:
         chunk = np.asarray(x[start : start + size], _float_type(x))
         if len(chunk) < size:
             chunk = np.pad(chunk, [(0, size - len(chunk))] + [(0, 0)] * (x.ndim - 1), "edge")
@@ -145,7 +144,8 @@ def shard(
     sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
 
     def split(source: np.ndarray, pad_with_zeros: bool) -> jax.Array:
-        def read(index: Any) -> np.ndarray:
+        def read(index: tuple[slice, ...] | None) -> np.ndarray:
+            assert index is not None
             start, stop, _ = index[0].indices(total)
             rows = np.asarray(source[np.minimum(np.arange(start, stop), n - 1)], dtype)
             return rows * (np.arange(start, stop) < n) if pad_with_zeros else rows

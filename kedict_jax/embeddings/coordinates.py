@@ -33,7 +33,7 @@ def normal(P: Gaussian) -> tuple[Array, Array]:
     return P.mean.reshape(()), (P.std if P.cov is None else jnp.sqrt(P.cov)).reshape(())
 
 
-def diagonal_roots(matrix: Array, message: str, is_guarded: bool = True) -> Array:
+def diagonal_roots(matrix: Array, message: str, *, is_guarded: bool = True) -> Array:
     """The roots of the diagonal of a matrix that must have no other entries.
 
     The slope in those is NaN if it `is_guarded`. Otherwise the caller supplies it.
@@ -44,12 +44,14 @@ def diagonal_roots(matrix: Array, message: str, is_guarded: bool = True) -> Arra
     return restricted(roots, [off_diagonal(matrix)], matrix)
 
 
-def independent_normals(k: Kernel, P: Gaussian, is_guarded: bool = True) -> tuple[Array, Array]:
+def independent_normals(k: Kernel, P: Gaussian, *, is_guarded: bool = True) -> tuple[Array, Array]:
     """The means and standard deviations of a Gaussian that must be uncorrelated for `k`."""
     if P.cov is None:
         return jnp.ravel(P.mean), jnp.broadcast_to(P.std, (P.event_size,))
     reason = "A correlated Gaussian is not a product: give std=, or a diagonal cov that is fixed."
-    return jnp.ravel(P.mean), diagonal_roots(P.cov, refusal(k, P, reason=reason), is_guarded)
+    return jnp.ravel(P.mean), diagonal_roots(
+        P.cov, refusal(k, P, reason=reason), is_guarded=is_guarded
+    )
 
 
 def on_line(rule: Callable[..., Array]) -> Callable[..., Array]:

@@ -5,11 +5,12 @@ derivative in the means i and j. The formula for independent coordinates has tha
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from kedict_jax.core.pytree import nodes, rebuilt
 from kedict_jax.core.stacks import block_indices, grouped, regrouped
@@ -17,21 +18,26 @@ from kedict_jax.measures.base import Measure
 from kedict_jax.measures.gaussian import NormalFamily
 from kedict_jax.measures.product import Product
 from kedict_jax.runtime.restricted import restricted
+from kedict_jax.runtime.types import Tree
+
+T = TypeVar("T")
 
 
-def has_correlations(P: Any) -> bool:
+def has_correlations(P: Tree) -> bool:
     """Whether a normal law inside P has a `cov` of more than one coordinate."""
     normals = (node for node in nodes(P) if isinstance(node, NormalFamily))
     return any(node.cov is not None and node.cov.shape[-1] > 1 for node in normals)
 
 
-def joint_cov(P: Measure, dtype: Any) -> Array:
+def joint_cov(P: Measure, dtype: DTypeLike) -> Array:
     """The (d, d) matrix with the `cov` of each normal factor of P in its place, and else zeros."""
     if isinstance(P, NormalFamily) and P.cov is not None:
         return P.cov
     joint = jnp.zeros((P.event_size, P.event_size), dtype)
-    for group in grouped(P.components) if isinstance(P, Product) else ():
-        places = block_indices(P.block_sizes, group.places)  # type: ignore[attr-defined]
+    if not isinstance(P, Product):
+        return joint
+    for group in grouped(P.components):
+        places = block_indices(P.block_sizes, group.places)
         blocks = group.map(lambda part: joint_cov(part, dtype))
         joint = joint.at[places[:, :, None], places[:, None]].set(blocks)
     return joint
@@ -51,14 +57,14 @@ def with_means_moved(P: Measure, shift: Array) -> Measure:
 
 
 def with_correlation_slope(
-    value: Array, ignored: Array, shifted: Callable[[Any, Array], Array], operands: Any
+    value: Array, ignored: Array, shifted: Callable[[T, Array], Array], operands: T
 ) -> Array:
     """`value`, with its slope in the (d, d) covariances that its formula `ignored`.
 
     `shifted(operands, shift)` is the value when the normal law's mean moves by `shift`.
     """
 
-    def across(operands: Any, steps: list[Array]) -> Array:
+    def across(operands: T, steps: list[Array]) -> Array:
         (step,) = steps
         zero = jnp.zeros(len(step), step.dtype)
 

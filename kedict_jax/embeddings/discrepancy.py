@@ -1,7 +1,6 @@
 """Distances between measures, built from their embeddings."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,6 @@ from kedict_jax.embeddings.fast_sums import fast_mmd2
 from kedict_jax.embeddings.means import as_pair, check_pair
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
 from kedict_jax.embeddings.samples import imbalance, sum_over_samples, unbiased_double_mean
-from kedict_jax.embeddings.sizes import at_shared_sizes
 from kedict_jax.embeddings.tolerance import as_tolerance, by_parts, checked, mmd2_within
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.centred import centred, growing_part
@@ -23,8 +21,9 @@ from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical, as_empirical, as_measure
 from kedict_jax.measures.location import location
 from kedict_jax.measures.positions import flattened
-from kedict_jax.runtime.padding import QUADRATIC
+from kedict_jax.runtime.padding import QUADRATIC, padded
 from kedict_jax.special.elementary import clamp_at_zero, safe_sqrt
+from kedict_jax.sums.grids import Tolerance
 
 _MASS_ROUNDING = 16  # in eps: masses this close are equal
 
@@ -61,18 +60,19 @@ def mmd2(
         >>> print(f"{mmd2(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [0.0]):.4f}")
         0.1631
     """
-    pair = as_pair(k, P, as_measure(Q))
-    return _mmd2(k, *pair, bool(unbiased), as_tolerance(tol, k, pair))
+    pair = as_pair(P, as_measure(Q))
+    return _mmd2(k, *pair, as_tolerance(tol, k, pair), unbiased=bool(unbiased))
 
 
+@padded(QUADRATIC, "k", "P", "Q")
 @compiled
-def _mmd2(k: Kernel, P: Measure, Q: Measure, unbiased: bool, tol: Any = None) -> Array:
+def _mmd2(k: Kernel, P: Measure, Q: Measure, tol: Tolerance | None, *, unbiased: bool) -> Array:
     check_pair(k, P, Q)
     exact = functools.partial(_exact_mmd2, P=P, Q=Q, unbiased=unbiased)
     if tol is None:
         value = exact(k)
     else:
-        value = by_parts(lambda part: mmd2_within(part, P, Q, unbiased, tol), exact, k, P, Q)
+        value = by_parts(lambda part: mmd2_within(part, P, Q, unbiased, tol), exact, k, P, Q, tol)
     return checked(tol, value if unbiased or value.ndim else clamp_at_zero(value))
 
 
@@ -92,7 +92,9 @@ def _self_term(k: Kernel, P: Measure, unbiased: bool) -> Array:
     return unbiased_double_mean(k, P) if unbiased else lookup_double_mean(k, P, P)
 
 
-def _lost_by_centring(k: Kernel, P: Measure, Q: Measure, centre: Array, unbiased: bool) -> Any:
+def _lost_by_centring(
+    k: Kernel, P: Measure, Q: Measure, centre: Array, unbiased: bool
+) -> Array | int:
     """The part that does depend on the origin: it comes of unequal masses, or unequal weights."""
 
     def at_centre(R: Measure) -> Array:
@@ -134,13 +136,15 @@ def mmd(
         >>> print(f"{mmd(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [0.0]):.3f}")
         0.404
     """
-    pair = as_pair(k, P, as_measure(Q))
+    pair = as_pair(P, as_measure(Q))
     return _mmd(k, *pair, as_tolerance(tol, k, pair))
 
 
+@padded(QUADRATIC, "k", "P", "Q")
 @compiled
-def _mmd(k: Kernel, P: Measure, Q: Measure, tol: Any = None) -> Array:
-    square = _mmd2(k, P, Q, False, None if tol is None else tol**2)  # |√a − √b| ≤ √|a − b|
+def _mmd(k: Kernel, P: Measure, Q: Measure, tol: Tolerance | None) -> Array:
+    tol = None if tol is None else tol._replace(error=tol.error**2)  # |√a − √b| ≤ √|a − b|
+    square = _mmd2(k, P, Q, tol, unbiased=False)
     if square.ndim:
         raise ValueError("a matrix-valued kernel has a matrix mmd2 and no root: use mmd2")
     return safe_sqrt(square)
@@ -171,14 +175,16 @@ def worst_case_error(
         >>> print(f"{worst_case_error(k, P, [0.0], weights=[0.707]):.3f}")
         0.278
     """
-    return _worst_case_error(k, *as_pair(k, P, Empirical(X, weights)), weights is None)
+    P, rule = as_pair(P, Empirical(X, weights))
+    return _worst_case_error(k, P, rule, has_default_weights=weights is None)
 
 
+@padded(QUADRATIC, "k", "P", "rule")
 @compiled
-def _worst_case_error(k: Kernel, P: Measure, rule: Empirical, has_default_weights: bool) -> Array:
-    if has_default_weights:
+def _worst_case_error(k: Kernel, P: Measure, rule: Measure, *, has_default_weights: bool) -> Array:
+    if has_default_weights and isinstance(rule, Empirical):
         rule = Empirical(rule.points, P.mass * rule.atoms()[1])
-    return _mmd(k, P, rule)
+    return _mmd(k, P, rule, None)
 
 
 def ksd2(
@@ -216,12 +222,12 @@ def ksd2(
     target, sample, _ = flattened(target, sample, chains, "sample")
     points, target = as_empirical(sample, "sample"), as_target(target)
     check_target(target, points.points)
-    target, points = at_shared_sizes(QUADRATIC, base, target, points)
-    return _ksd2(base, target, points, bool(unbiased))
+    return _ksd2(base, target, points, unbiased=bool(unbiased))
 
 
+@padded(QUADRATIC, "base", "target", "sample")
 @compiled
-def _ksd2(base: Kernel, target: Measure | Array, sample: Empirical, unbiased: bool) -> Array:
+def _ksd2(base: Kernel, target: Measure | Array, sample: Empirical, *, unbiased: bool) -> Array:
     if isinstance(target, Measure):
         check_pair(k := Stein(base, target), target, sample)
         value = _self_term(k, sample, unbiased)

@@ -1,7 +1,6 @@
 """A product measure as a list of laws on the line."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +17,18 @@ from kedict_jax.measures.pushforward import Pushforward
 from kedict_jax.runtime.trees import Packed, signature
 from kedict_jax.transforms import Affine
 
+Index = Array | np.integer | int
+Factors = tuple[
+    tuple[Measure, ...], Index
+]  # those of the measures at one coordinate, and its place
 
-def _has_vector_parameters(P: Measure) -> bool:
+
+def has_vector_parameters(P: object) -> bool:
+    """Whether P has independent coordinates, with an entry of each parameter for each."""
     return isinstance(P, Box | Coordinatewise) or (isinstance(P, NormalFamily) and P.cov is None)
 
 
-def _coordinate(P: Measure, i: Any) -> Measure:
+def _coordinate(P: Measure, i: Index) -> Measure:
     return P if P.event_size == 1 else map_per_coordinate(lambda leaf: jnp.asarray(leaf)[i], P)
 
 
@@ -39,7 +44,7 @@ def has_charted_factors(P: Measure) -> bool:
     if is_affine and isinstance(vars(P)["base"], Uniform | Gaussian):
         return False
     return all(
-        _has_vector_parameters(block) or (block.event_size == 1 and block.chart() is not None)
+        has_vector_parameters(block) or (block.event_size == 1 and block.chart() is not None)
         for block in _blocks(P)
     )
 
@@ -51,7 +56,7 @@ def map_factors(function: Callable[..., Array], measures: Sequence[Measure], *ro
     """
     distinct = list(measures[:1] if measures[0] is measures[-1] else measures)
 
-    def apply(laws: Sequence[Measure], i: Any) -> Array:
+    def apply(laws: Sequence[Measure], i: Index) -> Array:
         return function((laws[0], laws[-1])[: len(measures)], *(row[i] for row in rows))
 
     if (size := measures[0].event_size) == 1:
@@ -62,14 +67,16 @@ def map_factors(function: Callable[..., Array], measures: Sequence[Measure], *ro
     columns = [
         [_coordinate(B, i) for B in _blocks(P) for i in range(B.event_size)] for P in distinct
     ]
-    groups: dict[Any, list[tuple[tuple[Measure, ...], Any]]] = {}
+    groups: dict[Hashable, list[Factors]] = {}
     for i, laws in enumerate(zip(*columns, strict=True)):
         groups.setdefault(signature(laws), []).append((laws, np.int32(i)))
     values = [_map_like(apply, group) for group in groups.values()]
-    return jnp.concatenate(values)[np.argsort([i for group in groups.values() for _, i in group])]
+    return jnp.concatenate(values)[
+        np.argsort([int(i) for group in groups.values() for _, i in group])
+    ]
 
 
-def _map_like(function: Callable[..., Array], group: list[Any]) -> Array:
+def _map_like(function: Callable[..., Array], group: list[Factors]) -> Array:
     if len(group) == 1:
         return function(*group[0])[None]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(Packed, group))

@@ -4,14 +4,14 @@ Each function returns None where the dense sum should answer.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.embeddings.registry import has_own_formula
-from kedict_jax.embeddings.samples import off_diagonal_share
+from kedict_jax.embeddings.samples import diagonal_change, is_sample
 from kedict_jax.kernels.base import Kernel, Scaled, Sum
 from kedict_jax.kernels.centred import Centred
 from kedict_jax.kernels.expansions import expansion
@@ -25,48 +25,60 @@ from kedict_jax.special.elementary import clip_magnitude
 from kedict_jax.sums.features import Expansion, expanded_form, expanded_rows
 from kedict_jax.sums.scans import Recurrence, ranking, scanned_form, scanned_rows
 
-# In values of the kernel, what a point costs for each number of a scan's state, and for features.
-_SCAN_COST, _FEATURE_COST = 40, 8
+
+class Costs(NamedTuple):
+    """What decides against the dense sum, in values of the kernel."""
+
+    scan: float = 40  # of a point, for each number of a scan's state
+    feature: float = 8  # of a point, for each feature
+    most_dense: int = QUADRATIC**2  # a sum of a shared size keeps its one program
+
+
+_COSTS = Costs()
 
 
 class _Term(NamedTuple):
-    amplitude: Any
+    amplitude: Array | int
     kernel: Recurrence | Expansion
 
 
-def _terms(k: Kernel, points: Array, budget: float, origin: Any = None) -> list[_Term] | None:
+def _terms(
+    k: Kernel, points: Array, budget: float, costs: Costs, origin: Array | None = None
+) -> list[_Term] | None:
     """k as a sum of terms that each cost a point less than `budget` values of the kernel."""
     if type(k) is Sum:
-        parts = [_terms(term, points, budget, origin) for term in k.terms]
+        parts = [_terms(term, points, budget, costs, origin) for term in k.terms]
         return [term for part in parts for term in part or ()] if all(parts) else None
     if type(k) is Scaled:
-        terms = _terms(k.kernel, points, budget, origin)
+        terms = _terms(k.kernel, points, budget, costs, origin)
         return terms and [_Term(k.amplitude * a, kernel) for a, kernel in terms]
     if type(k) is Centred and origin is None:
-        return _terms(k.of_offsets, points, budget, k.centre)
+        return _terms(k.of_offsets, points, budget, costs, k.centre)
     if points.shape[1] == 1 and (found := recurrence(k, origin)) is not None:
-        return [_Term(1, found[0])] if budget > _SCAN_COST * found[1] else None
-    if budget <= _FEATURE_COST or (plain := expansion(k, points, budget / _FEATURE_COST)) is None:
+        return [_Term(1, found[0])] if budget > costs.scan * found[1] else None
+    if budget <= costs.feature or (plain := expansion(k, points, budget / costs.feature)) is None:
         return None
     if origin is None:
         return [_Term(1, plain)]
     return [_Term(1, plain._replace(features=lambda x: plain.features(x - origin[None])))]
 
 
-def _cheaper_terms(k: Kernel, points: Array, pairs: int, count: int) -> list[_Term] | None:
+def _cheaper_terms(
+    k: Kernel, points: Array, pairs: int, count: int, costs: Costs
+) -> list[_Term] | None:
     """The terms, if a pass over `count` points beats a dense sum over `pairs` pairs."""
-    if pairs <= QUADRATIC**2 or current_ring() is not None:
+    if pairs <= costs.most_dense or current_ring() is not None:
         return None
-    return _terms(k, points, pairs / count)
+    return _terms(k, points, pairs / count, costs)
 
 
 def _has_scan(terms: list[_Term]) -> bool:
     return any(isinstance(term.kernel, Recurrence) for term in terms)
 
 
-def fast_rows(k: Kernel, x: Array, y: Array, weights: Array) -> Array | None:
+def fast_rows(k: Kernel, x: Array, y: Array, weights: Array, costs: Costs = _COSTS) -> Array | None:
     """Σ_j w_j K(x_i, y_j) for each row of x."""
-    if (terms := _cheaper_terms(k, y, len(x) * len(y), len(x) + len(y))) is None:
+    if (terms := _cheaper_terms(k, y, len(x) * len(y), len(x) + len(y), costs)) is None:
         return None
     if _has_scan(terms):
         # A row that is not finite must not spoil the others.
@@ -84,9 +96,11 @@ def fast_rows(k: Kernel, x: Array, y: Array, weights: Array) -> Array | None:
     return sum(rest, first)
 
 
-def fast_form(k: Kernel, points: Array, pairs: int) -> Callable[[Array], Array] | None:
+def fast_form(
+    k: Kernel, points: Array, pairs: int, costs: Costs = _COSTS
+) -> Callable[[Array], Array] | None:
     """The function w ↦ wᵀ K w, whose calls share one sort. The dense sum would take `pairs`."""
-    if (terms := _cheaper_terms(k, points, pairs, len(points))) is None:
+    if (terms := _cheaper_terms(k, points, pairs, len(points), costs)) is None:
         return None
     if _has_scan(terms):
         ranks = ranking(points[:, 0])
@@ -129,15 +143,5 @@ def fast_mmd2(k: Kernel, P: Measure, Q: Measure, unbiased: bool) -> Array | None
     is_first = jnp.arange(len(signed), dtype=jnp.int32) < len(x)
     parts = jnp.stack([signed, jnp.where(is_first, signed, 0), jnp.where(is_first, 0, signed)])
     value, *own = jax.lax.map(form, parts)
-    changes = (
-        _without_diagonal(k, S, K) for S, K in zip((P, Q), own, strict=True) if not S.is_rule
-    )
-    return sum(changes, value)
-
-
-def _without_diagonal(k: Kernel, S: Empirical, own: Array) -> Array:
-    """What the U-statistic adds to K_SS, which is `own`."""
-    points, weights = S.atoms()
-    features = jax.vmap(k.features)(points)
-    diagonal = jax.vmap(k.evaluate)(features, features)
-    return jnp.sum(weights**2 * (own / S.mass**2 - diagonal)) / off_diagonal_share(S)
+    sides = zip((P, Q), own, strict=True)
+    return sum((diagonal_change(k, S, K) for S, K in sides if is_sample(S)), value)

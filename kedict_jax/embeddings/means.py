@@ -1,7 +1,6 @@
 """The public entry to the dictionary."""
 
 import functools
-from typing import Any
 
 from jax import Array
 
@@ -11,7 +10,6 @@ from kedict_jax.core.compiled import compiled
 from kedict_jax.core.pytree import nodes
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings import registry
-from kedict_jax.embeddings.sizes import at_shared_sizes
 from kedict_jax.embeddings.tolerance import (
     as_tolerance,
     by_parts,
@@ -22,9 +20,9 @@ from kedict_jax.embeddings.tolerance import (
 from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical, as_measure
-from kedict_jax.runtime.padding import LINEAR, QUADRATIC, unpadded
-from kedict_jax.runtime.tracing import is_direct_call
+from kedict_jax.runtime.padding import LINEAR, QUADRATIC, padded
 from kedict_jax.sums.batches import map_rows
+from kedict_jax.sums.grids import Tolerance
 
 
 def kernel_mean(
@@ -54,14 +52,12 @@ def kernel_mean(
     """
     P, x = as_measure(P), as_float(matched(P, x, "P and x"), "x")
     tol = as_tolerance(tol, k, P, x)
-    if not is_direct_call() or not (batch := batch_shape(x.shape, P.event_shape, "x")):
-        return _kernel_mean(tol, k, P, x)
-    limit = QUADRATIC if isinstance(P, Empirical) else LINEAR
-    return unpadded(_kernel_mean(tol, k, *at_shared_sizes(limit, k, P, x)), batch[0])
+    is_batch = batch_shape(x.shape, P.event_shape, "x") != ()
+    return (_kernel_means if is_batch else _kernel_mean)(tol, k, P, x)
 
 
 @functools.partial(compiled, keeps_rows=True)
-def _kernel_mean(tol: Any, k: Kernel, P: Measure, x: Array) -> Array:
+def _kernel_mean(tol: Tolerance | None, k: Kernel, P: Measure, x: Array) -> Array:
     check_kernel(k, P.event_size)
     batch = batch_shape(x.shape, P.event_shape, "x")
     points = x.reshape(-1, P.event_size)
@@ -74,8 +70,16 @@ def _kernel_mean(tol: Any, k: Kernel, P: Measure, x: Array) -> Array:
             k,
             P,
             points,
+            tol,
         )
     return checked(tol, values.reshape(batch + values.shape[1:]))
+
+
+def _most_rows(tol: Tolerance | None, k: Kernel, P: Measure, x: Array) -> int:
+    return QUADRATIC if isinstance(P, Empirical) else LINEAR
+
+
+_kernel_means = padded(_most_rows, "k", "P", "x", result="x")(_kernel_mean)
 
 
 def batch_mean(k: Kernel, P: Measure, points: Array) -> Array:
@@ -116,31 +120,32 @@ def double_mean(
         >>> print(f"{double_mean(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1)):.4f}")
         0.5774
     """
-    pair = as_pair(k, P, Q)
-    return _double_mean(k, *pair, as_tolerance(tol, k, pair))
+    first, second = (as_measure(P), None) if Q is None else as_pair(P, Q)
+    return _double_mean(k, first, second, as_tolerance(tol, k, first, second))
 
 
-def as_pair(k: Kernel, P: Any, Q: Any) -> tuple[Any, Any]:
-    """Two measures of one dimension, at shared sizes. Q may be None."""
+def as_pair(P: MeasureLike | ArrayLike, Q: MeasureLike | ArrayLike) -> tuple[Measure, Measure]:
+    """Two measures, checked to have one dimension while their shapes are still the user's."""
     Q = matched(P, Q, "the two samples")
-    P, Q = as_measure(P), None if Q is None else as_measure(Q)
-    if Q is not None and is_direct_call():  # before padding, which would show in the message
-        _check_dimensions(P, Q)
-    P, Q = at_shared_sizes(QUADRATIC, k, P, Q)
-    return P, Q
+    pair = as_measure(P), as_measure(Q)
+    _check_dimensions(*pair)
+    return pair
 
 
+@padded(QUADRATIC, "k", "P", "Q")
 @compiled
-def _double_mean(k: Kernel, P: Measure, Q: Measure | None, tol: Any) -> Array:
+def _double_mean(k: Kernel, P: Measure, Q: Measure | None, tol: Tolerance | None) -> Array:
     Q = P if Q is None else Q
     check_pair(k, P, Q)
     exact = functools.partial(registry.lookup_double_mean, P=P, Q=Q)
     if tol is None:
         return exact(k)
-    return checked(tol, by_parts(lambda part: double_mean_within(part, P, Q, tol), exact, k, P, Q))
+    return checked(
+        tol, by_parts(lambda part: double_mean_within(part, P, Q, tol), exact, k, P, Q, tol)
+    )
 
 
-def check_pair(k: Any, P: Measure, Q: Measure) -> None:
+def check_pair(k: Kernel, P: Measure, Q: Measure) -> None:
     _check_dimensions(P, Q)
     check_kernel(k, P.event_size)
 

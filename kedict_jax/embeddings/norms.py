@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +63,9 @@ def correlated_mean_norms(means: Array, cov: Array) -> Array:
 
 
 @functools.partial(correlated_mean_norms.defjvp, symbolic_zeros=True)
-def _correlated_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _correlated_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     return correlated_mean_norms(*primals), partial_jvp(_on_fixed_axes, primals, tangents)[1]
 
 
@@ -90,7 +91,7 @@ def _on_fixed_axes(means: Array, cov: Array) -> Array:
         return _one_less_exp(jnp.sum(z * z, axis=1) + log_root) - _one_less_exp(t * squares)
 
     nodes, weights = map(jnp.asarray, _root_rule(cov.dtype, 60 if cov.itemsize == 8 else 28, -23))
-    return jnp.sqrt(total) * (jnp.sqrt(squares) + weighted_sum(term, nodes, weights, True))
+    return jnp.sqrt(total) * (jnp.sqrt(squares) + weighted_sum(term, nodes, weights, in_turn=True))
 
 
 def norm_from_expquad(embed: Callable[[Array], Array], square: Array) -> Array:
@@ -103,5 +104,5 @@ def norm_from_expquad(embed: Callable[[Array], Array], square: Array) -> Array:
     nodes, weights = _root_rule(size.dtype, 60 if size.dtype == jnp.float64 else 18, high=17)
     rates = np.sqrt(2 * nodes) / size
     return -size * weighted_sum(
-        lambda rate: jax.jvp(embed, (rate,), (rate,))[1], rates, jnp.asarray(weights), True
+        lambda rate: jax.jvp(embed, (rate,), (rate,))[1], rates, jnp.asarray(weights), in_turn=True
     )

@@ -1,7 +1,6 @@
 """Errors for a pair that has no embedding, with the cause and a way on."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +22,7 @@ def _name(k: Kernel) -> str:
     return f"{_name(k.first)} * {_name(k.second)}" if isinstance(k, Times) else type(k).__name__
 
 
-def _works(call: Callable[[], Any]) -> bool:
+def _works(call: Callable[[], object]) -> bool:
     try:
         jax.eval_shape(call)
     except NotImplementedError:

@@ -9,22 +9,26 @@ import importlib
 import itertools
 import pkgutil
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from kedict_jax.embeddings.refusals import no_closed_form
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.measures.base import Measure
 
-Rule = Callable[..., Any]
+Rule = Callable[..., Array]  # or `NotImplemented`
 R = TypeVar("R", bound=Rule)
+Formula = TypeVar("Formula", bound=Callable[..., ArrayLike])
 
 MEANS: dict[tuple[type, ...], Rule] = {}
 DOUBLE_MEANS: dict[tuple[type, ...], Rule] = {}
 
+# The classes of each kernel and measure that a trace has asked about. None is every kernel.
+_asked: set[tuple[type[Kernel] | None, type[Measure]]] = set()
 
 FORMULA, RULE, EITHER = "formula", "rule", "formula or rule"
 
@@ -47,20 +51,22 @@ def _store(table: dict[tuple[type, ...], Rule], key: tuple[type, ...], rule: Rul
     for given, base in zip(key, (Kernel, Measure, Measure), strict=False):
         if not (isinstance(given, type) and issubclass(given, base)):
             raise TypeError(f"expected a subclass of {base.__name__}, got {given!r}")
-    if key in table:
-        jax.clear_caches()  # compiled calls hold the formula that is replaced
     table[key] = rule
     has_own_formula.cache_clear()
+    if any((K is None or issubclass(K, key[0])) and issubclass(P, key[1:]) for K, P in [*_asked]):
+        jax.clear_caches()  # a program holds the old answer, and it may be a user's own
 
 
 @functools.cache
 def has_own_formula(P: type[Measure]) -> bool:
     """Whether some kernel has a formula under P that is not the general one."""
+    _asked.add((None, P))
     return any(key[0] is not Kernel and P in key for key in (*MEANS, *DOUBLE_MEANS))
 
 
 def has_own_mean(k: Kernel, P: Measure) -> bool:
     """Whether K_P is registered for this pair, and not only for any kernel or any measure."""
+    _asked.add((type(k), type(P)))
     keys = itertools.product(type(k).__mro__, type(P).__mro__)
     return any(key in MEANS and Kernel not in key and Measure not in key for key in keys)
 
@@ -83,7 +89,7 @@ def register_batch_mean(K: type[Kernel], P: type[Measure]) -> Callable[[R], R]:
     return register
 
 
-def register_mean(K: type[Kernel], P: type[Measure]) -> Callable[[R], R]:
+def register_mean(K: type[Kernel], P: type[Measure]) -> Callable[[Formula], Formula]:
     """Add a formula for K_P(x) to the dictionary, or replace the one that is there.
 
     Args:
@@ -108,7 +114,7 @@ def register_mean(K: type[Kernel], P: type[Measure]) -> Callable[[R], R]:
         11.0
     """
 
-    def register(formula: R) -> R:
+    def register(formula: Formula) -> Formula:
         def rule(k: Kernel, measure: Measure, points: Array) -> Array:
             return jax.vmap(lambda x: jnp.squeeze(formula(k, measure, x)))(points)
 
@@ -120,7 +126,7 @@ def register_mean(K: type[Kernel], P: type[Measure]) -> Callable[[R], R]:
 
 def register_double_mean(
     K: type[Kernel], P: type[Measure], Q: type[Measure] | None = None
-) -> Callable[[R], R]:
+) -> Callable[[Formula], Formula]:
     """Add a formula for K_PQ to the dictionary, or replace the one that is there.
 
     Args:
@@ -146,8 +152,8 @@ def register_double_mean(
         5.0
     """
 
-    def register(formula: R) -> R:
-        _store(DOUBLE_MEANS, (K, P, Q or P), formula)
+    def register(formula: Formula) -> Formula:
+        _store(DOUBLE_MEANS, (K, P, Q or P), cast(Rule, formula))
         return formula
 
     return register
@@ -165,6 +171,7 @@ def register_means(
 
 def lookup_mean(k: Kernel, P: Measure, points: Array) -> Array:
     """K_P at the rows of an (n, d) array."""
+    _asked.add((type(k), type(P)))
     for key in itertools.product(type(k).__mro__, type(P).__mro__):
         if key in MEANS and (value := MEANS[key](k, P, points)) is not NotImplemented:
             return value
@@ -175,6 +182,7 @@ def lookup_double_mean(k: Kernel, P: Measure, Q: Measure) -> Array:
     """K_PQ. Passing one object twice lets a rule use the symmetry."""
     candidates = []
     for first, second in ((P, Q), (Q, P)):
+        _asked.add((type(k), type(first)))
         lineages = [type(item).__mro__ for item in (k, first, second)]
         for key in itertools.product(*lineages):
             if key in DOUBLE_MEANS:

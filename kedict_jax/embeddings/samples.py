@@ -1,7 +1,7 @@
 """The samples inside a measure, whose pairs (i, i) an unbiased estimate leaves out."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -19,16 +19,18 @@ from kedict_jax.measures.pushforward import Pushforward
 from kedict_jax.runtime.conditions import require
 
 
-def _is_sample(P: Any) -> bool:
+def is_sample(P: object) -> TypeGuard[Empirical]:
     return isinstance(P, Empirical) and not P.is_rule
 
 
-def sum_over_samples(term: Callable[[Empirical], Array], P: Measure, is_part: bool = False) -> Any:
+def sum_over_samples(
+    term: Callable[[Empirical], Array], P: Measure, *, is_part: bool = False
+) -> Array | int:
     """Σ a² term(S), over the samples S that P holds with the weight a.
 
     One point that `is_part` of a larger measure is an atom of the law, and no sample.
     """
-    if not any(map(_is_sample, nodes(P))):
+    if not any(map(is_sample, nodes(P))):
         return 0
     if isinstance(P, Empirical):
         return 0 if is_part and len(P.points) == 1 else term(P)
@@ -37,7 +39,7 @@ def sum_over_samples(term: Callable[[Empirical], Array], P: Measure, is_part: bo
         def pushed(S: Empirical) -> Array:
             return term(Empirical(jax.vmap(P.push)(S.atoms()[0]), S.weights))
 
-        return sum_over_samples(pushed, P.base, is_part)
+        return sum_over_samples(pushed, P.base, is_part=is_part)
     if not isinstance(P, Mixture):
         raise ValueError(
             f"unbiased=True cannot leave out the pairs (i, i) of a sample inside a "
@@ -46,7 +48,7 @@ def sum_over_samples(term: Callable[[Empirical], Array], P: Measure, is_part: bo
         )
 
     def weighted(part: Measure, weight: Array) -> Array:
-        return weight**2 * sum_over_samples(term, part, True)
+        return weight**2 * sum_over_samples(term, part, is_part=True)
 
     groups = (g.map(weighted, P.weights[np.array(g.places)]) for g in grouped(P.components))
     return sum(jnp.sum(values, axis=0) for values in groups)
@@ -61,15 +63,24 @@ def off_diagonal_share(S: Empirical) -> Array:
     return require(S.weights is None or share > 0, share, ValueError, message)
 
 
+def diagonal_change(k: Kernel, S: Empirical, own: Array, *, is_level: bool = False) -> Array:
+    """What the U-statistic (K_SS − Σ wᵢ² K(xᵢ, xᵢ)) / (1 − Σ wᵢ² / mass²) adds to K_SS.
+
+    `own` is K_SS. If the diagonal `is_level`, one point gives all of it.
+    """
+    points, weights = S.atoms()
+    features = jax.vmap(k.features)(points[:1] if is_level else points)
+    gaps = own[None] / S.mass**2 - jax.vmap(k.evaluate)(features, features)
+    squares = weights.reshape(-1, *[1] * own.ndim) ** 2
+    return jnp.sum(squares * gaps, axis=0) / off_diagonal_share(S)
+
+
 def unbiased_double_mean(k: Kernel, P: Measure) -> Array:
-    """K_PP, with the U-statistic (K_SS − Σ wᵢ² K(xᵢ, xᵢ)) / (1 − Σ wᵢ² / mass²) of each sample."""
+    """K_PP, with the U-statistic of each sample."""
     total = lookup_double_mean(k, P, P)
 
     def change(S: Empirical) -> Array:
-        (points, weights), own = S.atoms(), total if S is P else lookup_double_mean(k, S, S)
-        features = jax.vmap(k.features)(points)
-        diagonal = jax.vmap(lambda w, x: w * w * k.evaluate(x, x))(weights, features)
-        return (own - jnp.sum(diagonal, axis=0)) / off_diagonal_share(S) - own
+        return diagonal_change(k, S, total if S is P else lookup_double_mean(k, S, S))
 
     return total + sum_over_samples(change, P)
 

@@ -2,16 +2,21 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from kedict_jax.core.pytree import rebuilt
+from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
-from kedict_jax.embeddings.samples import unbiased_double_mean
-from kedict_jax.kernels.base import Constant, Kernel, Scaled, Sum
+from kedict_jax.embeddings.samples import (
+    diagonal_change,
+    is_sample,
+    off_diagonal_share,
+    unbiased_double_mean,
+)
+from kedict_jax.kernels.base import Kernel, Scaled, Sum
 from kedict_jax.kernels.radial import IMQ, ExpQuad, Matern
 from kedict_jax.kernels.scale_mixture import ScaleMixture
 from kedict_jax.linalg.dense import whitener
@@ -20,19 +25,20 @@ from kedict_jax.measures.empirical import Empirical
 from kedict_jax.runtime.conditions import nan_unless
 from kedict_jax.runtime.precision import float_type
 from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.types import Tree
 from kedict_jax.sums.boxes import Gaussians
-from kedict_jax.sums.grids import Summand, grid_pair_sum, grid_row_sums, grids_for
+from kedict_jax.sums.grids import Summand, Tolerance, grid_pair_sum, grid_row_sums, grids_for
 
 Embed = Callable[[Kernel], Array]
 
 _RANGE = 1e-37, 1e18  # a tolerance and its square stay finite in float32
 
 
-def as_tolerance(tol: Any, *operands: Any) -> Any:
-    """A scalar that does not change the operands' dtype, or None. An invalid tracer becomes NaN."""
-    if tol is None:
-        return None
-    value = tol if is_traced(tol) else np.asarray(tol)
+def as_tolerance(tol: ArrayLike | Tolerance | None, *operands: Tree) -> Tolerance | None:
+    """With an error that does not change the operands' dtype. An invalid tracer becomes NaN."""
+    if tol is None or isinstance(tol, Tolerance):
+        return tol
+    value = tol if isinstance(tol, Array) and is_traced(tol) else np.asarray(tol)
     is_real = any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer))
     if value.shape or not is_real or not (is_traced(value) or 0 < value < math.inf):
         raise ValueError(
@@ -40,9 +46,9 @@ def as_tolerance(tol: Any, *operands: Any) -> Any:
             f"got {tol!r:.80}"
         )
     if not is_traced(value):
-        return float(np.clip(float(value), *_RANGE))
+        return Tolerance(float(np.clip(float(value), *_RANGE)))
     clipped = jnp.clip(value.astype(float_type(operands)), *_RANGE)
-    return nan_unless((value > 0) & jnp.isfinite(value), clipped)
+    return Tolerance(nan_unless((value > 0) & jnp.isfinite(value), clipped))
 
 
 def _parts(k: Kernel, dim: int) -> tuple[Kernel | None, Kernel | None]:
@@ -61,17 +67,19 @@ def _parts(k: Kernel, dim: int) -> tuple[Kernel | None, Kernel | None]:
     return (k, None) if is_mixture and not has_exact_scan else (None, k)
 
 
-def by_parts(fast: Embed, exact: Embed, k: Kernel, P: Measure, other: Measure | Array) -> Array:
+def by_parts(
+    fast: Embed, exact: Embed, k: Kernel, P: Measure, other: Measure | Array, tol: Tolerance
+) -> Array:
     """`fast` of the terms of k that suit a grid, if one could pay, plus `exact` of the others."""
     sets = [x.points if isinstance(x, Empirical) else x for x in (P, other)]
     count = sum(len(x) for x in sets if not isinstance(x, Measure))
     suited, rest = _parts(k, P.event_size)
-    if suited is None or not grids_for(P.event_size, count, count**2 // 2):
+    if suited is None or not grids_for(P.event_size, count, count**2 // 2, tol.design):
         return exact(k)
     return fast(suited) if rest is None else fast(suited) + exact(rest)
 
 
-def _gaussians(k: Any, dim: int) -> Gaussians:
+def _gaussians(k: Kernel, dim: int) -> Gaussians:
     if isinstance(k, Sum):
         *columns, lengths = zip(*(_gaussians(term, dim) for term in k.terms), strict=True)
         amplitudes, shares, widths = map(jnp.concatenate, columns)
@@ -79,10 +87,11 @@ def _gaussians(k: Any, dim: int) -> Gaussians:
     if isinstance(k, Scaled):
         terms = _gaussians(k.kernel, dim)
         return terms._replace(amplitudes=k.amplitude * terms.amplitudes)
-    if not isinstance(k, ExpQuad):
+    if isinstance(k, IMQ | Matern | ScaleMixture):
         radial = k.kernel if isinstance(k, ScaleMixture) else k
         length, (scales, weights) = jnp.broadcast_to(radial.radial_scale, dim), k.expquad_terms()
         return Gaussians(weights, weights, scales[:, None] * length[None], length)
+    assert isinstance(k, ExpQuad)
     if k.matrix is None:
         length = jnp.broadcast_to(k.radial_scale, dim)
     else:  # a wave's frequency along an axis has the variance (Λ⁻¹)ᵢᵢ
@@ -99,17 +108,17 @@ def _summand(k: Kernel, dim: int) -> Summand:
     )
 
 
-def checked(tol: Array | None, value: Array) -> Array:
+def checked(tol: Tolerance | None, value: Array) -> Array:
     """NaN for an invalid traced tolerance, also where no sum has read it."""
-    return value if tol is None else nan_unless(~jnp.isnan(tol), value)
+    return value if tol is None else nan_unless(~jnp.isnan(tol.error), value)
 
 
-def mean_within(k: Kernel, P: Empirical, points: Array, tol: Array) -> Array:
+def mean_within(k: Kernel, P: Empirical, points: Array, tol: Tolerance) -> Array:
     """K_P at the rows of an (n, d) array, each within `tol`."""
     return grid_row_sums(_summand(k, P.event_size), points, *P.atoms(), tol)
 
 
-def double_mean_within(k: Kernel, P: Measure, Q: Measure, tol: Array) -> Array:
+def double_mean_within(k: Kernel, P: Measure, Q: Measure, tol: Tolerance) -> Array:
     """K_PQ within `tol`. It is exact unless both are point sets."""
     if not (isinstance(P, Empirical) and isinstance(Q, Empirical)):
         return lookup_double_mean(k, P, Q)
@@ -117,27 +126,24 @@ def double_mean_within(k: Kernel, P: Measure, Q: Measure, tol: Array) -> Array:
     if P is Q:
         summand = _summand(k, P.event_size)
         return grid_pair_sum(summand, lambda: lookup_double_mean(k, P, P), points, weights, tol)
-    return jnp.sum(weights * mean_within(k, Q, points, tol / jnp.sum(jnp.abs(weights))))
+    return jnp.sum(weights * mean_within(k, Q, points, tol.over(jnp.sum(jnp.abs(weights)))))
 
 
-def _self_term(k: Kernel, P: Measure, unbiased: bool, tol: Array) -> Array:
-    if not unbiased or getattr(P, "is_rule", False):
-        return double_mean_within(k, P, P, tol)
-    if not isinstance(P, Empirical):
+def _self_term(k: Kernel, P: Measure, unbiased: bool, tol: Tolerance) -> Array:
+    if unbiased and is_sample(P):  # its U-statistic divides the error by the share
+        own = double_mean_within(k, P, P, tol.over(1 / off_diagonal_share(P)))
+        return own + diagonal_change(k, P, own, is_level=True)
+    if unbiased and not isinstance(P, Empirical):
         return unbiased_double_mean(k, P)
-    # K − K(x, x) vanishes on the pairs (i, i), so its U-statistic is a multiple of its full sum.
-    points, weights = P.atoms()
-    peak, share = k(points[0], points[0]), 1 - jnp.sum(weights**2) / P.mass**2
-    of_peak = unbiased_double_mean(Constant(peak), P)
-    return of_peak + (double_mean_within(k, P, P, tol * share) - peak * P.mass**2) / share
+    return double_mean_within(k, P, P, tol)
 
 
-def mmd2_within(k: Kernel, P: Measure, Q: Measure, unbiased: bool, tol: Array) -> Array:
+def mmd2_within(k: Kernel, P: Measure, Q: Measure, unbiased: bool, tol: Tolerance) -> Array:
     """K_PP − 2 K_PQ + K_QQ within `tol`. For two point sets it is the double mean of P − Q."""
     if isinstance(P, Empirical) and isinstance(Q, Empirical) and not unbiased:
         (x, v), (y, w) = P.atoms(), Q.atoms()
         difference = Empirical(jnp.concatenate([x, y]), jnp.concatenate([v, -w]))
         return double_mean_within(k, difference, difference, tol)
-    cross = double_mean_within(k, P, Q, tol / 4)
-    first, second = (_self_term(k, R, unbiased, tol / 4) - cross for R in (P, Q))
+    cross = double_mean_within(k, P, Q, tol.over(4))
+    first, second = (_self_term(k, R, unbiased, tol.over(4)) - cross for R in (P, Q))
     return first + second

@@ -1,7 +1,5 @@
 """Integrals of a kernel times a second factor: of ExpQuad, and of any kernel under atoms."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +12,6 @@ from kedict_jax.core.stacks import examples
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.refusals import no_closed_form
 from kedict_jax.embeddings.registry import lookup_mean
-from kedict_jax.embeddings.sizes import at_shared_sizes
 from kedict_jax.kernels.base import Kernel, Scaled, Wrapper, check_is_kernel, check_kernel
 from kedict_jax.kernels.lengths import stretched
 from kedict_jax.kernels.matrices import gram
@@ -26,7 +23,8 @@ from kedict_jax.measures.empirical import Empirical, as_measure
 from kedict_jax.measures.location import location, seen_from
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.pushforward import Pushforward
-from kedict_jax.runtime.padding import CUBIC, QUADRATIC, unpadded
+from kedict_jax.runtime.padding import CUBIC, QUADRATIC, padded
+from kedict_jax.runtime.types import Tree
 
 _LARGEST_GRAM = 2**24  # entries
 
@@ -44,10 +42,10 @@ class _Integrand(Wrapper):
     def output_shape(self) -> Shape:
         return (self.dim,) if self.is_moment else ()
 
-    def features(self, x: Array) -> Any:
+    def features(self, x: Array) -> tuple[Array, list[Tree]]:
         return x, [self.kernel.features(point) for point in x.reshape(-1, self.dim)]
 
-    def evaluate(self, x: Any, y: Any) -> Array:
+    def evaluate(self, x: tuple[Array, list[Tree]], y: tuple[Array, list[Tree]]) -> Array:
         values = [self.kernel.evaluate(point, y[1][0]) for point in x[1]]
         return values[0] * (y[0] if self.is_moment else values[1])
 
@@ -112,9 +110,8 @@ def product_mean(
     X = as_float(X, "X")
     P, Y = as_measure(P), X if Y is None else as_float(Y, "Y")
     batches = batch_shape(X.shape, P.event_shape, "X"), batch_shape(Y.shape, P.event_shape, "Y")
-    if list(map(len, batches)) != [1, 1]:
-        return _product_mean(k, P, X, Y)
-    return unpadded(_product_mean(k, *at_shared_sizes(CUBIC, k, P, X, Y)), len(X), len(Y))
+    are_rows = list(map(len, batches)) == [1, 1]
+    return (_product_means if are_rows else _product_mean)(k, P, X, Y)
 
 
 @compiled
@@ -134,12 +131,15 @@ def _product_mean(k: Kernel, P: Measure, X: Array, Y: Array) -> Array:
     return amplitude**2 * (wide_gram.ravel() * narrow_means).reshape(shape)
 
 
+_product_means = padded(CUBIC, "k", "P", "X", "Y", result="X Y")(_product_mean)
+
+
 def _summed_products(k: Kernel, P: Measure, X: Array, Y: Array) -> Array:
     if isinstance(P, Empirical) and len(P.points) * (len(X) + len(Y)) <= _LARGEST_GRAM:
         points, weights = P.atoms()
         return matmul(gram(k, X, points) * weights[None], gram(k, points, Y))
     pairs = jnp.hstack([jnp.repeat(X, len(Y), axis=0), jnp.tile(Y, (len(X), 1))])
-    return lookup_mean(_Integrand(k, P.event_size, False), P, pairs)
+    return lookup_mean(_Integrand(k, P.event_size, is_moment=False), P, pairs)
 
 
 def moment_mean(k: Kernel, P: MeasureLike | ArrayLike, x: ArrayLike) -> Array:
@@ -163,9 +163,8 @@ def moment_mean(k: Kernel, P: MeasureLike | ArrayLike, x: ArrayLike) -> Array:
         0.2753
     """
     P, x = as_measure(P), as_float(matched(P, x, "P and x"), "x")
-    if not batch_shape(x.shape, P.event_shape, "x"):
-        return _moment_mean(k, P, x)
-    return unpadded(_moment_mean(k, *at_shared_sizes(QUADRATIC, k, P, x)), len(x))
+    is_batch = batch_shape(x.shape, P.event_shape, "x") != ()
+    return (_moment_means if is_batch else _moment_mean)(k, P, x)
 
 
 @compiled
@@ -173,10 +172,13 @@ def _moment_mean(k: Kernel, P: Measure, x: Array) -> Array:
     """x K_P(x) + Λ ∇K_P(x), since z K = x K + Λ ∇ₓK for the kernel's matrix Λ."""
     batch, points = batch_shape(x.shape, P.event_shape, "x"), x.reshape(-1, P.event_size)
     if _takes_sums(k, P, "moment_mean"):
-        moments = lookup_mean(_Integrand(k, P.event_size, True), P, points)
+        moments = lookup_mean(_Integrand(k, P.event_size, is_moment=True), P, points)
         return moments.reshape(batch + P.event_shape)
     expquad, amplitude = split_amplitude(k, P)
     values, pull_back = jax.vjp(lambda points: lookup_mean(expquad, P, points), points)
     (gradients,) = pull_back(jnp.ones_like(values))
     moments = points * values[:, None] + matmul(gradients, expquad.as_matrix(P.event_size))
     return amplitude * moments.reshape(batch + P.event_shape)
+
+
+_moment_means = padded(QUADRATIC, "k", "P", "x", result="x")(_moment_mean)

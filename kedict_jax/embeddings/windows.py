@@ -7,32 +7,45 @@ periods around each corner of the law and around its centre, which the adaptive 
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from kedict_jax.core.errors import NoClosedForm
-from kedict_jax.embeddings.refusals import refusal
-from kedict_jax.embeddings.rules.line import expectation
+from kedict_jax.embeddings.rules.line import Integrand, Problem, chart_of, expectation
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.charts import Chart
 from kedict_jax.measures.pushforward import Pushforward
-from kedict_jax.runtime.conditions import nan_unless, require
+from kedict_jax.runtime.conditions import nan_unless
 from kedict_jax.special.trigonometric import cos_sin_turns
 from kedict_jax.special.waves import scaled
 from kedict_jax.sums.adaptive import tolerance
 from kedict_jax.sums.batches import map_in_chunks
 
+T = TypeVar("T")
+
+
+class _Tuning(NamedTuple):
+    """The pairs are for float32 and float64."""
+
+    sharpness: tuple[float, float] = (5.5, 7.5)  # in stds, at which a Gaussian is below rounding
+    panels: tuple[int, int] = (3, 7)  # on each side of a place, with about 2.5 periods in each
+    slack: int = 30  # times the rule's tolerance: what the window may hide of a wave's mean
+    chunk: int = 64  # rows; each has over a thousand nodes
+
+
+_TUNING = _Tuning()
+
 _ROUGH = "The density has a peak narrower than a period, which its `landmarks` leave out."
 
 
-def sharpness(dtype: Any) -> float:
+def sharpness(dtype: DTypeLike) -> float:
     """A Gaussian is below rounding so many of its standard deviations from its centre."""
-    return 7.5 if dtype == jnp.float64 else 5.5
+    return _TUNING.sharpness[dtype == jnp.float64]
 
 
 class Window(NamedTuple):
@@ -60,21 +73,21 @@ class Window(NamedTuple):
 
     def marks(self) -> Array:
         """Breaks that leave about 2.5 periods to a Gauss panel."""
-        count = 7 if self.places.dtype == jnp.float64 else 3
+        count = _TUNING.panels[self.places.dtype == jnp.float64]
         steps = np.linspace(-2.01, 2.03, 2 * count + 1, dtype=self.places.dtype)
         offsets = steps * (sharpness(steps.dtype) ** 2 / self.frequency)
         return jnp.ravel(self.places[:, None] + offsets[None])
 
     def applied_to(self, P: Measure) -> Chart:
         """P's chart. If its shape is not known, it is NaN at a sharp peak outside the window."""
-        chart = _chart(P)
+        chart = chart_of(P)
         if _is_known(P):
             return chart
 
         def slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
             return lambda z: jax.jvp(function, (z,), (jnp.ones_like(z),))[1]
 
-        fixed = _chart(jax.lax.stop_gradient(P))
+        fixed = chart_of(jax.lax.stop_gradient(P))
         speed = slope(fixed.point)
         score = slope(lambda z: fixed.log_weight(z) - jnp.log(abs(speed(z))))
 
@@ -82,50 +95,43 @@ class Window(NamedTuple):
             held = jax.lax.stop_gradient(z)
             curvature = abs(slope(lambda z: score(z) / speed(z))(held) / speed(held))
             hidden = (1 - self(fixed.point(held))) * jnp.exp(fixed.log_weight(held))
-            is_rough = hidden * jnp.exp(-2 * self.frequency / jnp.sqrt(curvature)) > 30 * tolerance(
-                z.dtype
-            )
+            lost = hidden * jnp.exp(-2 * self.frequency / jnp.sqrt(curvature))
+            is_rough = lost > _TUNING.slack * tolerance(z.dtype)
             return nan_unless(~is_rough, chart.log_weight(z))
 
         return chart._replace(log_weight=log_weight)
-
-
-def _chart(P: Measure) -> Chart:
-    chart = P.chart()
-    assert chart is not None
-    return chart
 
 
 def _is_known(P: Measure) -> bool:
     return type(P).chart not in (Measure.chart, Pushforward.chart)
 
 
-def corners_of(P: Measure, dtype: Any) -> Array:
+def corners_of(P: Measure, dtype: DTypeLike) -> Array:
     """The centre of P, and then every point at which its density may not be smooth."""
-    chart = _chart(P)
+    chart = chart_of(P)
     places = jnp.append(chart.typical_points(dtype)[1], jnp.array(chart.corners, dtype))
     if _is_known(P) or P.landmarks is not None or P.has_full_support:
         return places
     return jnp.append(places, chart.point(jnp.array(chart.ends, dtype)))
 
 
-def windowed_mean(problem: Any, operands: Any, rows: Array, k: Kernel, P: Measure) -> Array:
+def windowed_mean(problem: Problem[T], operands: T, rows: Array, k: Kernel, P: Measure) -> Array:
     """`expectation` under the normalised P, in chunks, for a problem that uses a `Window`."""
-    values = map_in_chunks(lambda part: expectation(problem, operands, part, k, P), rows, 64)
-    if not _is_known(P):
-        message = refusal(k, P, reason=_ROUGH)
-        values = require(~jnp.isnan(values), values, NoClosedForm, message)
-    return values / P.mass
+
+    def of_chunk(part: Array) -> Array:
+        return expectation(problem, operands, part, k, P, if_nan=None if _is_known(P) else _ROUGH)
+
+    return map_in_chunks(of_chunk, rows, _TUNING.chunk) / P.mass
 
 
-def _wave(_: None, P: Measure, row: Array) -> tuple[Any, ...]:
+def _wave(_: None, P: Measure, row: Array) -> Integrand:
     frequency, quarter, cutoff = row
     window = Window.around(corners_of(P, row.dtype), cutoff)
 
     def function(y: Array) -> Array:
         return window(y) * cos_sin_turns(frequency / math.tau * y - quarter)[0]
 
-    return window.applied_to(P), function, window.places[:1], window.marks()
+    return Integrand(window.applied_to(P), function, window.places[:1], window.marks())
 
 
 def windowed_spectrum(k: Kernel, P: Measure, t: Array, cutoffs: Array) -> Array:

@@ -4,7 +4,6 @@ Wide intervals subtract tails. Those cancel on a narrow interval, where a Gauss 
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +84,9 @@ def _signed_tail(profile: Profile, t: Array) -> Array:
 
 
 @_signed_tail.defjvp
-def _signed_tail_jvp(profile: Profile, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _signed_tail_jvp(
+    profile: Profile, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
     """The two signs cancel."""
     return _signed_tail(profile, *primals), -tail(profile, right_abs(*primals), 0) * tangents[0]
 

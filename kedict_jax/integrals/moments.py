@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.linalg.dense import matmul
+from kedict_jax.runtime.types import Scalar
 
 Exponents = tuple[tuple[int, ...], ...]
 
@@ -33,9 +34,9 @@ class Moments(NamedTuple):
         10.0
     """
 
-    centre: Any
-    about: Sequence[Any]
-    limit: Any = math.inf
+    centre: Scalar
+    about: Sequence[Scalar]
+    limit: Scalar = math.inf
 
     def raw(self) -> Array:
         """E X^j, with a row for each j and a column for each coordinate."""

@@ -1,7 +1,6 @@
 """Profiles averaged over an exponential law or a truncated Gaussian."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array
 
 from kedict_jax.integrals.matern import MaternProfile, cap_at_underflow
 from kedict_jax.integrals.profiles import GAUSSIAN_REACH, ExpQuadProfile
+from kedict_jax.runtime.types import Num
 from kedict_jax.special.elementary import at_most, clip_magnitude, right_abs
 from kedict_jax.special.exponential import exp_neg
 from kedict_jax.special.gauss_rules import NARROW_NODES, legendre_rule
@@ -99,9 +99,9 @@ def _by_tails(gap: Array, width: Array, behind: Array) -> Array:
 def _by_rule_or_tails(gap: Array, width: Array, behind: Array) -> Array:
     """Tails cancel where the log density changes by less than 1; a Gauss rule is exact there."""
 
-    def term(node: Any, weight: Any) -> Array:
+    def term(node: Num, weight: Num) -> Array:
         t = width * node - behind
-        return weight * exp_neg(t * (gap + t / 2))
+        return jnp.multiply(weight, exp_neg(t * (gap + t / 2)))
 
     by_rule = jnp.sum(jax.vmap(term)(*legendre_rule(NARROW_NODES, gap.dtype)), axis=0)
     return jnp.where(width * (gap + width) < 1, by_rule, _by_tails(gap, width, behind))

@@ -7,7 +7,8 @@ every squared radius q. The terms are positive, so every mean of the kernel has 
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -87,7 +88,9 @@ def matern(nu: Array, q: Array, in_q: int = 0, in_nu: int = 0) -> Array:
 
 
 @functools.partial(matern.defjvp, symbolic_zeros=True)
-def _matern_jvp(in_q: int, in_nu: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _matern_jvp(
+    in_q: int, in_nu: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     first, *rest = (
         matern(*primals, *orders) * step
         for orders, step in zip([(in_q, in_nu + 1), (in_q + 1, in_nu)], tangents, strict=True)
@@ -100,7 +103,7 @@ def _matern_jvp(in_q: int, in_nu: int, primals: Any, tangents: Any) -> tuple[Arr
 def _matern(nu: Array, q: Array, in_q: int, in_nu: int) -> Array:
     """The loop holds one array like q, however many terms there are."""
     s, steps = _nodes(nu)
-    weights_at: Any = functools.partial(_weights, s=s, steps=steps, power=in_q)
+    weights_at: Callable[[Array], Array] = functools.partial(_weights, s=s, steps=steps, power=in_q)
     for _ in range(in_nu):
         weights_at = jax.jacfwd(weights_at)
     rates = exp_neg(jnp.maximum(s[:-_MERGED], 0.9 * math.log(float(jnp.finfo(s.dtype).tiny)))) / 2

@@ -1,6 +1,7 @@
 """Weighted point sets."""
 
-from typing import Any, Self
+from collections.abc import Hashable, Sequence
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,8 @@ from kedict_jax.core.constraints import NonNegative
 from kedict_jax.core.fields import real, static
 from kedict_jax.core.foreign import is_foreign, native
 from kedict_jax.core.pytree import rebuilt
-from kedict_jax.core.types import OptionalParameter, Parameter
-from kedict_jax.measures.base import Measure
+from kedict_jax.core.types import ArrayLike, OptionalParameter, Parameter
+from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.runtime.conditions import nan_unless, require
 from kedict_jax.runtime.padding import pad_rows, padded_size
 from kedict_jax.runtime.precision import weakly_typed
@@ -62,7 +63,7 @@ class Empirical(Measure):
         """Those of the data frame that gave the points. JAX's transforms do not keep them."""
         return vars(self).get("_names")
 
-    def select(self, names: list[Any]) -> Self:
+    def select(self, names: Sequence[Hashable]) -> Self:
         """The measure of these columns of its data frame, in this order."""
         places = np.array([(self.column_names or ()).index(name) for name in names])
         return rebuilt(self, points=self.points[:, places], _names=tuple(names))
@@ -106,12 +107,14 @@ class Empirical(Measure):
     def from_cube(self, u: Array) -> tuple[Array, Array]:
         points, weights = self.atoms()
         index, share = categorical_index(u[0], weights)
-        point = require(
-            self.weights is None or jnp.all(weights >= 0) & (self.mass > 0),
-            points[index],
-            ValueError,
-            "Empirical: to be sampled, weights must not be negative or all zero.",
-        )
+        point = points[index]
+        if self.weights is not None:
+            for holds, fault in (
+                (jnp.all(weights >= 0), "be negative"),
+                (self.mass > 0, "all be zero"),
+            ):
+                message = f"Empirical: to be sampled, weights must not {fault}."
+                point = require(holds, point, ValueError, message)
         return point, share
 
     def gauss_rule(self, n: int) -> tuple[Array, Array]:
@@ -124,27 +127,29 @@ class Empirical(Measure):
         return super().draw(key, n)
 
 
-def as_measure(value: Any) -> Measure:
+def as_measure(value: MeasureLike | ArrayLike) -> Measure:
     """Another library's distribution is converted, and an array stands for its `Empirical`."""
-    value = native(value, "the measure")
-    return value if isinstance(value, Measure) else Empirical(value)
+    converted = native(value, "the measure")
+    return converted if isinstance(converted, Measure) else Empirical(converted)
 
 
-def as_empirical(value: Any, name: str) -> Empirical:
+def as_empirical(value: MeasureLike | ArrayLike, name: str) -> Empirical:
     """Data as a point set, with errors that call it by `name`."""
     if isinstance(value, Empirical):
         return value
     if isinstance(value, Measure) or is_foreign(value):
         raise TypeError(f"{name} must be an array of points or an Empirical, got {value!r:.80}")
     try:
-        return Empirical(value)
+        return Empirical(cast(ArrayLike, value))
     except ValueError as error:
         raise ValueError(
             str(error).removeprefix("Empirical: ").replace("points", name, 1)
         ) from None
 
 
-def as_data(value: Any, name: str, weights: Any = None) -> Empirical:
+def as_data(
+    value: MeasureLike | ArrayLike, name: str, weights: ArrayLike | None = None
+) -> Empirical:
     """Observations as a distribution: any weights are not negative, and are scaled to sum to 1."""
     sample = as_empirical(value, name)
     if weights is not None:

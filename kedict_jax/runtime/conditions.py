@@ -15,6 +15,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import custom_vmap
 
 from kedict_jax.runtime.precision import map_floats
 from kedict_jax.runtime.types import Flag
@@ -56,8 +57,21 @@ def require(holds: Array | bool, value: T, error: type[Exception], message: str)
     if holds is not True:
         pass_on(Failures(((error, message),)))
         if _is_reporting.value:
-            jax.debug.callback(functools.partial(_report, (error, message)), jnp.all(holds))
+            jax.debug.callback(
+                functools.partial(_report, (error, message)), _everywhere(jnp.asarray(holds))
+            )
     return nan_unless(holds, value)
+
+
+@custom_vmap
+def _everywhere(holds: Array) -> Array:
+    """One verdict, also under `vmap`, which would compile a callback for each row."""
+    return jnp.all(holds)
+
+
+@_everywhere.def_vmap
+def _in_all_rows(size: int, is_batched: list[bool], holds: Array) -> tuple[Array, bool]:
+    return _everywhere(holds), False
 
 
 def _report(failure: Failure, holds: Array) -> None:

@@ -6,27 +6,49 @@ breaks, so a second sum over them has true derivatives, even where a corner of t
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from kedict_jax.runtime.derivatives import batched_like, partial_jvp
 from kedict_jax.runtime.jit import slow_to_optimise
+from kedict_jax.runtime.types import Tree
 from kedict_jax.special.gauss_rules import legendre_rule
 from kedict_jax.sums.series import series_sum
 
-_NODES = 24  # exact to rounding between the distances 1 and 5 from a singularity
-_SPLITS = 4  # panels that split in one round
-_BLOCK = 2 * _SPLITS  # panels that are evaluated together
-_ROUNDS = 24
-_TOWARDS_CORNER = 1 / 6  # where to cut a panel that starts at a corner
-_THIN = 1e-9  # a panel that is thinner may still widen under a derivative
+T = TypeVar("T")
+Parts = TypeVar("Parts", "_Panels", "_Survey")
 
-# (operands, z) -> the function's values, the log weights, and the points at which it was evaluated
-Integrand = Callable[[Any, Array], tuple[Array, Array, Array]]
+
+class _Rule(NamedTuple):
+    nodes: int = 24  # exact to rounding between the distances 1 and 5 from a singularity
+    splits: int = 4  # panels that split in one round
+    rounds: int = 24  # each has its own slots, so this bounds the memory
+    towards_corner: float = 1 / 6  # where to cut a panel that starts at a corner
+    thin: float = 1e-9  # a panel that is thinner may still widen under a derivative
+    tolerance_in_float32: float = 1e-6  # of an estimate that is far above the true error
+    tolerance_in_float64: float = 1e-12
+    noise_floor: int = 20  # in tolerances: a smaller Legendre coefficient calls for no split
+    node_rounding: int = 8  # in eps: how far a computed node may be from its place
+
+
+_RULE = _Rule()
+_BLOCK = 2 * _RULE.splits  # panels that are evaluated together
+
+
+class Heights(NamedTuple):
+    """At some z: the function's values, the log weights, and the points that it was given."""
+
+    values: Array
+    log_weights: Array
+    points: Array
+
+
+Integrand = Callable[[T, Array, Array], Heights]  # from what all rows share, a row, and z
 
 
 class Mean(NamedTuple):
@@ -61,7 +83,9 @@ class _Panels(NamedTuple):
         """A row of nodes for each panel, and its width."""
         first, length = breaks[self.gap], breaks[self.gap + 1] - breaks[self.gap]
         low, width = first + length * self.start, length * (self.stop - self.start)
-        return low[:, None] + width[:, None] * legendre_rule(_NODES, breaks.dtype)[0][None], width
+        return low[:, None] + width[:, None] * legendre_rule(_RULE.nodes, breaks.dtype)[0][
+            None
+        ], width
 
 
 class _Survey(NamedTuple):
@@ -87,15 +111,40 @@ class _Plan(NamedTuple):
     survey: _Survey
 
 
-def tolerance(dtype: Any) -> float:
+class _Search(NamedTuple):
+    """The panels of all rows, of which those before `slot` have been surveyed."""
+
+    slot: Array
+    panels: _Panels
+    survey: _Survey
+
+
+class _Moving(NamedTuple):
+    """All in which a mean has derivatives."""
+
+    shared: Tree
+    row: Array
+    corners: Array
+
+
+class _Chosen(NamedTuple):
+    """A row's breaks and their order, and the panels that carry its derivatives, in blocks."""
+
+    breaks: Array
+    order: Array
+    panels: _Panels
+    is_real: Array
+
+
+def tolerance(dtype: DTypeLike) -> float:
     """The estimated relative error at which splitting stops. The true one is smaller."""
-    return 1e-12 if dtype == jnp.float64 else 1e-6
+    return _RULE.tolerance_in_float64 if dtype == jnp.float64 else _RULE.tolerance_in_float32
 
 
 def adaptive_mean(
-    integrand: Integrand, shared: Any, rows: Array, corners: Array, breaks: Array, bulk: Array
+    integrand: Integrand[T], shared: T, rows: Array, corners: Array, breaks: Array, bulk: Array
 ) -> Mean:
-    """∫ f w dz / ∫ w dz for each of n `rows`, where `integrand((shared, row), z)` gives f and w.
+    """∫ f w dz / ∫ w dz for each of n `rows`, where `integrand(shared, row, z)` gives f and w.
 
     The integrand is smooth between the (n, c) `corners`. The (n, m) `breaks`, in any order, hold
     both ends and mark its peaks. `bulk` has two z for each row. Dividing by the same rule's ∫ w
@@ -112,10 +161,10 @@ def adaptive_mean(
 
 
 def _refined(
-    integrand: Integrand, shared: Any, rows: Array, breaks: Array, is_corner: Array
+    integrand: Integrand[T], shared: T, rows: Array, breaks: Array, is_corner: Array
 ) -> tuple[_Panels, _Survey]:
     """Each round surveys a block of slots: first the gaps, then the parts of the worst panels."""
-    dtype, slots = breaks.dtype, _BLOCK * (-(-breaks.shape[1] // _BLOCK) + _ROUNDS)
+    dtype, slots = breaks.dtype, _BLOCK * (-(-breaks.shape[1] // _BLOCK) + _RULE.rounds)
     # Breaks that were clipped to an end leave empty gaps there.
     first = jnp.sum(breaks == breaks[:, :1], axis=1, dtype=jnp.int32) - 1
     stop = jnp.sum(breaks < breaks[:, -1:], axis=1, dtype=jnp.int32)
@@ -126,16 +175,16 @@ def _refined(
     pairs = jnp.zeros((*gap.shape, 2), dtype)
     survey = _Survey(pairs, pairs, pairs, zeros[..., None])
 
-    def put(whole: Any, part: Any, slot: Array) -> Any:
+    def put(whole: Parts, part: Parts, slot: Array) -> Parts:
         write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=slot, axis=1)
         return jax.tree.map(write, whole, part)
 
-    def is_unfinished(state: tuple[Array, _Panels, _Survey]) -> Array:
+    def is_unfinished(state: _Search) -> Array:
         slot, _, survey = state
         errors = jax.vmap(_Survey.share)(survey, survey.error).sum(axis=1)
         return (slot < gaps) | ((slot < slots) & jnp.any(errors > tolerance(dtype)))
 
-    def advance(state: tuple[Array, _Panels, _Survey]) -> tuple[Array, _Panels, _Survey]:
+    def advance(state: _Search) -> _Search:
         slot, panels, survey = state
 
         def next_gaps() -> tuple[_Panels, _Survey]:
@@ -147,9 +196,10 @@ def _refined(
 
         new, survey = jax.lax.cond(slot < gaps, next_gaps, parts)
         seen = jax.vmap(functools.partial(_surveyed, integrand, shared))(rows, breaks, new)
-        return slot + _BLOCK, put(panels, new, slot), put(survey, seen, slot)
+        return _Search(slot + _BLOCK, put(panels, new, slot), put(survey, seen, slot))
 
-    return jax.lax.while_loop(is_unfinished, advance, (jnp.int32(0), panels, survey))[1:]
+    found = jax.lax.while_loop(is_unfinished, advance, _Search(jnp.int32(0), panels, survey))
+    return found.panels, found.survey
 
 
 def _split(panels: _Panels, survey: _Survey, is_corner: Array) -> tuple[_Panels, _Survey]:
@@ -158,13 +208,14 @@ def _split(panels: _Panels, survey: _Survey, is_corner: Array) -> tuple[_Panels,
     A row that is finished gets empty panels in their place.
     """
     shares = survey.share(survey.error)
-    errors, worst = jax.lax.top_k(shares.astype(jnp.float32), _SPLITS)  # float64 would be sorted
+    errors, worst = jax.lax.top_k(
+        shares.astype(jnp.float32), _RULE.splits
+    )  # float64 would be sorted
     is_split = errors > tolerance(shares.dtype) / len(shares)
     gap, start, stop = panels.take(worst)
     from_corner, to_corner = (start == 0) & is_corner[gap], (stop == 1) & is_corner[gap + 1]
-    lean = (from_corner.astype(start.dtype) - to_corner.astype(start.dtype)) * (
-        0.5 - _TOWARDS_CORNER
-    )
+    side = from_corner.astype(start.dtype) - to_corner.astype(start.dtype)
+    lean = side * (0.5 - _RULE.towards_corner)
     cut = start + (stop - start) * (0.5 - lean)
     start, cut, stop = (jnp.where(is_split, share, 0) for share in (start, cut, stop))
     parts = _Panels(jnp.tile(gap, 2), jnp.append(start, cut), jnp.append(cut, stop))
@@ -175,25 +226,29 @@ def _split(panels: _Panels, survey: _Survey, is_corner: Array) -> tuple[_Panels,
 @functools.cache
 def _legendre_probes(dtype: np.dtype) -> np.ndarray:
     """Rows that give the last two Legendre coefficients, and the two that are four orders lower."""
-    nodes, weights = legendre_rule(_NODES, np.dtype(float))
-    orders = _NODES - np.array([1, 2, 5, 6])
-    polynomials = np.polynomial.legendre.legvander(2 * nodes - 1, _NODES)[:, orders].T
+    nodes, weights = legendre_rule(_RULE.nodes, np.dtype(float))
+    orders = _RULE.nodes - np.array([1, 2, 5, 6])
+    polynomials = np.polynomial.legendre.legvander(2 * nodes - 1, _RULE.nodes)[:, orders].T
     return (polynomials * weights * np.sqrt(2 * orders + 1)[:, None]).astype(dtype)
 
 
-def _evaluated(integrand: Integrand, operands: Any, z: Array) -> tuple[Array, Array, Array]:
-    values, log_weights, points = (part.reshape(z.shape) for part in integrand(operands, z.ravel()))
+def _evaluated(
+    integrand: Integrand[T], shared: T, row: Array, z: Array
+) -> tuple[Array, Array, Array]:
+    values, log_weights, points = (
+        part.reshape(z.shape) for part in integrand(shared, row, z.ravel())
+    )
     return values, jnp.exp(log_weights), points
 
 
 def _surveyed(
-    integrand: Integrand, shared: Any, row: Array, breaks: Array, panels: _Panels
+    integrand: Integrand[T], shared: T, row: Array, breaks: Array, panels: _Panels
 ) -> _Survey:
     """The error continues the decay of the Legendre coefficients for eight more orders."""
     z, width = panels.nodes(breaks)
-    values, weights, points = _evaluated(integrand, (shared, row), z)
+    values, weights, points = _evaluated(integrand, shared, row, z)
     terms = jnp.stack([weights, values * weights], axis=1)
-    weighted = terms * legendre_rule(_NODES, z.dtype)[1][None, None]
+    weighted = terms * legendre_rule(_RULE.nodes, z.dtype)[1][None, None]
     height, signed = abs(weighted).sum(axis=2), weighted[:, 1:].sum(axis=2)
     coefficients = abs(jnp.sum(terms[:, :, None] * _legendre_probes(z.dtype)[None, None], axis=3))
     last, earlier = coefficients[..., :2].sum(axis=2), coefficients[..., 2:].sum(axis=2)
@@ -214,30 +269,35 @@ def _noise(z: Array, points: Array, values: Array) -> Array:
     variation = jnp.ptp(values, axis=1) / (abs(values).max(axis=1) + limits.tiny)
     in_z = over_range(1 + abs(z).max(axis=1), z)
     in_points = variation * over_range(abs(points).max(axis=1), points)
-    return 20 * tolerance(z.dtype) + 8 * float(limits.eps) * (in_z + in_points)
+    rounding = _RULE.node_rounding * float(limits.eps)
+    return _RULE.noise_floor * tolerance(z.dtype) + rounding * (in_z + in_points)
 
 
 def _total(
-    integrand: Integrand, shared: Any, row: Array, corners: Array, bulk: Array, plan: _Plan
+    integrand: Integrand[T], shared: T, row: Array, corners: Array, bulk: Array, plan: _Plan
 ) -> Mean:
-    survey, middle = plan.survey, plan.panels.nodes(plan.breaks)[0][:, _NODES // 2]
+    survey, middle = plan.survey, plan.panels.nodes(plan.breaks)[0][:, _RULE.nodes // 2]
     (mass, size), errors = survey.integral.sum(axis=0), survey.error.sum(axis=0)
     beyond = jnp.sum(jnp.where((middle < bulk[0]) | (middle > bulk[1]), survey.integral[:, 1], 0))
     error = (errors[1] + size / mass * errors[0]) / mass
-    value = _with_slopes(integrand, plan, survey.signed.sum() / mass, (shared, row, corners))
+    value = _with_slopes(integrand, plan, survey.signed.sum() / mass, _Moving(shared, row, corners))
     return Mean(value, mass, size / mass, error, beyond / mass)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_slopes(integrand: Integrand, plan: _Plan, value: Array, operands: Any) -> Array:
-    return batched_like(operands[2].sum() > operands[1].sum(), value)
+def _with_slopes(integrand: Integrand[T], plan: _Plan, value: Array, moving: _Moving) -> Array:
+    return batched_like(moving.corners.sum() > moving.row.sum(), value)
 
 
 @functools.partial(_with_slopes.defjvp, symbolic_zeros=True)
-def _slopes(integrand: Integrand, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _slopes(
+    integrand: Integrand[T],
+    primals: tuple[_Plan, Array, _Moving],
+    tangents: tuple[_Plan, Array, _Moving],
+) -> tuple[Array, Array]:
     """Those of the sum over the panels that matter, or that would if they widened."""
     breaks, order, panels, survey = jax.lax.stop_gradient(primals[0])
-    worth = survey.share(survey.height * jnp.maximum(panels.nodes(breaks)[1], _THIN)[:, None])
+    worth = survey.share(survey.height * jnp.maximum(panels.nodes(breaks)[1], _RULE.thin)[:, None])
     matters = worth > jnp.finfo(worth.dtype).eps / len(worth)
     count = jnp.sum(matters, dtype=jnp.int32)
     # The last block is filled with copies of one panel, which get no weight.
@@ -246,9 +306,9 @@ def _slopes(integrand: Integrand, primals: Any, tangents: Any) -> tuple[Array, A
     blocks = jax.tree.map(lambda field: field.reshape(-1, _BLOCK), (chosen, is_chosen))
     term, terms = functools.partial(_block_sums, integrand), -(-count // _BLOCK)
 
-    def mean(value: Array, operands: Any) -> Array:
+    def mean(value: Array, moving: _Moving) -> Array:
         total, mass = series_sum(
-            term, 2, terms.astype(value.dtype), (breaks, order, blocks), operands
+            term, 2, terms.astype(value.dtype), _Chosen(breaks, order, *blocks), moving
         )
         # `value` has a tangent only if the integrand closes over something that is varied.
         return value + total / mass
@@ -256,13 +316,15 @@ def _slopes(integrand: Integrand, primals: Any, tangents: Any) -> tuple[Array, A
     return _with_slopes(integrand, *primals), partial_jvp(mean, primals[1:], tangents[1:])[1]
 
 
-def _block_sums(integrand: Integrand, i: Array, fixed: Any, operands: Any) -> Array:
+def _block_sums(integrand: Integrand[T], i: Array, fixed: _Chosen, moving: _Moving) -> Array:
     """Σ w f and Σ w over block i. Of the breaks, only the corners move."""
-    (breaks, order, blocks), corners = fixed, operands[2]
+    (breaks, order, *blocks), corners = fixed, moving.corners
     panels, is_chosen = jax.tree.map(lambda field: field[i.astype(jnp.int32)], blocks)
     is_corner = order[:, None] == jnp.arange(len(corners), dtype=jnp.int32)[None]
     moves = jnp.where(is_corner, (corners - jax.lax.stop_gradient(corners))[None], 0)
     z, width = panels.nodes(breaks + moves.sum(axis=1))
-    values, weights, _ = _evaluated(integrand, operands[:2], z)
-    weights *= jnp.where(is_chosen, width, 0)[:, None] * legendre_rule(_NODES, z.dtype)[1][None]
+    values, weights, _ = _evaluated(integrand, moving.shared, moving.row, z)
+    weights *= (
+        jnp.where(is_chosen, width, 0)[:, None] * legendre_rule(_RULE.nodes, z.dtype)[1][None]
+    )
     return jnp.stack([jnp.sum(values * weights), jnp.sum(weights)])

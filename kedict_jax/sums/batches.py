@@ -2,74 +2,89 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.runtime import trees
+from kedict_jax.runtime.chunks import in_chunks, joined, to_multiple
 from kedict_jax.runtime.derivatives import partial_jvp
 from kedict_jax.runtime.jit import count_operations
 from kedict_jax.runtime.mesh import current_ring
 from kedict_jax.runtime.placement import platform
+from kedict_jax.runtime.trees import Packed
+from kedict_jax.runtime.types import Tree
 from kedict_jax.special.fusion import stored
 
-CHUNK_SIZE = 32_768  # 256 kB for each float64 temporary, which a core's cache holds
-_ACCELERATOR_FACTOR = 16  # an accelerator wants few large launches
+T = TypeVar("T")
+
+
+class _Tuning(NamedTuple):
+    chunk: int = 32_768  # 256 kB for each float64 temporary, which a core's cache holds
+    accelerator_factor: int = 16  # an accelerator wants few large launches
+    whole_chunks: int = 4  # so many gain too little from a loop in their derivative
+    few_operations: int = 16  # for each row, as in a sum or a multiple of formulas that need none
+    heavy_chunk: int = 256  # points that have hundreds of terms each
+    most_heavy: int = 1024  # such points without a loop
+
+
+_TUNING = _Tuning()
+CHUNK_SIZE = _TUNING.chunk
 
 NEEDS_NO_CHUNKS = "needs_no_chunks"  # names the scope of a formula whose derivative stores little
-_FEW_OPERATIONS = 16  # for each row, as in a sum or a multiple of such formulas
 
 
 def map_in_chunks(
     function: Callable[[Array], Array], points: Array, chunk: int = CHUNK_SIZE
 ) -> Array:
     """`function(points)` for a function of each row, with temporaries that stay in the cache."""
-    n, chunk = len(points), chunk if platform() == "cpu" else _ACCELERATOR_FACTOR * chunk
+    n, chunk = len(points), chunk if platform() == "cpu" else _TUNING.accelerator_factor * chunk
     if n <= 2 * chunk:
         return function(points)
     min_count = -(-n // chunk)
     # A count that divides n spares the copy that padding makes.
     counts = (c for c in range(min_count, 4 * min_count) if n % c == 0)
-    count = next(counts, min_count)
-    size = -(-n // count)
-    padded = jnp.pad(points, [(0, count * size - n)] + [(0, 0)] * (points.ndim - 1), "edge")
-    values = jax.lax.map(jax.checkpoint(function), padded.reshape(count, size, *points.shape[1:]))
-    return values.reshape(count * size, *values.shape[2:])[:n]
+    size = -(-n // next(counts, min_count))
+    return joined(jax.lax.map(jax.checkpoint(function), in_chunks(points, size)), n)
 
 
-def map_rows(function: Callable[[Any, Array], Array], shared: Any, points: Array) -> Array:
+def map_rows(function: Callable[[T, Array], Array], shared: T, points: Array) -> Array:
     """`function(shared, points)` for a function of each row, on the devices that hold the rows."""
 
-    def local(shared: Any, rows: Array) -> Array:
-        if len(rows) <= 4 * CHUNK_SIZE:
+    def local(shared: Packed[T], rows: Array) -> Array:
+        if len(rows) <= _TUNING.whole_chunks * CHUNK_SIZE:
             return function(shared.unpack(), rows)
         return _differentiated_in_chunks(function, shared, rows)
 
     if (ring := current_ring()) is None:
         return local(trees.shared(shared), points)
-    return ring.map(local, trees.shared(shared), ring.pad(points))[: len(points)]
+    return ring.map(local, trees.shared(shared), to_multiple(points, ring.size))[: len(points)]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiated_in_chunks(function: Callable[..., Array], shared: Any, rows: Array) -> Array:
+def _differentiated_in_chunks(
+    function: Callable[[T, Array], Array], shared: Packed[T], rows: Array
+) -> Array:
     """The value is one fused pass, but a derivative would store several arrays of full size."""
     return function(shared.unpack(), rows)
 
 
 @functools.partial(_differentiated_in_chunks.defjvp, symbolic_zeros=True)
 def _chunked_jvp(
-    function: Callable[..., Array], primals: Any, tangents: Any
+    function: Callable[[T, Array], Array],
+    primals: tuple[Packed[T], Array],
+    tangents: tuple[Packed[T], Array],
 ) -> tuple[Array, Array]:
-    def whole(shared: Any, rows: Array) -> Array:
+    def whole(shared: Packed[T], rows: Array) -> Array:
         return function(shared.unpack(), rows)
 
-    def chunked(shared: Any, rows: Array) -> Array:
+    def chunked(shared: Packed[T], rows: Array) -> Array:
         return map_in_chunks(functools.partial(whole, shared), rows)
 
     others = count_operations(whole, *primals, without=NEEDS_NO_CHUNKS)
-    if others <= _FEW_OPERATIONS * len(primals[1]):
+    if others <= _TUNING.few_operations * len(primals[1]):
         value, slope = partial_jvp(whole, primals, tangents)
     else:
         value = _differentiated_in_chunks(function, *primals)
@@ -78,7 +93,7 @@ def _chunked_jvp(
 
 
 def product_over_coordinates(
-    factor: Callable[..., Array], points: Array, *parameters: Any
+    factor: Callable[..., Array], points: Array, *parameters: Tree
 ) -> Array:
     """Π_i factor(points[..., i], *parameters at i); the leaves of `parameters` have length d.
 
@@ -87,7 +102,7 @@ def product_over_coordinates(
     """
 
     def product(chunk: Array) -> Array:
-        def at(i: Any) -> Array:
+        def at(i: Array | int) -> Array:
             return factor(chunk[..., i], *jax.tree.map(lambda leaf: leaf[i], parameters))
 
         if chunk.shape[-1] == 1:
@@ -100,16 +115,16 @@ def product_over_coordinates(
 
 def map_points(function: Callable[[Array], Array], points: Array) -> Array:
     """For a function of one point with hundreds of terms, in batches that bound its memory."""
-    if len(points) <= 1024:
+    if len(points) <= _TUNING.most_heavy:
         return jax.vmap(function)(points)
-    return map_in_chunks(jax.vmap(function), points, 256)
+    return map_in_chunks(jax.vmap(function), points, _TUNING.heavy_chunk)
 
 
-def weighted_sum(term: Callable[[Any], Array], rows: Any, weights: Array, in_turn: bool) -> Array:
+def weighted_sum(term: Callable[[T], Array], rows: T, weights: Array, *, in_turn: bool) -> Array:
     """Σ w_j term(row j), vectorised, or `in_turn` in a loop that holds one term at a time."""
 
     @jax.jit
-    def weighted(row: Any, weight: Array) -> Array:
+    def weighted(row: T, weight: Array) -> Array:
         return weight * term(row)
 
     first = jax.tree.map(lambda leaf: leaf[0], (rows, weights))

@@ -15,10 +15,17 @@ from jax import Array
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.sums.spreading import Grid, Places, wave_error
 
-_COARSEST = 1e-4  # a larger share of K(x, x) as the error would spoil the derivatives
-_STEP_BITS = 4  # so few that a step's multiples are exact
-_TRIED_STEPS = 2.0 ** -np.arange(0, 16, 1 / 8)  # in units of the shortest length
-_SAMPLE = 1024  # points that decide where the box lies
+
+class _Tuning(NamedTuple):
+    coarsest: float = 1e-4  # a larger share of K(x, x) as the error would spoil the derivatives
+    step_bits: int = 4  # so few that a step's multiples are exact
+    octaves: int = 16  # of steps that are tried, below the shortest length
+    steps_in_octave: int = 8  # as many as those bits can tell apart
+    sample: int = 1024  # points that decide where the box lies
+    margin: float = 0.9  # of the box's width holds that sample, and the rest its neighbours
+
+
+_TUNING = _Tuning()
 
 
 class Gaussians(NamedTuple):
@@ -53,11 +60,12 @@ def largest_step(terms: Gaussians, error: Array, order: int) -> tuple[Array, Arr
     """A step whose bound is within `error` or within rounding, and whether there is one."""
     dtype = terms.length.dtype
     error = jnp.maximum(error, jnp.finfo(dtype).eps * jnp.sum(terms.amplitudes))
-    mantissas, exponents = jnp.frexp(_TRIED_STEPS.astype(dtype)[:, None] * terms.length[None])
-    steps = jnp.ldexp(jnp.floor(mantissas * 2**_STEP_BITS), exponents - _STEP_BITS)
+    tried = 2.0 ** -np.arange(0, _TUNING.octaves, 1 / _TUNING.steps_in_octave)
+    mantissas, exponents = jnp.frexp(tried.astype(dtype)[:, None] * terms.length[None])
+    steps = jnp.ldexp(jnp.floor(mantissas * 2**_TUNING.step_bits), exponents - _TUNING.step_bits)
     bounds = error_bounds(terms.widths, steps, order)
     is_fine = (matmul(bounds, terms.amplitudes) <= error) & jnp.all(steps > 0, axis=1)
-    is_fine &= matmul(bounds, terms.shares) <= _COARSEST
+    is_fine &= matmul(bounds, terms.shares) <= _TUNING.coarsest
     return steps[jnp.argmax(is_fine)], jnp.any(is_fine)
 
 
@@ -77,8 +85,10 @@ def _busiest(values: Array, width: Array) -> Array:
 def placed(grid: Grid, step: Array, points: Array) -> Box:
     """A box around all the points, or else where a sample of them is densest."""
     width = 2 * _reach(grid) * step
-    sample = points[:: math.ceil(len(points) / _SAMPLE)]
-    busiest = jnp.stack([_busiest(*pair) for pair in zip(sample.T, 0.9 * width, strict=True)])
+    sample = points[:: math.ceil(len(points) / _TUNING.sample)]
+    busiest = jnp.stack(
+        [_busiest(*pair) for pair in zip(sample.T, _TUNING.margin * width, strict=True)]
+    )
     low, high = jnp.min(points, axis=0), jnp.max(points, axis=0)
     centre = jnp.where(high - low <= width, low / 2 + high / 2, busiest)
     # Either way x − origin is exact in the box: for a distant centre, by Sterbenz's lemma.

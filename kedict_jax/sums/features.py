@@ -8,9 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.linalg.dense import matmul
+from kedict_jax.runtime.chunks import in_chunks, joined
 
-_ENTRIES_AT_ONCE = 2**17
-_MOST_ROWS = 2048  # a longer dot product loses digits in float32
+
+class _Tuning(NamedTuple):
+    entries: int = 2**17  # of a block's features, which then stay in the cache
+    fewest_rows: int = 8  # a vector register
+    most_rows: int = 2048  # a longer dot product loses digits in float32
+
+
+_TUNING = _Tuning()
 
 
 class Expansion(NamedTuple):
@@ -20,10 +27,9 @@ class Expansion(NamedTuple):
     coefficients: Array
 
 
-def _in_blocks(kernel: Expansion, rows: Array, mode: str) -> Array:
-    size = min(max(_ENTRIES_AT_ONCE // len(kernel.coefficients), 8), _MOST_ROWS, len(rows))
-    padding = [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1)
-    return jnp.pad(rows, padding, mode).reshape(-1, size, *rows.shape[1:])
+def _block_size(kernel: Expansion, count: int) -> int:
+    size = max(_TUNING.entries // len(kernel.coefficients), _TUNING.fewest_rows)
+    return min(size, _TUNING.most_rows, count)
 
 
 def _feature_sums(kernel: Expansion, points: Array, weights: Array) -> Array:
@@ -36,7 +42,8 @@ def _feature_sums(kernel: Expansion, points: Array, weights: Array) -> Array:
         following = total + term
         return (following, jax.lax.stop_gradient((following - total) - term)), None
 
-    blocks = _in_blocks(kernel, points, "edge"), _in_blocks(kernel, weights, "constant")
+    size = _block_size(kernel, len(points))
+    blocks = in_chunks(points, size), in_chunks(weights, size, zeros=True)
     zeros = jnp.zeros(len(kernel.coefficients), points.dtype)
     return jax.lax.scan(add, (zeros, zeros), blocks)[0][0]
 
@@ -50,4 +57,4 @@ def expanded_rows(kernel: Expansion, x: Array, y: Array, weights: Array) -> Arra
     """Σ_j w_j K(x_i, y_j) for each i."""
     sums = kernel.coefficients * _feature_sums(kernel, y, weights)
     of_block = jax.checkpoint(lambda block: matmul(sums, kernel.features(block)))
-    return jax.lax.map(of_block, _in_blocks(kernel, x, "edge")).ravel()[: len(x)]
+    return joined(jax.lax.map(of_block, in_chunks(x, _block_size(kernel, len(x)))), len(x))

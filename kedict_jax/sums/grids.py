@@ -7,6 +7,7 @@ up to two grids and the dense sum, and the numbers choose the cheapest.
 import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -19,13 +20,42 @@ from kedict_jax.sums.boxes import Box, Gaussians, largest_step, locate, placed
 from kedict_jax.sums.skipping import largest_in_batch, sum_below
 from kedict_jax.sums.spreading import Grid, interpolate, spread
 
-# By dimension: the most nodes along an axis, and how many times fewer the small grid has.
-_SIZES = {1: (2**18, 16), 2: (2048, 4), 3: (128, 2)}
-_SMALL_ORDER, _LARGE_ORDER = 8, 12
-_ENTRY_COST, _NODE_COST = 3, 60  # of a window's entry and a node of the FFT, in dense pairs
-_FEWEST_PAIRS = 2**23  # below it a grid would save less than a few milliseconds
-_MOST_OUTSIDE = 1 / 4  # of the points
 _BLOCK = 32  # outside points that are summed at once
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Design:
+    """Which grids are compiled, and what they are taken to cost."""
+
+    sizes: tuple[int, ...] = (2**18, 2048, 128)  # the most nodes along an axis, by dimension
+    ratios: tuple[int, ...] = (16, 4, 2)  # how many times fewer the small grid has
+    small_order: int = 8  # enough for a loose tolerance
+    large_order: int = 12  # reaches rounding
+    entry_cost: float = 3  # of a window's entry, in dense pairs
+    node_cost: float = 60  # of a node of the FFT, likewise
+    fewest_pairs: int = 2**23  # below it a grid would save less than a few milliseconds
+    fewest_for_two: int = 2**28  # pairs, from which the small grid repays its compilation
+    fewest_nodes: int = 64  # along an axis of the small grid, or its windows leave no box
+    most_outside: float = 1 / 4  # of the points; the dense sum is as quick from there on
+
+    def cost(self, grid: Grid, dim: int, count: int) -> float:
+        windows, nodes = count * grid.order**dim, (2 * grid.size) ** dim
+        return float(self.entry_cost * windows + self.node_cost * nodes)
+
+    def capacity(self, count: int) -> int:
+        """The most points outside the box, in whole blocks."""
+        return _BLOCK * math.ceil(self.most_outside * count / _BLOCK)
+
+
+class Tolerance(NamedTuple):
+    """An absolute error, and the grids that may meet it."""
+
+    error: Array | float
+    design: Design = Design()
+
+    def over(self, divisor: Array | float) -> "Tolerance":
+        return self._replace(error=self.error / divisor)
 
 
 class Summand(NamedTuple):
@@ -36,21 +66,18 @@ class Summand(NamedTuple):
     terms: Gaussians
 
 
-def _cost(grid: Grid, dim: int, count: int) -> float:
-    return float(_ENTRY_COST * count * grid.order**dim + _NODE_COST * (2 * grid.size) ** dim)
-
-
-def grids_for(dim: int, count: int, pairs: int) -> list[Grid]:
+def grids_for(dim: int, count: int, pairs: int, design: Design) -> list[Grid]:
     """The grids worth compiling for so many points, where the dense sum has so many pairs."""
-    if dim not in _SIZES or pairs < _FEWEST_PAIRS or current_ring() is not None:
+    if dim > len(design.sizes) or pairs < design.fewest_pairs or current_ring() is not None:
         return []
-    most, ratio = min(_SIZES[dim][0], 3 * count), _SIZES[dim][1]
+    most, ratio = min(design.sizes[dim - 1], 3 * count), design.ratios[dim - 1]
     sizes = sorted(size for j in range(4, 19) for size in (2 << j, 3 << j) if size <= most)
-    grids = (Grid(size, _LARGE_ORDER) for size in reversed(sizes))
-    if (large := next((g for g in grids if _cost(g, dim, count) < pairs / 2), None)) is None:
+    grids = (Grid(size, design.large_order) for size in reversed(sizes))
+    if (large := next((g for g in grids if design.cost(g, dim, count) < pairs / 2), None)) is None:
         return []
-    small = Grid(large.size // ratio, _SMALL_ORDER)
-    return [small, large] if small.size >= 64 and pairs > 32 * _FEWEST_PAIRS else [large]
+    small = Grid(large.size // ratio, design.small_order)
+    has_small = small.size >= design.fewest_nodes and pairs > design.fewest_for_two
+    return [small, large] if has_small else [large]
 
 
 def _spectra(summand: Summand, step: Array, weights: Array) -> tuple[Array, Array]:
@@ -76,13 +103,11 @@ def _quadratic_form(summand: Summand, step: Array, weights: Array) -> Array:
     return 2 * jnp.sum(terms) - jnp.sum(terms[..., :: len(weights)])  # two have no mirror image
 
 
-def _capacity(count: int) -> int:
-    return _BLOCK * math.ceil(_MOST_OUTSIDE * count / _BLOCK)
-
-
-def _over_outside(term: Callable[[Array, Array], Array], is_inside: Array, zero: Array) -> Array:
+def _over_outside(
+    term: Callable[[Array, Array], Array], is_inside: Array, zero: Array, design: Design
+) -> Array:
     """Σ term(indices, is_real) over the blocks of points outside the box."""
-    count, capacity = jnp.sum(~is_inside, dtype=jnp.int32), _capacity(len(is_inside))
+    count, capacity = jnp.sum(~is_inside, dtype=jnp.int32), design.capacity(len(is_inside))
     blocks = largest_in_batch(-(-count // _BLOCK))
 
     def total() -> Array:
@@ -103,6 +128,7 @@ def _cheapest(
     terms: Gaussians,
     error: Array,
     sides: Sequence[Array],
+    design: Design,
 ) -> Array:
     """One of the two sums, for an `error` at each pair. One side alone is paired with itself.
 
@@ -110,7 +136,7 @@ def _cheapest(
     """
     counts, dim = [len(side) for side in sides], sides[0].shape[1]
     pairs = counts[0] * counts[-1] * len(sides) // 2
-    if not (grids := grids_for(dim, sum(counts), pairs)):
+    if not (grids := grids_for(dim, sum(counts), pairs, design)):
         return dense()
     terms, error, sides = jax.lax.stop_gradient((terms, error, sides))
     relative = error / jnp.maximum(jnp.sum(terms.amplitudes), jnp.finfo(error.dtype).tiny)
@@ -121,8 +147,8 @@ def _cheapest(
         inside = [jnp.sum(locate(grid, box, side)[1] & is_fine, dtype=jnp.int32) for side in sides]
         outside = largest_in_batch(np.array(counts, np.int32) - jnp.stack(inside))
         exact_pairs = jnp.sum(outside.astype(jnp.float32) * np.array(counts[::-1], np.float32))
-        limits = np.array([min(_capacity(count), count - 1) for count in counts], np.int32)
-        cost = _cost(grid, dim, sum(counts)) + exact_pairs
+        limits = np.array([min(design.capacity(count), count - 1) for count in counts], np.int32)
+        cost = design.cost(grid, dim, sum(counts)) + exact_pairs
         costs.append(jnp.where(jnp.all(outside <= limits), cost, np.inf))
         branches.append(functools.partial(on_grid, grid, box, relative))
     # Without the checkpoint a gradient would fill the residuals of every branch with zeros.
@@ -134,13 +160,13 @@ def _unfolded(*arrays: Array) -> list[Array]:
     return [jax.lax.optimization_barrier(array) for array in arrays]
 
 
-def _error_per_pair(tol: Array, mass: Array) -> Array:
+def _error_per_pair(tol: Tolerance, mass: Array) -> Array:
     """Half of the tolerance is left to rounding."""
-    return tol / (2 * jnp.maximum(mass, jnp.finfo(mass.dtype).tiny))
+    return tol.error / (2 * jnp.maximum(mass, jnp.finfo(mass.dtype).tiny))
 
 
 def grid_row_sums(
-    summand: Summand, rows: Array, columns: Array, weights: Array, tol: Array
+    summand: Summand, rows: Array, columns: Array, weights: Array, tol: Tolerance
 ) -> Array:
     """Σ_j w_j K(x_i − y_j) for each row i, each within `tol`."""
     rows, columns, weights = _unfolded(rows, columns, weights)
@@ -157,16 +183,16 @@ def grid_row_sums(
             return summand.row_sums(rows, columns[j], jnp.where(is_real, weights[j], 0))
 
         near = jnp.where(has_row, interpolate(grid, targets, field), 0)
-        far_rows = _over_outside(of_rows, has_row, zeros)
-        return near + far_rows + _over_outside(of_columns, has_column, zeros)
+        far_rows = _over_outside(of_rows, has_row, zeros, tol.design)
+        return near + far_rows + _over_outside(of_columns, has_column, zeros, tol.design)
 
     dense = functools.partial(summand.row_sums, rows, columns, weights)
     error = _error_per_pair(tol, jnp.sum(jnp.abs(weights)))
-    return _cheapest(on_grid, dense, summand.terms, error, (rows, columns))
+    return _cheapest(on_grid, dense, summand.terms, error, (rows, columns), tol.design)
 
 
 def grid_pair_sum(
-    summand: Summand, dense: Callable[[], Array], points: Array, weights: Array, tol: Array
+    summand: Summand, dense: Callable[[], Array], points: Array, weights: Array, tol: Tolerance
 ) -> Array:
     """Σ_ij w_i w_j K(x_i − x_j) within `tol`, which `dense` gives exactly."""
     points, weights = _unfolded(points, weights)
@@ -180,7 +206,7 @@ def grid_pair_sum(
             sums = summand.row_sums(points[i], points, weights + inner)  # inner points count twice
             return jnp.sum(jnp.where(is_real, weights[i] * sums, 0))
 
-        return near + _over_outside(of_block, is_inside, jnp.zeros_like(near))
+        return near + _over_outside(of_block, is_inside, jnp.zeros_like(near), tol.design)
 
     error = _error_per_pair(tol, jnp.sum(jnp.abs(weights)) ** 2)
-    return _cheapest(on_grid, dense, summand.terms, error, (points,))
+    return _cheapest(on_grid, dense, summand.terms, error, (points,), tol.design)

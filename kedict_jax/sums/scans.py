@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kedict_jax.runtime.chunks import in_chunks
+
 State = list[Array]
 Vectors = Callable[[Array, int], State]
 Move = Callable[[State, Array], State]
 
-_BLOCK = 32
+_BLOCK = 32  # points that are scanned in turn, which bounds the rounding in a block
 
 
 class Recurrence(NamedTuple):
@@ -91,7 +93,7 @@ def _from_the_left(move: Move, ordered: Array, slots: Array, sources: State) -> 
 
     A slot's own sources count half, since they belong to both sides.
     """
-    points = jnp.pad(ordered, (0, -len(ordered) % _BLOCK), "edge").reshape(-1, _BLOCK).T
+    points = in_chunks(ordered, _BLOCK).T
     places, empty = _places(slots, len(ordered)), jnp.zeros(points.size, points.dtype)
     blocks = [empty.at[places].add(source).reshape(points.shape) for source in sources]
     starts = jnp.concatenate([ordered[:1], points[-1, :-1]])

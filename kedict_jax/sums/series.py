@@ -6,7 +6,7 @@ of the terms' Jacobians, and that serves every order in both modes.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,30 +16,45 @@ from jax.flatten_util import ravel_pytree
 
 from kedict_jax.runtime.precision import is_float_array
 
-Term = Callable[[Array, Any, Any], Array]
+Fixed = TypeVar("Fixed")
+Varied = TypeVar("Varied")
+Term = Callable[[Array, Fixed, Varied], Array]
+
+
+class _Partial(NamedTuple):
+    terms: Array
+    total: Array
+    lost: Array
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def series_sum(term: Term, size: int, count: Array, fixed: Any, operands: Any) -> Array:
+def series_sum(
+    term: Term[Fixed, Varied], size: int, count: Array, fixed: Fixed, operands: Varied
+) -> Array:
     """Σ term(i, fixed, operands) over i < count, with derivatives in the few `operands` alone.
 
     `term` closes over no traced value, and gives a vector of length `size`. That vector and i have
     the float dtype of `count`.
     """
 
-    def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def add(state: _Partial) -> _Partial:
         # Kahan's compensation, without which float32 would drop a long tail of small terms.
         i, total, lost = state
         step = term(i, fixed, operands) + lost
-        return i + 1, total + step, step - ((total + step) - total)
+        return _Partial(i + 1, total + step, step - ((total + step) - total))
 
     zeros = jnp.zeros(size, count.dtype)
-    start = jnp.zeros((), count.dtype), zeros, zeros
-    return jax.lax.while_loop(lambda state: state[0] < count, add, start)[1]
+    start = _Partial(jnp.zeros((), count.dtype), zeros, zeros)
+    return jax.lax.while_loop(lambda state: state.terms < count, add, start).total
 
 
 @functools.partial(series_sum.defjvp, symbolic_zeros=True)
-def _series_jvp(term: Term, size: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _series_jvp(
+    term: Term[Fixed, Varied],
+    size: int,
+    primals: tuple[Array, Fixed, Varied],
+    tangents: tuple[Array, Fixed, Varied],
+) -> tuple[Array, Array]:
     steps = {
         place: step
         for place, step in enumerate(jax.tree.leaves(tangents[2]))
@@ -50,7 +65,7 @@ def _series_jvp(term: Term, size: int, primals: Any, tangents: Any) -> tuple[Arr
         return series_sum(term, size, *primals), jnp.zeros(size, primals[0].dtype)
     jacobian = jax.jacfwd if len(direction) <= 2 * size else jax.jacrev
 
-    def with_jacobian(i: Array, fixed: Any, operands: Any) -> Array:
+    def with_jacobian(i: Array, fixed: Fixed, operands: Varied) -> Array:
         leaves, structure = jax.tree.flatten(operands)
         start, unravel = ravel_pytree({place: leaves[place] for place in places})
 

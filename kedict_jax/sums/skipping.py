@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ def largest_in_batch(counts: Array) -> Array:
 
 
 @largest_in_batch.def_vmap
-def _over_batch(size: int, is_batched: Any, counts: Array) -> tuple[Array, bool]:
+def _over_batch(size: int, is_batched: list[bool], counts: Array) -> tuple[Array, bool]:
     return largest_in_batch(jnp.max(counts, axis=0, initial=0)), False
 
 

@@ -14,12 +14,19 @@ from jax import Array
 from numpy.polynomial import polynomial
 
 from kedict_jax.linalg.dense import matmul
+from kedict_jax.runtime.chunks import in_chunks, joined
 from kedict_jax.sums.skipping import largest_in_batch
 
-_BLOCK = 2**16  # entries of the windows that exist at once
-# By the bytes of a float: the points in a plain sum, on a small and on a large grid.
-_RUNS = {4: (4096, 16_384), 8: (16_384, 49_152)}
-_LARGE_GRID = 2**18  # nodes, beyond which a pass over them is so dear that runs are longer
+
+class _Tuning(NamedTuple):
+    entries: int = 2**16  # of the windows that exist at once, which then stay in the cache
+    # The points in a plain sum, on a small and on a large grid. Its rounding grows with them.
+    runs_in_float32: tuple[int, int] = (4096, 16_384)
+    runs_in_float64: tuple[int, int] = (16_384, 49_152)
+    large_grid: int = 2**18  # nodes, beyond which a pass over them is so dear that runs are longer
+
+
+_TUNING = _Tuning()
 
 
 class Grid(NamedTuple):
@@ -64,13 +71,8 @@ def _windows(offsets: Array, weights: Array, order: int) -> Array:
     return weights
 
 
-def _in_blocks(rows: Array, size: int) -> Array:
-    padding = [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1)
-    return jnp.pad(rows, padding).reshape(-1, size, *rows.shape[1:])
-
-
 def _block_size(grid: Grid, dim: int) -> int:
-    return 2 ** int(math.log2(_BLOCK / grid.order ** max(dim, 2)))
+    return 2 ** int(math.log2(_TUNING.entries / grid.order ** max(dim, 2)))
 
 
 def _with_exact_part(windows: Array, mass: Array) -> Array:
@@ -90,7 +92,8 @@ def spread(grid: Grid, places: Places, weights: Array, rounding: Array) -> Array
     """
     dim = places.offsets.shape[1]
     block, shape = _block_size(grid, dim), (grid.size,) * dim
-    length = _RUNS[weights.dtype.itemsize][grid.size**dim > _LARGE_GRID]
+    lengths = _TUNING.runs_in_float32 if weights.dtype.itemsize < 8 else _TUNING.runs_in_float64
+    length = lengths[grid.size**dim > _TUNING.large_grid]
     is_tight = largest_in_batch(jnp.int32(rounding < length * jnp.finfo(weights.dtype).eps)) > 0
     axes = tuple(range(1, dim + 1))
     layout = jax.lax.ScatterDimensionNumbers((*axes, dim + 1), (), axes)
@@ -120,10 +123,10 @@ def spread(grid: Grid, places: Places, weights: Array, rounding: Array) -> Array
         return jax.lax.scan(join, (jnp.zeros(shape, weights.dtype),) * 2, runs)[0][0]
 
     blocks = math.ceil(len(weights) / math.ceil(len(weights) / length) / block)
-    runs = jax.tree.map(lambda a: _in_blocks(_in_blocks(a, block), blocks), (places, weights))
+    runs = in_chunks(in_chunks((places, weights), block, zeros=True), blocks, zeros=True)
     if weights.dtype.itemsize < 8:  # nearly always tight, so the other way is not worth compiling
-        return of_runs(True)
-    return jax.lax.cond(is_tight, lambda: of_runs(True), lambda: of_runs(False))
+        return of_runs(is_split=True)
+    return jax.lax.cond(is_tight, lambda: of_runs(is_split=True), lambda: of_runs(is_split=False))
 
 
 def interpolate(grid: Grid, places: Places, values: Array) -> Array:
@@ -142,5 +145,5 @@ def interpolate(grid: Grid, places: Places, values: Array) -> Array:
 
     # A gradient adds up one grid for each block, so a large grid takes large blocks.
     block = max(_block_size(grid, dim), values.size // grid.order**dim)
-    blocks = jax.tree.map(lambda a: _in_blocks(a, min(block, count)), places)
-    return jax.lax.map(of_block, blocks).reshape(-1)[:count]
+    blocks = in_chunks(places, min(block, count), zeros=True)
+    return joined(jax.lax.map(of_block, blocks), count)

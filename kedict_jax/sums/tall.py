@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,21 @@ from jax import Array
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.runtime.placement import platform
 from kedict_jax.runtime.pullbacks import Places, plain_pullback, with_pullback
+from kedict_jax.runtime.types import Num, Tree
 from kedict_jax.special.fusion import doubled, in_one_loop
 from kedict_jax.sums.batches import CHUNK_SIZE, NEEDS_NO_CHUNKS, map_in_chunks
 
-TALL = 4096  # from this many points, the passes over a batch cost more than compiling them
-_MOST_COORDINATES = 16  # in one step of the loop, each of which is compiled
-_MOST_STORED = 3 * 2**19  # 12 MiB in float64: a larger buffer is paged in anew at each call
+T = TypeVar("T")
+
+
+class _Tuning(NamedTuple):
+    fewest_points: int = 4096  # from there on, the passes over a batch cost more than compiling
+    most_coordinates: int = 16  # in one step of the loop, each of which is compiled
+    most_stored: int = 3 * 2**19  # 12 MiB in float64: a larger buffer is paged in at each call
+
+
+_TUNING = _Tuning()
+TALL = _TUNING.fewest_points
 
 # XLA splits a loop over the cores. Unequal shares get bounds checks, and are not vectorised.
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -46,7 +55,13 @@ class TallFormula:
         with jax.named_scope(NEEDS_NO_CHUNKS):
             return with_pullback(self._value, self._pullback, *operands, jnp.asarray(falls_back))
 
-    def _either(self, falls_back: Any, slow: Any, fast: Any, *operands: Any) -> Any:
+    def _either(
+        self,
+        falls_back: Array | bool,
+        slow: Callable[..., T],
+        fast: Callable[..., T],
+        *operands: object,
+    ) -> T:
         if self.fallback is None:
             return fast(*operands)
         return jax.lax.cond(falls_back, slow, fast, *operands)
@@ -58,9 +73,12 @@ class TallFormula:
     def _plain(self, *operands: Array) -> Array:
         return self._of_lists(*map(_coordinates, operands))
 
+    def _slow(self, *operands: Array) -> Array:
+        assert self.fallback is not None
+        return self.fallback(*operands)
+
     def _in_large_chunks(self, points: Array, *parameters: Array) -> Array:
-        fallback: Any = self.fallback
-        return map_in_chunks(lambda rows: fallback(rows, *parameters), points, TALL)
+        return map_in_chunks(lambda rows: self._slow(rows, *parameters), points, TALL)
 
     def _value(self, *operands: Array) -> Array:
         return self._either(operands[-1], self._fallback_value, self._fused_value, *operands[:-1])
@@ -73,10 +91,9 @@ class TallFormula:
 
     def _fallback_value(self, points: Array, *parameters: Array) -> Array:
         """The last two chunks overlap."""
-        fallback: Any = self.fallback
 
-        def fill(values: Array, start: Any) -> tuple[Array, None]:
-            chunk = fallback(jax.lax.dynamic_slice_in_dim(points, start, TALL), *parameters)
+        def fill(values: Array, start: Num) -> tuple[Array, None]:
+            chunk = self._slow(jax.lax.dynamic_slice_in_dim(points, start, TALL), *parameters)
             return jax.lax.dynamic_update_slice_in_dim(values, chunk, start, 0), None
 
         return jax.lax.scan(fill, jnp.zeros_like(points[:, 0]), np.arange(0, len(points), TALL))[0]
@@ -86,28 +103,28 @@ class TallFormula:
         gradients = self._either(operands[-1], *pulls, operands[:-1], cotangent)
         return [gradients[i] for i in moving]
 
-    def _fallback_pull(self, moving: Places, operands: Any, cotangent: Array) -> Gradients:
-        fallback: Any = self.fallback
-
-        def add_chunk(totals: Gradients, start: Any) -> tuple[Gradients, None]:
+    def _fallback_pull(
+        self, moving: Places, operands: Sequence[Array], cotangent: Array
+    ) -> Gradients:
+        def add_chunk(totals: Gradients, start: Num) -> tuple[Gradients, None]:
             chunk = jax.lax.dynamic_slice_in_dim(operands[0], start, TALL), *operands[1:]
-            slopes = plain_pullback(fallback, moving, chunk, _weights(cotangent, start, TALL))
+            slopes = plain_pullback(self._slow, moving, chunk, _weights(cotangent, start, TALL))
             return _added(totals, dict(zip(moving, slopes, strict=True)), start), None
 
         zeros = {i: jnp.zeros_like(operands[i]) for i in moving}
         return jax.lax.scan(add_chunk, zeros, np.arange(0, len(cotangent), TALL))[0]
 
-    def _fused_pull(self, moving: Places, operands: Any, cotangent: Array) -> Gradients:
+    def _fused_pull(self, moving: Places, operands: Sequence[Array], cotangent: Array) -> Gradients:
         """Each point gets its own copy of the parameters, so that reverse mode sums nothing."""
         points, *parameters = operands
         n, dim = points.shape
-        folds = max(min(self.folds, _MOST_COORDINATES // dim), 1) if n > CHUNK_SIZE else 1
+        folds = max(min(self.folds, _TUNING.most_coordinates // dim), 1) if n > CHUNK_SIZE else 1
         results = sum(folds * dim if i == 0 else operands[i].size for i in moving)
-        is_one_chunk = results * n <= folds * _MOST_STORED and (folds > 1 or n % _CORES == 0)
+        is_one_chunk = results * n <= folds * _TUNING.most_stored and (folds > 1 or n % _CORES == 0)
         chunks = 1 if is_one_chunk else max(-(-n // (folds * CHUNK_SIZE)), 2)
         size = _CORES * -(-n // (_CORES * folds * chunks))
 
-        def slopes_from(start: Array) -> dict[int, Any]:
+        def slopes_from(start: Num) -> dict[int, Tree]:
             columns = [_column(points, start, size, i) for i in range(dim)]
             copies = [[jnp.full(size, c) for c in _coordinates(p)] for p in parameters]
             lists = jax.tree.map(doubled, [columns, *copies])
@@ -115,7 +132,7 @@ class TallFormula:
             slopes = plain_pullback(self._of_lists, moving, lists, weights)
             return dict(zip(moving, slopes, strict=True))
 
-        def add_chunk(totals: Gradients, starts: Any) -> tuple[Gradients, None]:
+        def add_chunk(totals: Gradients, starts: Num) -> tuple[Gradients, None]:
             parts = [slopes_from(start) for start in starts]
             by_points = {j: part.pop(0) for j, part in enumerate(parts) if 0 in part}
             by_parameters = functools.reduce(functools.partial(jax.tree.map, jnp.add), parts)
@@ -136,19 +153,19 @@ def _coordinates(array: Array) -> list[Array]:
     return [array[..., i] for i in range(array.shape[-1])] if array.ndim else [array]
 
 
-def _column(points: Array, start: Array, size: int, i: int) -> Array:
+def _column(points: Array, start: Num, size: int, i: int) -> Array:
     """One slice for each column, since XLA fuses a dynamic slice only if it has one reader."""
     corner = start, start.dtype.type(i)
     return jax.lax.dynamic_slice(points, corner, (size, 1), allow_negative_indices=False)[:, 0]
 
 
-def _weights(cotangent: Array, start: Array, size: int) -> Array:
+def _weights(cotangent: Array, start: Num, size: int) -> Array:
     """A slice that passes the end is moved back, so its first rows have been counted before."""
     is_repeated = jnp.arange(size, dtype=start.dtype) < start + size - len(cotangent)
     return jnp.where(is_repeated, 0, _column(cotangent[:, None], start, size, 0))
 
 
-def _added(totals: Gradients, slopes: Gradients, start: Array) -> Gradients:
+def _added(totals: Gradients, slopes: Gradients, start: Num) -> Gradients:
     """The slopes in the points are those of the rows from `start`."""
     sums = {i: totals[i] + slope for i, slope in slopes.items() if i}
     if 0 in slopes:

@@ -1,5 +1,6 @@
 """Scans and features, against the kernels' definitions in NumPy and the dense path's slopes."""
 
+import functools
 import math
 
 import jax
@@ -51,12 +52,7 @@ CASES = {
 }
 
 
-@pytest.fixture
-def at_any_size(monkeypatch):
-    """For the functions of `fast_sums` alone: a public call would keep what it compiles."""
-    for name in ("QUADRATIC", "_SCAN_COST"):
-        monkeypatch.setattr(fast_sums, name, 0)
-    monkeypatch.setattr(fast_sums, "_FEATURE_COST", 0.01)
+AT_ANY_SIZE = fast_sums.Costs(scan=0, feature=0.01, most_dense=0)
 
 
 def tied(seed, n, dim=1):
@@ -70,14 +66,14 @@ def dense_rows(k, x, y, w):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_values_are_those_of_the_definition(name, at_any_size):
+def test_values_are_those_of_the_definition(name):
     k, definition, dim = CASES[name]
     (x, _), (y, w), c = tied(0, 30, dim), tied(1, 75, dim), np.full((1, dim), 0.25)
 
     @jax.jit
     def sums(k, x, y, w):
-        form = fast_sums.fast_form(centred(k, jnp.asarray(c[0])), y, y.size**2)
-        return fast_sums.fast_rows(k, x, y, w), form(w)
+        form = fast_sums.fast_form(centred(k, jnp.asarray(c[0])), y, y.size**2, AT_ANY_SIZE)
+        return fast_sums.fast_rows(k, x, y, w, AT_ANY_SIZE), form(w)
 
     with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
         rows, form = sums(k, x, y, w)
@@ -90,7 +86,7 @@ def test_values_are_those_of_the_definition(name, at_any_size):
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "matern-7/2"])
-def test_two_derivatives_are_those_of_the_dense_sum_at_ties(name, at_any_size):
+def test_two_derivatives_are_those_of_the_dense_sum_at_ties(name):
     k, _, dim = CASES[name]
     (x, v), (y, w) = tied(0, 9, dim), tied(1, 40 if name == "matern-1/2" else 20, dim)
     rng = np.random.default_rng(2)
@@ -100,7 +96,8 @@ def test_two_derivatives_are_those_of_the_dense_sum_at_ties(name, at_any_size):
         slopes = jax.grad(lambda operands: v @ rows(*operands))
         return jax.jit(lambda *operands: jax.jvp(slopes, (operands,), (step,)))(k, x, y, w)
 
-    found, expected = (jax.tree.leaves(derivatives(f)) for f in (fast_sums.fast_rows, dense_rows))
+    fast_rows = functools.partial(fast_sums.fast_rows, costs=AT_ANY_SIZE)
+    found, expected = (jax.tree.leaves(derivatives(f)) for f in (fast_rows, dense_rows))
     for a, b in zip(found, expected, strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-10, atol=1e-10)
 

@@ -187,13 +187,15 @@ def test_laws_far_from_zero_keep_their_digits_in_float32():
 
 def test_an_integral_that_does_not_exist_is_refused():
     k = K.Linear() * K.Brownian()
-    with pytest.raises(kd.NoClosedForm, match="does not exist"):
+    with pytest.raises(kd.NoClosedForm, match="does not exist") as caught:
         kd.kernel_mean(k, M.Cauchy(0.0, 1.0), 1.0)
+    assert "landmarks" not in str(caught.value)
 
 
 def test_a_density_that_the_rule_cannot_find_is_refused():
-    with pytest.raises(kd.NoClosedForm, match="landmarks"):
+    with pytest.raises(kd.NoClosedForm, match=r"integrate to 1.*landmarks") as caught:
         kd.kernel_mean(K.ExpQuad(1.0), ByDensity(1e6, 1e-3), 1e6)
+    assert "oscillates" not in str(caught.value)
 
 
 def test_healthy_calls_make_no_nan():

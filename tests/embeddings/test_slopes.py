@@ -82,10 +82,10 @@ def test_a_product_of_expquads_takes_any_covariance():
 
 @pytest.mark.parametrize(
     "make",
-    [lambda P: K.Stein(K.ExpQuad(), P), lambda P: K.Warped(K.Linear(), T.Cdf(P))],
+    [lambda P: K.Stein(K.ExpQuad() * K.Linear(), P), lambda P: K.Warped(K.Linear(), T.Cdf(P))],
     ids=["stein", "cdf"],
 )
-def test_one_copy_alone_has_no_slope_in_the_plane_and_both_have(make):
+def test_without_a_rule_one_copy_alone_has_no_slope_and_both_have(make):
     def embedding(a, b):
         return kd.kernel_mean(make(M.Gaussian(a, std=STD)), M.Gaussian(b, std=STD), X)
 
@@ -94,6 +94,57 @@ def test_one_copy_alone_has_no_slope_in_the_plane_and_both_have(make):
     assert_allclose(jax.jit(jax.grad(lambda m: embedding(m, m)))(MEAN) @ X, expected, atol=1e-9)
     forward = jax.jit(lambda m, v: jax.jvp(embedding, (m, m + 0), (v, v))[1])
     assert_allclose(forward(MEAN, X), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("law", "score"),
+    [
+        (
+            lambda t: M.Gaussian(t[0] * X, cov=correlated(0.2) * t[1]),
+            lambda P, y: (np.asarray(P.mean) - y) @ np.linalg.inv(P.cov),
+        ),
+        (
+            lambda t: M.Cauchy(t[0] * X, t[1] * STD),
+            lambda P, y: 2 * (P.loc - y) / (P.scale**2 + (P.loc - y) ** 2),
+        ),
+    ],
+    ids=["Gaussian", "product"],
+)
+def test_a_stein_kernel_has_its_slopes_when_the_measure_is_built_twice(law, score):
+    """Two copies that move together leave the mean at 0, so their slopes are opposite."""
+    t, step, base = np.array([0.3, 1.1]), np.array([0.6, -0.8]), K.ExpQuad([0.9, 1.3])
+
+    def embedding(a, b):
+        return kd.kernel_mean(K.Stein(base, law(a)), law(b), X)
+
+    def quadrature(h):
+        nodes, weights = oracle.rule(law(t + h * step), X + np.arange(-6, 7, 2)[:, None])
+        own, other = (score(jax.device_get(law(t)), y) for y in (X, nodes))
+        precision = np.asarray(base.lengthscale) ** -2
+        drift = precision * (X - nodes)
+        terms = own * other + drift * (own - other) + precision - drift**2
+        return weights @ (definition(base, X, nodes) * terms.sum(axis=1))
+
+    by_target, by_measure = jax.jit(jax.grad(embedding, (0, 1)))(t, t)
+    assert_allclose(by_measure @ step, difference(quadrature), rtol=1e-6)
+    assert_allclose(by_target, -by_measure, rtol=1e-9)
+
+
+def test_double_means_of_a_stein_kernel_whose_target_is_built_twice():
+    def slope(law, Q):
+        def embedding(a, b):
+            return kd.double_mean(K.Stein(K.ExpQuad(), law(a * MEAN)), law(b * MEAN), Q)
+
+        return np.array(jax.jit(jax.grad(embedding, (0, 1)))(1.0, 1.0))
+
+    def normal(mean):
+        return M.Gaussian(mean, std=STD)
+
+    rule = kd.discretize(CORRELATED, 20, "gauss")
+    by_target, by_measure = slope(normal, CORRELATED)
+    assert by_target == pytest.approx(-by_measure) and abs(by_measure) > 1e-3
+    assert_allclose(slope(normal, rule), [by_target, by_measure], rtol=1e-7)
+    assert_allclose(slope(lambda m: M.Mixture([normal(m), normal(-m)]), None), 0)
 
 
 def test_a_warped_product_has_the_slope_in_its_measure_alone():

@@ -8,12 +8,14 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
 import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
+from kedict_jax.runtime.conditions import require
 
 jax.config.update("jax_enable_x64", True)
 ALONE = len(sys.argv) == 1
@@ -73,4 +75,17 @@ if ALONE:
     assert not gathers(jax.grad(lambda *a: kd.kernel_mean(*a).sum(), (0, 1)), k, P, first.points)
     uneven = jax.device_put((x, y), NamedSharding(grid, Spec()))
     assert_same(kd.mmd2(k, *uneven), EXPECTED[0])
+
+    class Guarded(K.Linear):
+        pass
+
+    @kd.register_mean(Guarded, M.Gaussian)
+    def guarded(k, P, x):
+        value = require(x[0] < 100, x[0], ValueError, "the first")
+        return require(x[0] < x_max, value, ValueError, "the second")
+
+    x_max = x[:, 0].max()  # it fails on one device
+    for mesh in (line, grid):
+        with pytest.raises(ValueError, match="the second"):
+            kd.kernel_mean(Guarded(), P, kd.shard(x, mesh=mesh).points)
 print("all equal")

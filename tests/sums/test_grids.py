@@ -16,16 +16,10 @@ RNG = np.random.default_rng(18)
 X, Y, W = RNG.normal(size=(300, 2)), RNG.normal(0.4, 1, size=(260, 2)), RNG.normal(size=300) / 300
 
 
-@pytest.fixture
-def small_grid(monkeypatch):
-    """A free grid for any number of points, so that the dense sums stay cheap."""
-
-    def grids_for(dim, count, pairs):
-        return [spreading.Grid({1: 512, 2: 96, 3: 24}[dim], 8)]
-
-    monkeypatch.setattr(grids, "grids_for", grids_for)
-    monkeypatch.setattr("kedict_jax.embeddings.tolerance.grids_for", grids_for)
-    monkeypatch.setattr(grids, "_cost", lambda *_: 0.0)
+def within(error):
+    """On a small, free grid for any number of points, so that the dense sums stay cheap."""
+    free = grids.Design((512, 96, 32), large_order=8, entry_cost=0, node_cost=0, fewest_pairs=0)
+    return grids.Tolerance(error, free)
 
 
 def gaussian_gram(x, y, length=1.0):
@@ -50,17 +44,19 @@ def test_waves_are_never_amplified_and_keep_their_bound(order):
         (ScaleMixture(IMQ(0.7, 1.5), 16), 1, 1.0),
     ],
 )
-def test_every_pair_is_within_the_tolerance(small_grid, k, dim, spread):
+def test_every_pair_is_within_the_tolerance(k, dim, spread):
     """One atom leaves no errors to cancel, and the bound is then nearly attained."""
     x = spread * RNG.uniform(-1, 1, size=(400, dim))
     exact = kd.gram(k, x, x[:1])[:, 0]
-    coarse, fine = (abs(kd.kernel_mean(k, x[:1], x, tol=t) - exact).max() for t in (1e-4, 1e-9))
+    coarse, fine = (
+        abs(kd.kernel_mean(k, x[:1], x, tol=within(t)) - exact).max() for t in (1e-4, 1e-9)
+    )
     assert 1e-8 < coarse <= 1e-4 and fine <= 1e-9
 
 
-def test_outliers_and_tiny_lengths_keep_value_and_gradient(small_grid):
+def test_outliers_and_tiny_lengths_keep_value_and_gradient():
     def fast(length, x, w):
-        return kd.mmd2(ExpQuad(length), Empirical(x, w), Y, tol=1e-5)
+        return kd.mmd2(ExpQuad(length), Empirical(x, w), Y, tol=within(1e-5))
 
     def dense(length, x, w):
         z, v = jnp.vstack([x, Y]), jnp.append(w, np.full(len(Y), -1 / len(Y)))
@@ -75,18 +71,20 @@ def test_outliers_and_tiny_lengths_keep_value_and_gradient(small_grid):
             assert slope == approx(true, abs=1e-4 * np.abs(true).max())
 
 
-def test_kernel_mean_with_outliers_on_both_sides_under_vmap(small_grid):
+def test_kernel_mean_with_outliers_on_both_sides_under_vmap():
     x, y = X[:, :1].copy(), Y[:, :1].copy()
     x[:3], y[:5] = 500 + x[:3], 500 + y[:5]
     lengths = np.array([1.0, 0.3])
-    found = jax.vmap(lambda s: kd.kernel_mean(ExpQuad(s), Empirical(x, W), y, tol=1e-6))(lengths)
+    found = jax.vmap(lambda s: kd.kernel_mean(ExpQuad(s), Empirical(x, W), y, tol=within(1e-6)))(
+        lengths
+    )
     errors = np.abs(found - np.array([gaussian_gram(y, x, s) @ W for s in lengths]))
     assert 1e-13 < errors.max() <= 1e-6
 
 
-def test_unbiased_with_a_weighted_sample_and_a_law(small_grid):
+def test_unbiased_with_a_weighted_sample_and_a_law():
     k, P, Q = ExpQuad(0.5), Empirical(X[:, 0], np.abs(W)), Gaussian(0.0, std=1.0)
-    assert 1e-14 < abs(kd.mmd2(k, P, Q, True, tol=1e-6) - kd.mmd2(k, P, Q, True)) <= 1e-6
+    assert 1e-14 < abs(kd.mmd2(k, P, Q, True, tol=within(1e-6)) - kd.mmd2(k, P, Q, True)) <= 1e-6
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(np.float32, 5e-7), (np.float64, 2e-15)])

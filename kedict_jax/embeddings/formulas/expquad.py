@@ -5,7 +5,6 @@ Averaging it over N(0, s²) gives (ℓ/v) times the same kernel with lengthscale
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,12 +27,12 @@ from kedict_jax.sums.batches import product_over_coordinates
 from kedict_jax.sums.tall import TALL, TallFormula
 
 
-def axis_lengthscales(k: ExpQuad, P: Measure, is_guarded: bool = True) -> Array:
+def axis_lengthscales(k: ExpQuad, P: Measure, *, is_guarded: bool = True) -> Array:
     """One lengthscale for each coordinate, where the formula for P needs a product kernel."""
     if k.matrix is None:
         return jnp.broadcast_to(k.lengthscale, (P.event_size,))
     message = refusal(k, P, reason="Its matrix is not diagonal: give a lengthscale.")
-    return diagonal_roots(k.matrix, message, is_guarded)
+    return diagonal_roots(k.matrix, message, is_guarded=is_guarded)
 
 
 def _by_coordinates(formula: Callable[..., Array]) -> Callable[..., Array]:
@@ -43,12 +42,12 @@ def _by_coordinates(formula: Callable[..., Array]) -> Callable[..., Array]:
     to the covariance of a Gaussian.
     """
 
-    def shifted(operands: Any, shift: Array) -> Array:
+    def shifted(operands: tuple[ExpQuad, Uniform, Measure | Array], shift: Array) -> Array:
         k, P, second = operands
         return formula(k, rebuilt(P, lower=P.lower + shift, upper=P.upper + shift), second)
 
     @functools.wraps(formula)
-    def rule(k: ExpQuad, P: Uniform, second: Any) -> Array:
+    def rule(k: ExpQuad, P: Uniform, second: Measure | Array) -> Array:
         value = formula(k, P, second)
         matrices = [m for m in (k.matrix, getattr(second, "cov", None)) if m is not None]
         if not matrices or P.event_size == 1:
@@ -66,7 +65,9 @@ def uniform_mean(k: ExpQuad, P: Uniform, points: Array) -> Array:
 
     The difference cancels outside the box and on a narrow side; `box_mean` avoids both.
     """
-    return box_mean(ExpQuadProfile(), points, *box_ends(P), axis_lengthscales(k, P, False))
+    return box_mean(
+        ExpQuadProfile(), points, *box_ends(P), axis_lengthscales(k, P, is_guarded=False)
+    )
 
 
 @register_double_mean(ExpQuad, Uniform, Uniform)
@@ -77,7 +78,7 @@ def uniform_uniform(k: ExpQuad, P: Uniform, Q: Uniform) -> Array:
         functools.partial(two_interval_mean, ExpQuadProfile()),
         *box_ends(P),
         *box_ends(Q),
-        axis_lengthscales(k, P, False),
+        axis_lengthscales(k, P, is_guarded=False),
     )
 
 
@@ -85,8 +86,8 @@ def uniform_uniform(k: ExpQuad, P: Uniform, Q: Uniform) -> Array:
 @_by_coordinates
 def uniform_gaussian(k: ExpQuad, P: Uniform, Q: Gaussian) -> Array:
     """K_PQ = Π_i (ℓ_i / v_i) × K_P(m) for Q = N(m, s²), with K_P at the lengthscales v."""
-    lengthscales = axis_lengthscales(k, P, False)
-    centre, std = independent_normals(k, Q, False)
+    lengthscales = axis_lengthscales(k, P, is_guarded=False)
+    centre, std = independent_normals(k, Q, is_guarded=False)
     widened = hypot(lengthscales, std)
     return jnp.prod(lengthscales / widened) * box_mean(
         ExpQuadProfile(), centre, *box_ends(P), widened

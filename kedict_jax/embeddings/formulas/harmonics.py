@@ -6,17 +6,19 @@ The kernel Σ_n c_n exp(2πin (x − y)) has K_P(x) = Σ_n c_n φ_P(2πn) exp(�
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.factors import has_charted_factors, map_factors
 from kedict_jax.embeddings.refusals import NUMERICAL_ROUTE
 from kedict_jax.embeddings.registry import FORMULA, RULE, listed_as, register_means
+from kedict_jax.embeddings.rules.line import Integrand, chart_of
 from kedict_jax.embeddings.windows import (
     Window,
     characteristic_function,
@@ -37,9 +39,16 @@ from kedict_jax.special.trigonometric import cos_sin_turns
 from kedict_jax.special.waves import harmonic_sum, scaled
 from kedict_jax.sums.batches import map_in_chunks
 
-_BLOCK, _BLOCKS = 32, 64  # harmonics of ExpSineSquared; a block that is negligible is skipped
-_LEAST_LENGTHSCALE = 0.004  # it needs them all
-_LOW = 36  # harmonics of a Sobolev kernel; the window of the last is less than a period wide
+
+class _Tuning(NamedTuple):
+    block: int = 32  # harmonics of ExpSineSquared, which are skipped together if negligible
+    blocks: int = 64
+    least_lengthscale: float = 0.004  # it needs them all
+    chunk: int = 1024  # points, whose waves in a block then stay in the cache
+    low: int = 36  # harmonics of a Sobolev kernel; the last one's window is under a period wide
+
+
+_TUNING = _Tuning()
 
 
 def _declares_spectrum(law: type[Measure]) -> bool:
@@ -58,12 +67,12 @@ def _spectrum(k: Kernel, t: Array, P: Measure, Q: Measure | None) -> Array:
     return first * (first if P is Q else characteristic_function(k, Q.centred()[1], t)).conj()
 
 
-def _series(k: Any, P: Measure, second: Measure | Array) -> Array:
+def _series(k: FourierSeries | ExpSineSquared, P: Measure, second: Measure | Array) -> Array:
     """K_P at the points `second`, or K_PQ for the measure `second`."""
     Q = second if isinstance(second, Measure) else None
     if not _has_spectrum(P, Q or P):
         return NotImplemented
-    total = _fourier_sum if isinstance(k, FourierSeries) else _sine_sum
+    total: Callable[..., Array] = _fourier_sum if isinstance(k, FourierSeries) else _sine_sum
     place = second.centred()[0] if isinstance(second, Measure) else second[:, 0]
     offsets = jnp.asarray(place - P.centred()[0], jax.tree.leaves(k)[0].dtype)
     mass = P.mass * (1.0 if Q is None else Q.mass)
@@ -71,21 +80,21 @@ def _series(k: Any, P: Measure, second: Measure | Array) -> Array:
 
 
 def _fourier_sum(
-    k: FourierSeries, spectrum: Callable[[Array], Array], offsets: Array, mass: Any
+    k: FourierSeries, spectrum: Callable[[Array], Array], offsets: Array, mass: Array | float
 ) -> Array:
     frequencies = TAU * jnp.arange(1, len(k.coefficients) + 1, dtype=offsets.dtype)
     return mass + 2 * harmonic_sum(scaled(spectrum(frequencies), k.coefficients), offsets)
 
 
 def _sine_sum(
-    k: ExpSineSquared, spectrum: Callable[[Array], Array], offsets: Array, mass: Any
+    k: ExpSineSquared, spectrum: Callable[[Array], Array], offsets: Array, mass: Array | float
 ) -> Array:
     """c_n = exp(−1/ℓ²) I_n(1/ℓ²), which the trapezoid rule gives, falls like exp(−n²ℓ²/2)."""
-    count, dtype, length = _BLOCK * _BLOCKS, offsets.dtype, k.lengthscale.reshape(())
+    count, dtype, length = _TUNING.block * _TUNING.blocks, offsets.dtype, k.lengthscale.reshape(())
     heights = k.of_turns(jnp.asarray(np.fft.fftfreq(2 * count), dtype))
     coefficients = jnp.fft.rfft(heights).real / (2 * count)
-    orders = np.arange(1, count + 1, dtype=dtype).reshape(_BLOCKS, _BLOCK)
-    is_needed = (orders[:, 0] - _BLOCK / 2) * length < sharpness(dtype) + 1
+    orders = np.arange(1, count + 1, dtype=dtype).reshape(_TUNING.blocks, _TUNING.block)
+    is_needed = (orders[:, 0] - _TUNING.block / 2) * length < sharpness(dtype) + 1
 
     def when_needed(function: Callable[..., Array], needed: Array, *block: Array) -> Array:
         like = jax.eval_shape(function, *block)
@@ -106,12 +115,14 @@ def _sine_sum(
         add = jax.checkpoint(lambda old, block: (old + when_needed(waves, *block), None))
         return jax.lax.scan(add, jnp.zeros_like(turns), (is_needed, orders, terms))[0]
 
-    value = mass * coefficients[0] + 2 * map_in_chunks(total, offsets / k.full_period, 1024)
+    value = mass * coefficients[0] + 2 * map_in_chunks(
+        total, offsets / k.full_period, _TUNING.chunk
+    )
     message = (
         f"No closed form for ExpSineSquared under this law at a lengthscale below "
-        f"{_LEAST_LENGTHSCALE}, where its Fourier series is too long. {NUMERICAL_ROUTE}"
+        f"{_TUNING.least_lengthscale}, where its Fourier series is too long. {NUMERICAL_ROUTE}"
     )
-    return require(length >= _LEAST_LENGTHSCALE, value, NoClosedForm, message)
+    return require(length >= _TUNING.least_lengthscale, value, NoClosedForm, message)
 
 
 def _series_method(law: type[Measure]) -> str:
@@ -134,14 +145,14 @@ register_means(FourierSeries, (Measure,), series_mean, series_pair)
 register_means(ExpSineSquared, (Measure,), series_mean, series_pair)
 
 
-def _narrow_window(P: Measure, dtype: Any) -> Window:
-    return Window.around(corners_of(P, dtype), jnp.asarray(TAU * _LOW, dtype))
+def _narrow_window(P: Measure, dtype: DTypeLike) -> Window:
+    return Window.around(corners_of(P, dtype), jnp.asarray(TAU * _TUNING.low, dtype))
 
 
 def _low_harmonics(k: PeriodicSobolev, P: Measure) -> Array:
     """Two rows: φ of the normalised P, and the part of it that the narrow window holds."""
-    t = TAU * jnp.arange(1, _LOW + 1, dtype=k.weights.dtype)
-    cutoffs = jnp.full_like(t, TAU * _LOW)
+    t = TAU * jnp.arange(1, _TUNING.low + 1, dtype=k.weights.dtype)
+    cutoffs = jnp.full_like(t, TAU * _TUNING.low)
     if (known := P.characteristic_function(t)) is not None:
         return jnp.stack([known, windowed_spectrum(k, P, t, cutoffs)])
     return windowed_spectrum(k, P, jnp.tile(t, 2), jnp.append(t, cutoffs)).reshape(2, -1)
@@ -151,19 +162,18 @@ def _nearest_images(points: Array, places: Array) -> Array:
     return jnp.ravel(points[None] + jnp.round(places[:, None] - points[None]))
 
 
-def _near_point(k: PeriodicSobolev, P: Measure, x: Array) -> tuple[Any, ...]:
+def _near_point(k: PeriodicSobolev, P: Measure, x: Array) -> Integrand:
     window = _narrow_window(P, x.dtype)
 
     def function(y: Array) -> Array:
         return window(y) * tail(KorobovProfile(k.r), right_abs(x - y), 0)
 
     corners = _nearest_images(x[None], window.places)
-    return window.applied_to(P), function, corners, window.marks()[::2]
+    return Integrand(window.applied_to(P), function, corners, window.marks()[::2])
 
 
-def _near_law(pair: tuple[PeriodicSobolev, Measure], Q: Measure, shift: Array) -> tuple[Any, ...]:
-    (k, P), window, chart = pair, _narrow_window(Q, shift.dtype), pair[1].chart()
-    assert chart is not None
+def _near_law(pair: tuple[PeriodicSobolev, Measure], Q: Measure, shift: Array) -> Integrand:
+    (k, P), window, chart = pair, _narrow_window(Q, shift.dtype), chart_of(pair[1])
 
     def function(y: Array) -> Array:
         return window(y) * windowed_mean(_near_point, k, shift + y, k, P)
@@ -173,11 +183,11 @@ def _near_law(pair: tuple[PeriodicSobolev, Measure], Q: Measure, shift: Array) -
     steps = spread * np.array([-30, -6, -1.5, 1.5, 6, 30], shift.dtype)
     peaks = jax.lax.stop_gradient(_nearest_images(places[:1], window.places))
     marks = jnp.append(window.marks()[::2], peaks[:, None] + steps[None])
-    return window.applied_to(Q), function, _nearest_images(places, window.places), marks
+    return Integrand(window.applied_to(Q), function, _nearest_images(places, window.places), marks)
 
 
 def _korobov_sum(k: PeriodicSobolev, spectra: Array, offsets: Array) -> Array:
-    coefficients = (np.arange(1.0, _LOW + 1) ** (-2 * k.r)).astype(offsets.dtype)
+    coefficients = (np.arange(1.0, _TUNING.low + 1) ** (-2 * k.r)).astype(offsets.dtype)
     return 2 * harmonic_sum(scaled(spectra[0] - spectra[1], jnp.asarray(coefficients)), offsets)
 
 

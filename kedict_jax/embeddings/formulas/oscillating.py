@@ -1,5 +1,7 @@
 """Spectral mixtures under Gaussians, and the exp-sine-squared kernel on intervals and angles."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +14,7 @@ from kedict_jax.embeddings.registry import (
     register_batch_mean,
     register_double_mean,
 )
-from kedict_jax.integrals.peaks import Moments, difference_mean, peak_moments, periodic_moments
+from kedict_jax.integrals.intervals import shorter_first
 from kedict_jax.integrals.periodic import TAU
 from kedict_jax.kernels.oscillating import ExpSineSquared, SpectralMixture
 from kedict_jax.linalg.dense import log_diagonal_sum, matmul, whitener
@@ -21,8 +23,14 @@ from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.measures.von_mises import VonMises
 from kedict_jax.special.bessel import scaled_i0
 from kedict_jax.special.exponential import exp_neg
+from kedict_jax.special.gauss_rules import panel_rule
 from kedict_jax.special.trigonometric import half_turn_sine
 from kedict_jax.sums.batches import map_points, weighted_sum
+
+# From (lo, width): the means of f(t) and of u f(t), for t = lo + width u and u in [0, 1].
+Moments = Callable[[Array, Array], tuple[Array, Array]]
+
+_PANELS = 20  # on each side of a peak: over 1e8 widths, each is 2.5 times as long as the last
 
 
 def _convolved_spectral(k: SpectralMixture, offsets: Array, covariance: Array) -> Array:
@@ -40,7 +48,7 @@ def _convolved_spectral(k: SpectralMixture, offsets: Array, covariance: Array) -
         log_height = log_diagonal_sum(whiten * lengthscale[None]) - damping
         return exp_neg(jnp.sum(z * z, axis=1) / 2 - log_height) * jnp.cos(matmul(z, wave))
 
-    return weighted_sum(term, k.component_rows, k.weights, len(offsets) > 1)
+    return weighted_sum(term, k.component_rows, k.weights, in_turn=len(offsets) > 1)
 
 
 @register_batch_mean(SpectralMixture, Gaussian)
@@ -56,13 +64,73 @@ def spectral_pair(k: SpectralMixture, P: Gaussian, Q: Gaussian) -> Array:
     return _convolved_spectral(k, offset, P.covariance + Q.covariance)[0]
 
 
+def _graded_edges(lo: Array, width: Array, unit: Array, peaks: tuple[float, ...]) -> Array:
+    lo, width, unit = jax.lax.stop_gradient((lo, width, unit))
+    width = jnp.maximum(width, unit * 1e-10)  # an empty interval must not divide by 0
+    grades = jnp.linspace(0, 1, _PANELS + 1, dtype=lo.dtype)
+    edges = [jnp.array([0, 1], lo.dtype)]
+    for peak in peaks:
+        nearest = jnp.clip((peak - lo) / width, 0, 1)
+        for sign, room in ((-1, nearest), (1, 1 - nearest)):
+            steps = jnp.expm1(grades[:-1] * jnp.log1p(room * width / unit))
+            edges.append(nearest + sign * steps * (unit / width))
+    return jnp.sort(jnp.concatenate(edges))
+
+
+def _peak_moments(
+    f: Callable[[Array], Array], unit: Array, peaks: tuple[float, ...] = (0.0,)
+) -> Moments:
+    """For an f that changes over `unit` at a peak, and more slowly away from it.
+
+    The Gauss panels widen geometrically from the peak, and are fixed fractions of the interval
+    under differentiation. They are exact to rounding on intervals of up to 1e8 peak widths.
+    """
+
+    def moments(lo: Array, width: Array) -> tuple[Array, Array]:
+        u, weights = panel_rule(_graded_edges(lo, width, unit, peaks))
+        terms = weights * f(lo + width * u)
+        return jnp.sum(terms), jnp.sum(terms * u)
+
+    return moments
+
+
+def _periodic_moments(f: Callable[[Array], Array], unit: Array) -> Moments:
+    """For an f of period 1 that peaks at the integers. Whole periods are summed in closed form."""
+    within = jax.vmap(_peak_moments(f, unit, (0.0, 1.0)), (None, 0))
+
+    def moments(lo: Array, width: Array) -> tuple[Array, Array]:
+        n = jnp.floor(width)
+        rest = width - n
+        means, u_means = within(lo - jnp.round(lo), jnp.stack([jnp.ones_like(rest), rest]))
+        total = jnp.where(n > 0, width, 1)
+        whole_periods = n * (u_means[0] + (n - 1) / 2 * means[0])
+        u_integral = whole_periods + rest * (n * means[1] + rest * u_means[1])
+        mean = means[0] + rest * (means[1] - means[0]) / total
+        mean = jnp.where(n > 0, mean, means[1])
+        return mean, jnp.where(n > 0, u_integral / total**2, u_means[1])
+
+    return moments
+
+
+def _difference_mean(moments: Moments, a: Array, b: Array, c: Array, d: Array) -> Array:
+    """The mean of an even f(y − x) for x on [a, b] and y on [c, d].
+
+    The density of y − x is a trapezium, so this takes the moments of f on its three pieces.
+    """
+    a, b, c, d = shorter_first(a, b, c, d)
+    short, long = b - a, d - c
+    starts, widths = jnp.stack([c - b, a - d, c - a]), jnp.stack([short, short, long - short])
+    means, u_means = jax.vmap(moments)(starts, widths)
+    return means[2] + short / long * (u_means[0] + u_means[1] - means[2])
+
+
 def _peak_width(concentration: Array) -> Array:
     """In turns, and well inside the peak, since its tails fall ever faster."""
     return (concentration + 1) ** -0.5 / (4 * TAU)
 
 
 def _moments(k: ExpSineSquared) -> Moments:
-    return periodic_moments(k.of_turns, _peak_width(k.lengthscale.reshape(()) ** -2))
+    return _periodic_moments(k.of_turns, _peak_width(k.lengthscale.reshape(()) ** -2))
 
 
 @register_batch_mean(ExpSineSquared, Uniform)
@@ -80,7 +148,7 @@ def uniform_uniform(k: ExpSineSquared, P: Uniform, Q: Uniform) -> Array:
     """K_PQ = E k(Y − X), against the trapezoidal density of Y − X."""
     origin = jax.lax.stop_gradient(interval(P)[0])
     ends = ((end - origin) / k.full_period for end in (*interval(P), *interval(Q)))
-    return difference_mean(_moments(k), *ends)
+    return _difference_mean(_moments(k), *ends)
 
 
 def _kernel_concentration(k: ExpSineSquared) -> Array:
@@ -132,7 +200,7 @@ def von_mises_pair(k: ExpSineSquared, P: VonMises, Q: VonMises) -> Array:
         return density * _under_von_mises(_kernel_concentration(k), wide.concentration, shifted)
 
     whole = jnp.ones_like(sharp.loc)
-    return peak_moments(integrand, _peak_width(sharp.concentration))(-whole / 2, whole)[0]
+    return _peak_moments(integrand, _peak_width(sharp.concentration))(-whole / 2, whole)[0]
 
 
 @register_double_mean(ExpSineSquared, VonMises, Uniform)
@@ -142,7 +210,7 @@ def von_mises_uniform(k: ExpSineSquared, P: VonMises, Q: Uniform) -> Array:
     if k.period is not None:
         return NotImplemented
     alpha, (a, b) = _kernel_concentration(k), interval(Q)
-    moments = periodic_moments(
+    moments = _periodic_moments(
         lambda turns: _under_von_mises(alpha, P.concentration, turns),
         _peak_width(jnp.minimum(alpha, P.concentration)),
     )

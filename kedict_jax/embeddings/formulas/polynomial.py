@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import operator
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -39,12 +39,15 @@ from kedict_jax.measures.laws import Cauchy
 from kedict_jax.measures.product import Product
 from kedict_jax.runtime.conditions import require
 from kedict_jax.runtime.precision import working_type
+from kedict_jax.runtime.types import Scalar
 from kedict_jax.special.elementary import sum_over_coordinates
+
+T = TypeVar("T")
 
 MAX_MONOMIALS = 20_000  # they are enumerated in Python while tracing
 
 
-def _existing(value: Any, k: Kernel, P: Measure, orders: Any, limit: Any) -> Any:
+def _existing(value: T, k: Kernel, P: Measure, orders: np.ndarray | int, limit: Scalar) -> T:
     """`value`, if each coordinate's moment of its order exists."""
     message = (
         f"The integral of {type(k).__name__} under {type(P).__name__} does not exist: it needs "
@@ -68,8 +71,15 @@ def _integrated_moments(laws: tuple[Measure], top: int) -> Array:
     return jax.vmap(moment)(jnp.eye(top + 1, dtype=working_type())) / laws[0].mass
 
 
-def _moments(k: Kernel, P: Measure, orders: np.ndarray) -> Moments | None:
-    """With arrays of shape (d,), for independent coordinates, each up to its entry of `orders`."""
+class _Moments(NamedTuple):
+    """`Moments` that exist, with arrays of shape (d,)."""
+
+    centre: Array
+    about: list[Array]
+
+
+def _moments(k: Kernel, P: Measure, orders: np.ndarray) -> _Moments | None:
+    """For independent coordinates, each up to its entry of `orders`."""
     top, dtype = int(orders.max()), working_type()
     if isinstance(P, Product):
         split = np.split(orders, np.cumsum(P.block_sizes)[:-1])
@@ -78,17 +88,17 @@ def _moments(k: Kernel, P: Measure, orders: np.ndarray) -> Moments | None:
         if len(known) < len(parts):
             return None
         about = [[p.about[min(j, len(p.about) - 1)] for p in known] for j in range(top + 1)]
-        return Moments(jnp.concatenate([p.centre for p in known]), list(map(jnp.hstack, about)))
+        return _Moments(jnp.concatenate([p.centre for p in known]), list(map(jnp.hstack, about)))
     if (own := P.moments(top)) is not None:
         centre, *rest = (
             jnp.broadcast_to(jnp.asarray(v, dtype).ravel(), len(orders))
             for v in (own.centre, *own.about)
         )
-        return Moments(_existing(centre, k, P, orders, own.limit), rest)
+        return _Moments(_existing(centre, k, P, orders, own.limit), rest)
     if not has_charted_factors(P):
         return None
     table = map_factors(functools.partial(_integrated_moments, top=top), [P])
-    return Moments(jnp.zeros(len(orders), dtype), list(table.T))
+    return _Moments(jnp.zeros(len(orders), dtype), list(table.T))
 
 
 def _monomial_means(k: Kernel, P: Measure, exponents: Exponents) -> Array | None:
@@ -103,7 +113,7 @@ def _monomial_means(k: Kernel, P: Measure, exponents: Exponents) -> Array | None
         is_known = all(part is not None for part in parts)
         return functools.reduce(operator.mul, parts) if is_known else None
     if (moments := _moments(k, P, table.max(axis=0))) is not None:
-        return pick_products(moments.raw(), exponents)
+        return pick_products(Moments(*moments).raw(), exponents)
     return P.mixed_moments(exponents)
 
 
@@ -187,7 +197,11 @@ def polynomial_pair(k: Polynomial, P: Measure, Q: Measure) -> Array:
     first = _moments(k, P, orders)
     second = first if P is Q else _moments(k, Q, orders)
     if first is not None and second is not None:
-        return P.mass * Q.mass * moment_of_sum(k.offset, list(first.raw() * second.raw()))
+        return (
+            P.mass
+            * Q.mass
+            * moment_of_sum(k.offset, list(Moments(*first).raw() * Moments(*second).raw()))
+        )
     if isinstance(P, Gaussian) and isinstance(Q, Gaussian):
         return moment_of_inner_product(
             k.offset, P.mean, P.covariance, Q.mean, Q.covariance, k.degree

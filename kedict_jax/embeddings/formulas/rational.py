@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +27,8 @@ from kedict_jax.runtime.precision import working_in
 from kedict_jax.special.elementary import hypot
 from kedict_jax.special.voigt import voigt
 
+Operands = tuple[IMQ, Measure, Measure | Array]
+
 
 def _for_beta_one(formula: Callable[..., Array]) -> Callable[..., Array]:
     """The rule that is `formula(lengthscale, P, second)` at beta = 1, and else the scale mixture.
@@ -35,21 +36,21 @@ def _for_beta_one(formula: Callable[..., Array]) -> Callable[..., Array]:
     Derivatives are the mixture's, since the formula knows nothing of a change in beta.
     """
 
-    def in_general(k: IMQ, P: Measure, second: Any) -> Array:
+    def in_general(k: IMQ, P: Measure, second: Measure | Array) -> Array:
         with working_in(k.beta.dtype):
             if isinstance(second, Measure):
                 return mixture_pair(k, P, second)
             return mixture_mean(k, P, second[:, None])
 
-    def closed(k: IMQ, P: Measure, second: Any) -> Array:
+    def closed(k: IMQ, P: Measure, second: Measure | Array) -> Array:
         return formula(k.lengthscale.reshape(()), P, second)
 
     @jax.custom_jvp
-    def value(k: IMQ, P: Measure, second: Any) -> Array:
+    def value(k: IMQ, P: Measure, second: Measure | Array) -> Array:
         return jax.lax.cond(k.beta == 1, closed, in_general, k, P, second)
 
     @functools.partial(value.defjvp, symbolic_zeros=True)
-    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def _(primals: Operands, tangents: Operands) -> tuple[Array, Array]:
         return value(*primals), partial_jvp(in_general, primals, tangents)[1]
 
     return on_line(functools.wraps(formula)(lambda k, P, second: value(k, P, second)))
@@ -65,7 +66,7 @@ def _under_normal(length: Array, offset: Array, std: Array) -> Array:
 @register_double_mean(IMQ, Gaussian, Gaussian)
 @_for_beta_one
 @listed_as(EITHER)
-def gaussian_against(length: Array, P: Gaussian, second: Any) -> Array:
+def gaussian_against(length: Array, P: Gaussian, second: Gaussian | Array) -> Array:
     """For beta = 1 and P = N(m, s²), K_P(x) = πℓ Voigt(x − m; s, ℓ).
 
     `second` is the points, or the measure Q. A Gaussian Q adds its variance to s².
@@ -82,7 +83,7 @@ def gaussian_against(length: Array, P: Gaussian, second: Any) -> Array:
 @register_double_mean(IMQ, Cauchy, Uniform)
 @_for_beta_one
 @listed_as(EITHER)
-def cauchy_against(length: Array, P: Cauchy, second: Any) -> Array:
+def cauchy_against(length: Array, P: Cauchy, second: Measure | Array) -> Array:
     """For beta = 1, K_P(x) = ℓv / (v² + (x − loc)²), with v = ℓ + scale.
 
     The kernel has the shape of a Cauchy density, so the scales add. `second` is the points, or the

@@ -30,7 +30,7 @@ def _sum_over_scales(k: Mixed, embed: Callable[[ExpQuad], Array]) -> Array:
     scales, weights = k.expquad_terms()
     length = (k.kernel if isinstance(k, ScaleMixture) else k).radial_scale
     try:
-        return weighted_sum(lambda s: embed(ExpQuad(s * length)), scales, weights, True)
+        return weighted_sum(lambda s: embed(ExpQuad(s * length)), scales, weights, in_turn=True)
     except NoClosedForm as error:
         name = type(k).__name__
         raise NoClosedForm(f"{name} has the closed forms of ExpQuad. {error}") from None

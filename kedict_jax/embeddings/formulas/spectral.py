@@ -6,7 +6,6 @@ of a product of complex means on the line. Each of those is held as Re(exp(iθ) 
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +21,7 @@ from kedict_jax.embeddings.registry import (
     register_batch_mean,
     register_double_mean,
 )
+from kedict_jax.embeddings.rules.line import Integrand, chart_of
 from kedict_jax.embeddings.windows import Window, corners_of, sharpness, windowed_mean
 from kedict_jax.integrals.intervals import shorter_first
 from kedict_jax.kernels.oscillating import SpectralMixture
@@ -53,7 +53,7 @@ def _window(wave: Wave, places: Array) -> tuple[Callable[[Array], Array], Window
     return lambda y: jnp.where(abs(wave[1]) > least, window(y), 1), window
 
 
-def _at_point(wave: Wave, P: Measure, row: Array) -> tuple[Any, ...]:
+def _at_point(wave: Wave, P: Measure, row: Array) -> Integrand:
     (length, frequency), (x, phase) = wave, row
     places = corners_of(P, row.dtype)
     fade, window = _window(wave, jnp.append(places - x, 0))
@@ -64,7 +64,7 @@ def _at_point(wave: Wave, P: Measure, row: Array) -> tuple[Any, ...]:
         return fade(offset) * exp_neg(t * t / 2) * cosine
 
     chart = window._replace(places=jnp.append(places, x)).applied_to(P)
-    return chart.seen_from(x), function, window.places[:1], window.marks()
+    return Integrand(chart.seen_from(x), function, window.places[:1], window.marks())
 
 
 def _widened(wave: Wave, P: Gaussian) -> tuple[Array, Wave]:
@@ -106,7 +106,9 @@ def _box_pair(wave: Wave, P: Box, Q: Box) -> Array:
     return flat[0] + scaled(rising[1] + falling[1].conj() - flat[0], short / long)
 
 
-def _against(operands: Any, Q: Measure, row: Array) -> tuple[Any, ...]:
+def _against(
+    operands: tuple[SpectralMixture, Wave, Measure | None], Q: Measure, row: Array
+) -> Integrand:
     """The function is the mean under P at shift + y, which oscillates near P's corners."""
     (k, wave, P), (shift, phase) = operands, row
     own = corners_of(Q, row.dtype)
@@ -116,12 +118,11 @@ def _against(operands: Any, Q: Measure, row: Array) -> tuple[Any, ...]:
     def function(y: Array) -> Array:
         return fade(y) * _line_mean(k, wave, Q if P is None else P, shift + y, phase[None])[0]
 
-    chart = (Q if P is None else P).chart()
-    assert chart is not None
+    chart = chart_of(Q if P is None else P)
     steps = np.array([-97.0, -19.3, -5.1, -1.3, 1.3, 5.1, 19.3, 97.0], row.dtype)
     spread = jax.lax.stop_gradient(jnp.ptp(chart.typical_points(row.dtype)) + wave[0])
     marks = jnp.append(window.marks(), other[0] + spread * steps)
-    return window.applied_to(Q), function, window.places[:1], marks
+    return Integrand(window.applied_to(Q), function, window.places[:1], marks)
 
 
 def _line_pair(k: SpectralMixture, wave: Wave, P: Measure, Q: Measure, phases: Array) -> Array:

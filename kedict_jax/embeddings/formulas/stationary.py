@@ -6,7 +6,6 @@ of F, and S_s f(t) = E f(t + sZ). The differences below cancel on narrow or dist
 """
 
 import functools
-from typing import Any
 
 from jax import Array
 
@@ -25,7 +24,7 @@ def _by_profile(formula: Rule) -> Rule:
     """Passes on any other order or dimension, which `scale_mixtures` takes."""
 
     @functools.wraps(formula)
-    def rule(k: ProfileKernel, P: Measure, second: Any) -> Array:
+    def rule(k: ProfileKernel, P: Measure, second: Measure | Array) -> Array:
         return formula(k, P, second) if k.has_profile and P.event_size == 1 else NotImplemented
 
     return rule

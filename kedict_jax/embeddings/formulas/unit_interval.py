@@ -3,18 +3,19 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.factors import has_charted_factors, map_factors
 from kedict_jax.embeddings.refusals import no_closed_form, refusal
 from kedict_jax.embeddings.registry import RULE, listed_as, register_means
-from kedict_jax.embeddings.rules.line import mean_by_rule, pair_by_rule
+from kedict_jax.embeddings.rules.line import chart_of, mean_by_rule, pair_by_rule
 from kedict_jax.embeddings.windows import corners_of
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.periodic import UnanchoredSobolev, Walsh
@@ -28,16 +29,24 @@ from kedict_jax.runtime.precision import working_type
 from kedict_jax.sums.adaptive import tolerance
 from kedict_jax.sums.batches import map_in_chunks, map_points
 
-_WHOLE_LEVELS = 14  # of the binary digits; below them, only the cells near a corner count
-_NEAR_CELLS = 64
-_SLACK = 100
+
+class _Tuning(NamedTuple):
+    """Of the sums over binary cells."""
+
+    whole_levels: int = 14  # of the binary digits; below them, only the cells near a corner count
+    near_cells: int = 64  # on each side of a corner; the terms of farther ones fall regularly
+    slack: int = 100  # an estimated error is cautious, and may exceed its goal by this factor
+    chunk: int = 2048  # values of a `cdf_at`, which may be a quadrature
+
+
+_TUNING = _Tuning()
+
 _TOO_ROUGH = "The law is too concentrated for a decay alpha so near 1."
 
 
 def _inside(value: Array, k: Kernel, P: Measure) -> Array:
     """`value`, if the law P on the line lies in [0, 1]."""
-    chart, dtype = P.chart(), working_type()
-    assert chart is not None
+    chart, dtype = chart_of(P), working_type()
     ends = jax.lax.stop_gradient(chart.point(jnp.array(chart.ends, dtype)))
     holds = jnp.all(abs(ends - 0.5) <= 0.5 + 4 * float(jnp.finfo(dtype).eps))
     message = (
@@ -87,12 +96,12 @@ register_means(Discrepancy, (Measure,), rule_mean, rule_pair)
 
 def _cdf(k: Walsh, P: Measure, x: Array) -> Array:
     try:
-        return map_in_chunks(elementwise(P.cdf_at), x.ravel(), 2048).reshape(x.shape)
+        return map_in_chunks(elementwise(P.cdf_at), x.ravel(), _TUNING.chunk).reshape(x.shape)
     except NotImplementedError:
         raise no_closed_form(k, P, reason="Walsh needs the law's `cdf_at`.") from None
 
 
-def _cell_widths(dtype: Any) -> np.ndarray:
+def _cell_widths(dtype: DTypeLike) -> np.ndarray:
     """Of the levels 1, 2, ..., as far as the cells near 1 have distinct ends."""
     return (0.5 ** np.arange(1, jnp.finfo(dtype).nmant + 1)).astype(dtype)
 
@@ -104,7 +113,7 @@ def _walsh_value(k: Walsh, shared: Array, doubt: Array, *measures: Measure) -> A
     total = jnp.sum(weights * shared) + weights[-1] * shared[-1] * q / (2 - q)
     doubt += weights[-1] * abs(shared[-1] - shared[-2] / 2) * q
     message = refusal(k, *measures, reason=_TOO_ROUGH)
-    total = require(doubt <= _SLACK * tolerance(q.dtype), total, NoClosedForm, message)
+    total = require(doubt <= _TUNING.slack * tolerance(q.dtype), total, NoClosedForm, message)
     return math.prod(P.mass for P in measures) * (1 + k.weights * ((2 - q) * total - 1))
 
 
@@ -124,11 +133,13 @@ def _walsh_line_pair(k: Walsh, P: Measure, Q: Measure) -> Array:
     Away from the corners these terms fall by 8 from one level to the next.
     """
     laws, dtype = [P] if P is Q else [P, Q], k.alpha.dtype
-    grid = jnp.linspace(0, 1, 2**_WHOLE_LEVELS + 1, dtype=dtype)
-    widths = _cell_widths(dtype)[_WHOLE_LEVELS - 3 : -1, None]  # of the cells that are halved
+    grid = jnp.linspace(0, 1, 2**_TUNING.whole_levels + 1, dtype=dtype)
+    widths = _cell_widths(dtype)[
+        _TUNING.whole_levels - 3 : -1, None
+    ]  # of the cells that are halved
     places = jnp.concatenate([corners_of(law, dtype)[1:] for law in laws])
     cells = jnp.floor(jax.lax.stop_gradient(places)[None] / widths)[:, :, None]
-    cells += np.arange(-_NEAR_CELLS, _NEAR_CELLS, dtype=dtype)[None, None]
+    cells += np.arange(-_TUNING.near_cells, _TUNING.near_cells, dtype=dtype)[None, None]
     cells = jnp.sort(jnp.clip(cells.reshape(len(widths), -1), 0, 1 / widths - 1), axis=1)
     is_new = jnp.diff(cells, axis=1, prepend=-1) > 0
     edges = jnp.stack([cells, cells + 0.5, cells + 1]) * widths[None]
@@ -143,14 +154,16 @@ def _walsh_line_pair(k: Walsh, P: Measure, Q: Measure) -> Array:
         spans = (0, size - 1), (step, size), (2 * step, size)
         return details(*(slice(start, stop, 2 * step) for start, stop in spans)).sum()
 
-    coarse = jnp.stack([whole(2**j) for j in reversed(range(_WHOLE_LEVELS))])
+    coarse = jnp.stack([whole(2**j) for j in reversed(range(_TUNING.whole_levels))])
     spans = (slice(len(grid) + i * cells.size, len(grid) + (i + 1) * cells.size) for i in range(3))
     near = jnp.where(is_new, details(*spans).reshape(cells.shape), 0).sum(axis=1)
     before, far = coarse[-2:] - near[:2]
     fine = near[2:] + far * (0.125 ** np.arange(1, len(near) - 1)).astype(dtype)
     terms = jnp.append(coarse, fine)
     shared = jax.lax.scan(lambda s, term: (s / 2 + term,) * 2, jnp.ones((), dtype), terms)[1]
-    return _walsh_value(k, shared, abs(far - before / 8) * k.level_ratio**_WHOLE_LEVELS, P, Q)
+    return _walsh_value(
+        k, shared, abs(far - before / 8) * k.level_ratio**_TUNING.whole_levels, P, Q
+    )
 
 
 @listed_as(_method)

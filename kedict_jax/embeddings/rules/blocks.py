@@ -6,8 +6,8 @@ offsets, so that one compiled loop serves them all.
 
 import bisect
 import itertools
-from collections.abc import Hashable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,18 +17,25 @@ from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.pytree import map_per_coordinate
 from kedict_jax.core.stacks import Group, grouped
 from kedict_jax.embeddings.refusals import NUMERICAL_ROUTE
+from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.periodic import WeightedProduct
 from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.kernels.tensor import Separable, TensorProduct
 from kedict_jax.kernels.uniformity import Discrepancy
+from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Uniform
 from kedict_jax.measures.gaussian import NormalFamily
 from kedict_jax.measures.laws import Coordinatewise
 from kedict_jax.measures.product import Product
 from kedict_jax.runtime.conditions import require
 
+Item = Kernel | Measure
 
-def _cuts_anywhere(item: Any) -> bool:
+# A whole item; so many of its coordinates; or for each part its group, its size and its own plan.
+Plan: TypeAlias = "int | tuple[tuple[int, int, Plan], ...] | None"
+
+
+def _cuts_anywhere(item: Item) -> bool:
     """Whether the kernel or measure is a product over single coordinates.
 
     `_slice` checks that for a Gaussian's `cov`, whose numbers may be traced.
@@ -40,7 +47,7 @@ def _cuts_anywhere(item: Any) -> bool:
     )
 
 
-def _slice(item: Any, start: Array, size: int) -> Any:
+def _slice(item: Item, start: Array, size: int) -> Item:
     """The factor on `size` coordinates from `start`."""
     part = map_per_coordinate(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, size), item)
     if not isinstance(item, NormalFamily) or item.cov is None:
@@ -71,12 +78,12 @@ class Layout:
         group_and_row: For each part, its group and its row in that group's stack.
     """
 
-    def __init__(self, item: Any, size: int) -> None:
+    def __init__(self, item: Item, size: int) -> None:
         self.size, self.is_composite = size, isinstance(item, TensorProduct | Product)
         self.possible_cuts = set(range(1, size)) if _cuts_anywhere(item) else set()
         has_scalar_factors = isinstance(item, Separable | Coordinatewise)
         self.needed_cuts = set(self.possible_cuts) if has_scalar_factors else set()
-        if not self.is_composite:
+        if not isinstance(item, TensorProduct | Product):
             return
         sizes = item.dims if isinstance(item, TensorProduct) else item.block_sizes
         groups = _groups(item)
@@ -92,7 +99,7 @@ class Layout:
             for cut in self.children[g].possible_cuts
         )
 
-    def plan(self, start: int, stop: int, numbers: list[int]) -> Hashable:
+    def plan(self, start: int, stop: int, numbers: list[int]) -> Plan:
         """The static description of a block. Its rows and offsets are appended to `numbers`."""
         if stop - start == self.size:
             return None
@@ -108,16 +115,17 @@ class Layout:
         return tuple(steps)
 
 
-def build_block(item: Any, plan: Any, numbers: Iterator[Array]) -> Any:
+def build_block(item: Item, plan: Plan, numbers: Iterator[Array]) -> Item:
     """The block of `item` that a plan and its numbers describe."""
     if plan is None:
         return item
     if isinstance(plan, int):
         return _slice(item, next(numbers), plan)
+    assert isinstance(item, TensorProduct | Product)
     groups = _groups(item)
     parts = tuple(build_block(groups[g].member(next(numbers)), sub, numbers) for g, _, sub in plan)
     if len(parts) == 1:
         return parts[0]
     if isinstance(item, Product):
-        return Product(parts)
-    return TensorProduct(parts, tuple(size for _, size, _ in plan))
+        return Product(cast(tuple[Measure, ...], parts))
+    return TensorProduct(cast(tuple[Kernel, ...], parts), tuple(size for _, size, _ in plan))

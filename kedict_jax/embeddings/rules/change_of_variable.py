@@ -1,6 +1,6 @@
 """A warped kernel under P is the plain kernel under the image of P."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,8 @@ from kedict_jax.transforms import (
     is_function,
 )
 
+Warp = Callable[[Array], Array]  # a `Transform`, or a plain function
+
 _ADVICE = (
     "A warp cancels only its own pushforward: pair Warped(k, t.inverse) with Pushforward(P, t), "
     "for one t from kedict_jax.transforms, Cdf(P) with that same P, or jnp.log with LogNormal."
@@ -49,7 +51,7 @@ _ADVICE = (
 _TRIAL_POINTS = 16  # a wrong inverse fails nearly everywhere, so a few suffice
 
 
-def _undoes(transform: Any, P: Pushforward) -> Tie | None:
+def _undoes(transform: Warp, P: Pushforward) -> Tie | None:
     """Whether `transform` inverts P's own: None by structure, or else a test of the numbers."""
     found = next(filter(None, (tie(inverse, P.transform) for inverse in inverses(transform))), None)
     if found is None or not any(isinstance(node, Bijection) for node in nodes(transform)):
@@ -62,14 +64,14 @@ def _undoes(transform: Any, P: Pushforward) -> Tie | None:
     return found._replace(holds=found.holds & is_inverse)
 
 
-def _slope_of(transform: Any) -> Array | None:
+def _slope_of(transform: Warp) -> Array | None:
     """The scale of an `Affine` or of its inverse; None for any other transform."""
     if isinstance(transform, Inverse) and isinstance(transform.of, Affine):
         return 1 / transform.of.scale
     return transform.scale if isinstance(transform, Affine) else None
 
 
-def _affine_image(transform: Any, P: Measure) -> Measure | None:
+def _affine_image(transform: Warp, P: Measure) -> Measure | None:
     """For an affine transform, and a family of laws that it maps to itself."""
     if (scale := _slope_of(transform)) is None:
         return None
@@ -84,7 +86,7 @@ def _affine_image(transform: Any, P: Measure) -> Measure | None:
     return Gaussian(transform(P.mean), cov=P.cov * jnp.outer(scale, scale))
 
 
-def image(transform: Any, P: Measure) -> tuple[Measure, Tie] | None:
+def image(transform: Warp, P: Measure) -> tuple[Measure, Tie] | None:
     """The law of transform(X) for X ~ P, where known, and the condition on the numbers."""
     if isinstance(P, Pushforward) and (found := _undoes(transform, P)):
         return P.base, found
@@ -111,7 +113,9 @@ def image(transform: Any, P: Measure) -> tuple[Measure, Tie] | None:
     return None
 
 
-def _under_images(k: Warped, embed: Any, P: Measure, second: Measure | Array) -> Array:
+def _under_images(
+    k: Warped, embed: Callable[[Measure, Measure], Array], P: Measure, second: Measure | Array
+) -> Array:
     """`embed` of the images under the kernel's warp of P, and of `second` if that is a measure."""
     measures = [*dict.fromkeys((P, second))] if isinstance(second, Measure) else [P]
     known = [found for Q in measures if (found := image(k.transform, Q)) is not None]
@@ -155,7 +159,7 @@ def _as_known_measure(P: Pushforward) -> Measure | None:
     return found[0] if found is not None and found[1].holds is True else None
 
 
-def _pulled_back(k: Kernel, transform: Any) -> Kernel | None:
+def _pulled_back(k: Kernel, transform: Warp) -> Kernel | None:
     """K(t(x), t(y)) as a kernel of K's own class, for an affine t and a radial K."""
     if (scale := _slope_of(transform)) is None:
         return None

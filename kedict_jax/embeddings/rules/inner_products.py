@@ -5,7 +5,7 @@ in any. It cancels, so points are centred first and each tile is checked to be c
 """
 
 import functools
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,12 @@ from kedict_jax.kernels.radial import IMQ, ExpQuad, Matern, Radial
 from kedict_jax.kernels.stein import Langevin
 from kedict_jax.linalg.dense import matmul, whitener
 from kedict_jax.runtime.trees import Packed
+from kedict_jax.runtime.types import Tree
 from kedict_jax.special.elementary import clamp_at_zero
 from kedict_jax.sums.tiles import Weighted
 
 Factors = tuple[Array, Array]  # L and R of the matrix L Rᵀ
+Total = tuple[Packed[Kernel], Factors, list[Factors]]  # the operands of `_total`
 
 # The error in r² is a few eps times the largest ‖x‖², which these limits therefore bound.
 _MAX_SQUARED_NORM_64, _MAX_SQUARED_NORM_32 = 1000, 64
@@ -28,26 +30,32 @@ _MAX_SQUARED_NORM_64, _MAX_SQUARED_NORM_32 = 1000, 64
 def has_product_form(k: Kernel) -> bool:
     """The kernel must be smooth in r², where the cancellation leaves an absolute error."""
     if isinstance(k, Langevin):
-        return type(k.base) in (ExpQuad, IMQ) and cast(Radial, k.base).radial_scale is not None
+        return type(k.base) in (ExpQuad, IMQ) and _radial(k).radial_scale is not None
     if isinstance(k, Matern) and not k.is_setting("nu"):  # its order may be low
         return False
     return isinstance(k, Radial) and k.is_differentiable
 
 
-def _standardised(k: Any, rows: Array, columns: Array) -> tuple[Array, Array]:
+def _radial(k: Kernel) -> Radial:
+    """The radial kernel of one that `has_product_form`."""
+    return cast(Radial, k.base if isinstance(k, Langevin) else k)
+
+
+def _standardised(k: Radial, rows: Array, columns: Array) -> tuple[Array, Array]:
     """Both sets of points, about the mean of `rows` and in units of the kernel's lengthscale."""
     centre = jax.lax.stop_gradient(jnp.mean(rows, axis=0, keepdims=True))
-    if k.lengthscale is None:
+    if isinstance(k, ExpQuad) and k.matrix is not None:
         whiten = whitener(k.matrix).T
         return matmul(rows - centre, whiten), matmul(columns - centre, whiten)
-    rate = 1 / k.lengthscale.reshape(1, -1)
+    rate = 1 / k.radial_scale.reshape(1, -1)
     return (rows - centre) * rate, (columns - centre) * rate
 
 
-def is_compact(k: Kernel, rows: Any, columns: Any) -> Array:
+def is_compact(k: Kernel, rows: Tree, columns: Tree) -> Array:
     """Whether r² keeps an absolute error below 1e-12, or 3e-5 in float32."""
     if isinstance(k, Langevin):
-        k, rows, columns = k.base, rows[0], columns[0]
+        rows, columns = rows[0], columns[0]
+    k = _radial(k)
     squared_norms = jnp.sum(jnp.vstack(_standardised(k, rows, columns)) ** 2, axis=1)
     if isinstance(k, IMQ):  # its peak has the width ℓ / √(2β)
         squared_norms *= jnp.maximum(k.beta, 1)
@@ -69,29 +77,29 @@ def _product(factors: Factors) -> Array:
     return matmul(factors[0], factors[1].T)
 
 
-def _tiles(k: Any, q: Array) -> list[Array]:
+def _tiles(k: Kernel, q: Array) -> list[Array]:
     """The kernel is a sum of these functions of q = r², each times a matrix of `_low_ranks`."""
+    base = _radial(k)
     if not isinstance(k, Langevin):
-        return [k.of_squared_radius(q if type(k) in (ExpQuad, IMQ) else clamp_at_zero(q))]
-    base: Any = k.base
-    if type(base) is ExpQuad:
+        return [base.of_squared_radius(q if type(k) in (ExpQuad, IMQ) else clamp_at_zero(q))]
+    if not isinstance(base, IMQ):
         return _tiles(base, q)
     value, slope, curvature = base.with_derivatives(q)
-    return [value, slope, curvature if base.lengthscale.ndim else curvature * q]
+    return [value, slope, curvature if base.radial_scale.ndim else curvature * q]
 
 
-def _low_ranks(k: Any, rows: Any, columns: Any) -> tuple[Factors, list[Factors]]:
+def _low_ranks(k: Kernel, rows: Tree, columns: Tree) -> tuple[Factors, list[Factors]]:
     """The factors of q, and those of the terms of a Stein kernel of φ(q).
 
     With the scores s, and u − v = (x − y) / ℓ² in the original units, that kernel is
     φ s(x)·s(y) + 2 φ′ drift − 4 φ″ ‖u − v‖², where drift = (u − v)·(s(y) − s(x)) − Σ 1 / ℓ².
     """
+    base = _radial(k)
     if not isinstance(k, Langevin):
-        return _distance_factors(*_standardised(k, rows, columns)), []
-    base: Any = k.base
+        return _distance_factors(*_standardised(base, rows, columns)), []
     x, y = _standardised(base, rows[0], columns[0])
     score_x, score_y = rows[1], columns[1]
-    rate = jnp.broadcast_to(1 / base.lengthscale, x.shape[1:])[None]
+    rate = jnp.broadcast_to(1 / base.radial_scale, x.shape[1:])[None]
     u, v, trace = x * rate, y * rate, jnp.sum(rate**2)
     if type(base) is ExpQuad:  # φ = −2 φ′ = 4 φ″, so the three terms are one
         a, b = score_x - u, score_y - v
@@ -99,10 +107,10 @@ def _low_ranks(k: Any, rows: Any, columns: Any) -> tuple[Factors, list[Factors]]
         return _distance_factors(x, y), [_augmented(jnp.hstack([a, u]), jnp.hstack([b, v]), *own)]
     own = -jnp.sum(u * score_x, axis=1) - trace, -jnp.sum(v * score_y, axis=1)
     drift = _augmented(jnp.hstack([u, score_x]), jnp.hstack([score_y, v]), *own)
-    if base.lengthscale.ndim:
+    if base.radial_scale.ndim:
         gaps = _distance_factors(u, v)
     else:  # ‖u − v‖² = q / ℓ², and `_tiles` has the q
-        gaps = jnp.ones_like(x[:, :1]) / base.lengthscale**2, jnp.ones_like(y[:, :1])
+        gaps = jnp.ones_like(x[:, :1]) / base.radial_scale**2, jnp.ones_like(y[:, :1])
     terms = [(score_x, score_y), (2 * drift[0], drift[1]), (-4 * gaps[0], gaps[1])]
     return _distance_factors(x, y), terms
 
@@ -111,14 +119,14 @@ def _combined(tiles: list[Array], terms: list[Factors]) -> Array:
     return functools.reduce(jnp.add, map(jnp.multiply, tiles, map(_product, terms)))
 
 
-def product_block(k: Any, rows: Any, columns: Any) -> Array:
+def product_block(k: Kernel, rows: Tree, columns: Tree) -> Array:
     """A tile of a radial kernel or of its Stein kernel."""
     distance, terms = _low_ranks(k, rows, columns)
     tiles = _tiles(k, _product(distance))
     return _combined(tiles, terms) if terms else tiles[0]
 
 
-def product_total(k: Any, rows: Weighted, columns: Weighted) -> Array:
+def product_total(k: Kernel, rows: Weighted, columns: Weighted) -> Array:
     """The weighted sum of that tile, whose gradient takes few passes over it."""
     distance, terms = _low_ranks(k, rows.items, columns.items)
     weights = rows.weights[:, None], columns.weights[:, None]
@@ -136,7 +144,7 @@ def _gradients(tile: Array, factors: Factors) -> Factors:
     return by_left.T, by_right.T
 
 
-def _inner(first: Any, second: Any) -> Array:
+def _inner(first: Tree, second: Tree) -> Array:
     products = jax.tree.map(lambda a, b: jnp.sum(a * b), first, second)
     return functools.reduce(jnp.add, jax.tree.leaves(products))
 
@@ -147,7 +155,7 @@ def _total(packed: Packed[Kernel], distance: Factors, terms: list[Factors]) -> A
 
 
 @_total.defjvp
-def _total_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _total_jvp(primals: Total, tangents: Total) -> tuple[Array, Array]:
     (packed, distance, terms), q = primals, _product(primals[1])
     k = packed.unpack()
     tiles, slopes = jax.jvp(functools.partial(_tiles, k), (q,), (jnp.ones_like(q),))

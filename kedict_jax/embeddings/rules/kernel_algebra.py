@@ -3,14 +3,13 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.refusals import no_closed_form, refusal
-from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean, register_means
+from kedict_jax.embeddings.registry import Rule, lookup_double_mean, lookup_mean, register_means
 from kedict_jax.embeddings.ties import tie, with_untied_slopes
 from kedict_jax.kernels.base import Constant, Kernel, Scaled, Sum, Times
 from kedict_jax.kernels.coregional import Coregional
@@ -27,10 +26,10 @@ from kedict_jax.special.elementary import hypot
 Embed = Callable[[Kernel], Array]
 
 
-def _for_every_measure(K: type[Kernel]) -> Callable[[Any], Any]:
+def _for_every_measure(K: type[Kernel]) -> Callable[[Rule], Rule]:
     """Register `rule(k, embed, dim)` for every measure; `embed` gives K_P or K_PQ of a part."""
 
-    def register(rule: Any) -> Any:
+    def register(rule: Rule) -> Rule:
         register_means(
             K,
             (Measure,),

@@ -6,12 +6,13 @@ and the law its chart; neither knows of the other.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.refusals import refusal
@@ -28,14 +29,22 @@ from kedict_jax.measures.charts import Chart, Map
 from kedict_jax.runtime.conditions import require
 from kedict_jax.runtime.precision import working_in, working_type
 from kedict_jax.runtime.trees import Packed
-from kedict_jax.sums.adaptive import Mean, adaptive_mean, tolerance
+from kedict_jax.sums.adaptive import Heights, Mean, adaptive_mean, tolerance
 from kedict_jax.sums.batches import map_in_chunks
 
-# In lengthscales from a peak: they suit a Gaussian's decay, an exponential's and a power's.
-_OFFSETS = np.array([1.93, 7.71, 37.3, 187.0, 937.0, 4691.0])
-_UNKNOWN_LENGTH = 1e-4  # of the law's spread, for a kernel that has no `lengthscale`
-_CHUNK = 64  # points; each has over a thousand nodes
-_SLACK = 300  # an estimated error may exceed its goal by this factor, as the estimate is cautious
+T = TypeVar("T")
+
+
+class _Tuning(NamedTuple):
+    # In lengthscales from a peak: they suit a Gaussian's decay, an exponential's and a power's.
+    offsets: tuple[float, ...] = (1.93, 7.71, 37.3, 187.0, 937.0, 4691.0)
+    unknown_length: float = 1e-4  # of the law's spread, for a kernel that has no `lengthscale`
+    chunk: int = 64  # points; each has over a thousand nodes
+    slack: int = 300  # an estimated error is cautious, and may exceed its goal by this factor
+    rounding: int = 100  # in eps of the kernel's height: a smaller error always passes
+
+
+_TUNING = _Tuning()
 
 _DIVERGES = (
     "The integral does not exist, or converges too slowly for the dtype: the law's tails are too "
@@ -52,7 +61,8 @@ def _has_chart(P: Measure) -> bool:
     return P.event_size == 1 and P.chart() is not None
 
 
-def _chart(P: Measure) -> Chart:
+def chart_of(P: Measure) -> Chart:
+    """For a law that is known to have one."""
     chart = P.chart()
     assert chart is not None
     return chart
@@ -64,14 +74,14 @@ def _values(k: Kernel, x: Array, y: Array) -> Array:
 
 
 def _graded(place: Array, length: Array) -> Array:
-    offsets = jax.lax.stop_gradient(length) * _OFFSETS.astype(place.dtype)
+    offsets = jax.lax.stop_gradient(length) * np.array(_TUNING.offsets, place.dtype)
     return jnp.concatenate([place - offsets, place + offsets])
 
 
-def _length(k: Kernel, chart: Chart, dtype: Any) -> Array:
+def _length(k: Kernel, chart: Chart, dtype: DTypeLike) -> Array:
     length = shortest_length(k)
     return (
-        _UNKNOWN_LENGTH * jnp.ptp(chart.typical_points(dtype))
+        _TUNING.unknown_length * jnp.ptp(chart.typical_points(dtype))
         if length is None
         else length.reshape(())
     )
@@ -82,19 +92,26 @@ def _centred(k: Kernel, P: Measure) -> tuple[Array | float, Measure]:
     return P.centred() if k.is_stationary else (0.0, P)
 
 
-# (operands, law, row) -> the law's chart, the function of y, its corners, and other breaks in y
-Problem = Callable[[Any, Measure, Array], tuple[Chart, Map, Array, Array]]
+class Integrand(NamedTuple):
+    """A `function` of y on a law's `chart`, its `corners`, and `marks` for other breaks in y."""
+
+    chart: Chart
+    function: Map
+    corners: Array
+    marks: Array
 
 
-def _mean(problem: Problem, operands: Any, P: Measure, rows: Array) -> Mean:
+Problem = Callable[[T, Measure, Array], Integrand]  # from the operands, the law and a row
+
+
+def _mean(problem: Problem[T], operands: T, P: Measure, rows: Array) -> Mean:
     """The mean under P of each row's function."""
 
-    def integrand(arguments: Any, z: Array) -> tuple[Array, Array, Array]:
-        (operands, law), row = arguments[0].unpack(), arguments[1]
+    def integrand(shared: Packed[tuple[T, Measure]], row: Array, z: Array) -> Heights:
         with working_in(z.dtype):
-            chart, function, _, _ = problem(operands, law, row)
+            chart, function, _, _ = problem(*shared.unpack(), row)
             y = chart.point(z)
-            return function(y), chart.log_weight(z), y
+            return Heights(function(y), chart.log_weight(z), y)
 
     def plan(row: Array) -> tuple[Array, Array, Array]:
         chart, _, corners, marks = problem(operands, P, row)
@@ -109,30 +126,46 @@ def _mean(problem: Problem, operands: Any, P: Measure, rows: Array) -> Mean:
 def _checked(mean: Mean, k: Kernel, *measures: Measure, height: Array | None = None) -> Array:
     """The mean under the last measure, if it is right to rounding beside itself or the kernel."""
     dtype, P = mean.value.dtype, measures[-1]
-    typical = _chart(P).typical_points(dtype)
+    typical = chart_of(P).typical_points(dtype)
     heights = jax.vmap(lambda x: _values(k, x, x[None]))(typical) if height is None else height
-    rounding = 100 * float(jnp.finfo(dtype).eps) * jax.lax.stop_gradient(heights).max()
-    allowed = _SLACK * tolerance(dtype) * mean.size + rounding
-    checks = {_DIVERGES: mean.beyond <= allowed, _UNRESOLVED: mean.error <= allowed}
-    if _chart(P).is_normalised:
-        checks[_LOST_MASS] = abs(mean.mass / P.mass - 1) <= _SLACK * tolerance(dtype)
-    causes = [cause for cause in checks if cause != _DIVERGES or not k.is_stationary]
-    message = refusal(k, *measures, reason=" Or: ".join(reversed(causes)))
-    holds = jnp.all(jnp.stack(list(checks.values())), axis=0)
-    return require(holds, P.mass * mean.value, NoClosedForm, message)
+    rounding = _TUNING.rounding * float(jnp.finfo(dtype).eps) * jax.lax.stop_gradient(heights).max()
+    allowed = _TUNING.slack * tolerance(dtype) * mean.size + rounding
+    checks = []  # each failure spoils the later checks, and the first names the error
+    if chart_of(P).is_normalised:
+        checks.append((abs(mean.mass / P.mass - 1) <= _TUNING.slack * tolerance(dtype), _LOST_MASS))
+    # A stationary kernel is bounded, so its integral exists.
+    checks.append((mean.beyond <= allowed, _UNRESOLVED if k.is_stationary else _DIVERGES))
+    checks.append((mean.error <= allowed, _UNRESOLVED))
+    value = P.mass * mean.value
+    for holds, reason in checks:
+        value = require(holds, value, NoClosedForm, refusal(k, *measures, reason=reason))
+    return value
 
 
-def expectation(problem: Problem, operands: Any, rows: Array, k: Kernel, P: Measure) -> Array:
-    """∫f dP for each row's function f, to rounding beside 1. A refusal names k."""
-    return _checked(_mean(problem, operands, P, rows), k, P, height=jnp.ones((), rows.dtype))
+def expectation(
+    problem: Problem[T], operands: T, rows: Array, k: Kernel, P: Measure, if_nan: str | None
+) -> Array:
+    """∫f dP for each row's function f, to rounding beside 1. A refusal names k.
+
+    `if_nan` is the reason for which the problem's chart may give NaN.
+    """
+    mean = _mean(problem, operands, P, rows)
+    if if_nan is not None:
+        message = refusal(k, P, reason=if_nan)
+        mean = mean._replace(
+            value=require(~jnp.isnan(mean.mass), mean.value, NoClosedForm, message)
+        )
+    return _checked(mean, k, P, height=jnp.ones((), rows.dtype))
 
 
-def _kernel_at(k: Kernel, P: Measure, x: Array) -> tuple[Chart, Map, Array, Array]:
-    chart = _chart(P)
+def _kernel_at(k: Kernel, P: Measure, x: Array) -> Integrand:
+    chart = chart_of(P)
     length = _length(k, chart, x.dtype)
     if k.is_stationary:
         chart, x = chart.seen_from(x), jnp.zeros_like(x)
-    return chart, functools.partial(_values, k, x), k.corners(x[None]), _graded(x, length)
+    return Integrand(
+        chart, functools.partial(_values, k, x), k.corners(x[None]), _graded(x, length)
+    )
 
 
 @register_batch_mean(Kernel, Measure)
@@ -145,22 +178,20 @@ def mean_by_rule(k: Kernel, P: Measure, points: Array) -> Array:
     def embed(x: Array) -> Array:
         return _checked(_mean(_kernel_at, k, law, x), k, law)
 
-    return map_in_chunks(embed, points[:, 0] - origin, _CHUNK)
+    return map_in_chunks(embed, points[:, 0] - origin, _TUNING.chunk)
 
 
-def _embedding(
-    pair: tuple[Kernel, Measure], Q: Measure, shift: Array
-) -> tuple[Chart, Map, Array, Array]:
+def _embedding(pair: tuple[Kernel, Measure], Q: Measure, shift: Array) -> Integrand:
     """The function is K_P(shift + y)."""
     (k, P), dtype = pair, shift.dtype
-    chart = _chart(P)
+    chart = chart_of(P)
     length, typical = _length(k, chart, dtype), chart.typical_points(dtype)
     centre, spread = typical[1], jnp.ptp(typical)
     edges = [jnp.asarray(corner, dtype) for corner in chart.corners]
     corners = jnp.concatenate([k.corners(place[None]) for place in (centre, *edges)])
     marks = [_graded(centre, length + spread), *(_graded(edge, length) for edge in edges)]
     places = corners - shift, jnp.concatenate(marks) - shift
-    return _chart(Q), lambda y: lookup_mean(k, P, (shift + y)[:, None]), *places
+    return Integrand(chart_of(Q), lambda y: lookup_mean(k, P, (shift + y)[:, None]), *places)
 
 
 @register_double_mean(Kernel, Measure, Measure)

@@ -45,7 +45,7 @@ def _mix(P: Mixture, term: Callable[[Measure], Array], in_turn: bool) -> Array:
             lambda member: term(member.unpack()),
             Packed(group.stacked),
             P.weights[np.array(group.places)],
-            in_turn,
+            in_turn=in_turn,
         )
         for group in grouped(P.components)
     ]

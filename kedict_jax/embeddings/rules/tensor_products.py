@@ -1,8 +1,7 @@
 """The embedding of a product kernel under a product measure is the product of the factors'."""
 
 import itertools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ from kedict_jax.embeddings.registry import (
     register_double_mean,
     register_means,
 )
-from kedict_jax.embeddings.rules.blocks import Layout, build_block
+from kedict_jax.embeddings.rules.blocks import Item, Layout, Plan, build_block
 from kedict_jax.integrals.intervals import box_mean
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.radial import ExpQuad, ProfileKernel
@@ -34,9 +33,10 @@ from kedict_jax.measures.boxes import Uniform
 from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.measures.laws import Coordinatewise
 from kedict_jax.measures.product import Product
+from kedict_jax.runtime.types import Num
 
 
-def _unwrapped(item: Any, size: int) -> Any:
+def _unwrapped(item: Item, size: int) -> Item:
     """A plainer kernel or measure that equals this one, if there is one."""
     if isinstance(item, Separable) and size == 1:
         return item.factor_at(0)
@@ -65,14 +65,18 @@ def _as_expquad(k: Kernel) -> Kernel:
     return k
 
 
-def _over_blocks(items: tuple[Any, ...], embed: Callable[..., Array], *shared: Array) -> Array:
-    """Π embed(start, size, *shared, *items on a block), over blocks on which all `items` factorise.
+def _over_blocks(
+    k: Kernel, measures: Sequence[Measure], embed: Callable[..., Array], *shared: Array
+) -> Array:
+    """Π embed(start, size, *shared, k, *measures), over blocks on which all of these factorise.
 
-    The items are a kernel and one or two measures. Without `shared` points, one stands for both.
+    There are one or two measures. Without `shared` points, one stands for both.
     """
-    (k, *measures), size = items, items[1].event_size
+    items: list[Item] = [k, *measures]
+    size = measures[0].event_size
     plain = [_unwrapped(item, size) for item in items]
-    if has_correlations(measures) and all(type(P) is Gaussian for P in measures):
+    is_normal = all(type(P) is Gaussian for P in measures)
+    if has_correlations(measures) and is_normal and isinstance(plain[0], Kernel):
         plain[0] = _as_expquad(plain[0])
     if any(new is not old for new, old in zip(plain, items, strict=True)):
         return embed(0, size, *shared, *plain)
@@ -83,9 +87,11 @@ def _over_blocks(items: tuple[Any, ...], embed: Callable[..., Array], *shared: A
         return NotImplemented
     value = _at_cuts(items, layouts, cuts, embed, shared)
 
-    def shifted(operands: Any, shift: Array) -> Array:
-        points, k, P, *others = operands
-        moved = k, with_means_moved(P, shift), *others
+    def shifted(
+        operands: tuple[tuple[Array, ...], Kernel, Measure, list[Measure]], shift: Array
+    ) -> Array:
+        points, k, P, others = operands
+        moved: list[Item] = [k, with_means_moved(P, shift), *others]
         return _at_cuts(moved, [Layout(item, size) for item in moved], cuts, embed, points)
 
     for i, P in enumerate(measures):
@@ -94,21 +100,21 @@ def _over_blocks(items: tuple[Any, ...], embed: Callable[..., Array], *shared: A
             ignored = jnp.where(block[:, None] == block[None], 0, joint_cov(P, value.dtype))
             others = [] if shared else [measures[i - 1]]
             count = 1 if shared or len(measures) == 2 else 2
-            operands = shared, k, P, *others
+            operands = shared, k, P, others
             value = with_correlation_slope(value, count * ignored, shifted, operands)
     return value
 
 
 def _at_cuts(
-    items: tuple[Any, ...],
+    items: Sequence[Item],
     layouts: list[Layout],
     cuts: set[int],
     embed: Callable[..., Array],
     shared: tuple[Array, ...],
 ) -> Array:
     """The product of `_over_blocks`, over the blocks between the cuts."""
-    size = items[1].event_size
-    blocks_by_plan: dict[Any, list[list[int]]] = {}
+    size = layouts[0].size
+    blocks_by_plan: dict[tuple[int, tuple[Plan, ...]], list[list[int]]] = {}
     for start, stop in itertools.pairwise([0, *sorted(cuts), size]):
         numbers = [start]
         plans = tuple(layout.plan(start, stop, numbers) for layout in layouts)
@@ -117,7 +123,7 @@ def _at_cuts(
     total = None
     for (width, plans), rows in blocks_by_plan.items():
 
-        def factor(row: Any, width: int = width, plans: Any = plans) -> Array:
+        def factor(row: Array, width: int = width, plans: tuple[Plan, ...] = plans) -> Array:
             numbers = iter(row)
             start = next(numbers)
             parts = [build_block(a, plan, numbers) for a, plan in zip(items, plans, strict=True)]
@@ -129,7 +135,7 @@ def _at_cuts(
     return total
 
 
-def _product(factor: Callable[[Any], Array], rows: np.ndarray) -> Array:
+def _product(factor: Callable[[Num], Array], rows: np.ndarray) -> Array:
     """A loop compiles once and never divides by a factor, which may be zero."""
     if len(rows) == 1:
         return factor(rows[0])
@@ -150,16 +156,17 @@ def factorised_mean(k: Kernel, P: Measure, points: Array) -> Array:
         columns = jax.lax.dynamic_slice_in_dim(points, start, size, axis=1)
         return lookup_mean(kernel, measure, columns)
 
-    return _over_blocks((k, P), embed, points)
+    return _over_blocks(k, [P], embed, points)
 
 
 @register_double_mean(Kernel, Coordinatewise, Measure)
 @register_double_mean(Kernel, Product, Measure)
 def factorised_pair(k: Kernel, P: Measure, Q: Measure) -> Array:
     """K_PQ = Π K_PQ over the blocks of coordinates, each with its own K, P and Q."""
-    items = (k, P) if P is Q else (k, P, Q)
     return _over_blocks(
-        items, lambda _, __, kernel, *parts: lookup_double_mean(kernel, parts[0], parts[-1])
+        k,
+        [P] if P is Q else [P, Q],
+        lambda _, __, kernel, *parts: lookup_double_mean(kernel, parts[0], parts[-1]),
     )
 
 
