@@ -1,13 +1,13 @@
 """Bayesian quadrature."""
 
 from kedict_jax.bq.automatic import expectation, from_data
-from kedict_jax.bq.conditioning import Posterior, posterior
 from kedict_jax.bq.evidence import LogEvidence, log_evidence
-from kedict_jax.bq.hyperparameters import KernelFit, fit
 from kedict_jax.bq.integration import integrate, next_nodes
-from kedict_jax.bq.likelihood import log_marginal_likelihood
 from kedict_jax.bq.nodes import greedy_nodes, optimize_nodes, sobol_nodes
 from kedict_jax.bq.square_root import SquareRootPosterior, wsabi
+from kedict_jax.gp.kernel_fit import KernelFit, fit
+from kedict_jax.gp.likelihood import log_marginal_likelihood
+from kedict_jax.gp.posterior import Posterior, posterior
 
 __all__ = [
     "KernelFit",

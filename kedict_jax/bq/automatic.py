@@ -1,25 +1,32 @@
 """Posteriors with nothing to tune: the kernel, its parameters and a constant mean are estimated."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from kedict_jax.bq.calibration import calibrate, held_out_together, quadrature_rule
-from kedict_jax.bq.conditioning import Posterior, Process
-from kedict_jax.bq.hyperparameters import Noise
-from kedict_jax.bq.likelihood import factored, restricted_likelihood, search_jitter
-from kedict_jax.bq.models import Model, default_model, given_model, standard_model, stein_model
-from kedict_jax.bq.observations import Observations, check_points_of, observe
-from kedict_jax.bq.views import LOW_DIMENSION, measure_spread, standard_normal_views
+from kedict_jax.bq.calibration import calibrate, held_out_together
+from kedict_jax.bq.priors.models import (
+    CHOICE,
+    Choice,
+    Model,
+    default_model,
+    kernel_model,
+    standard_model,
+)
+from kedict_jax.bq.priors.stein import stein_model
+from kedict_jax.bq.priors.views import LOW_DIMENSION, measure_spread, standard_normal_views
 from kedict_jax.core.arrays import as_point_set, point_size
 from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.constraints import Constraint, as_finite
 from kedict_jax.core.pytree import rebuilt, unchecked
 from kedict_jax.core.types import ArrayLike, Positions
+from kedict_jax.gp.conditioning import Integral, Process, quadrature_rule
+from kedict_jax.gp.likelihood import factored, restricted_likelihood, search_jitter
+from kedict_jax.gp.observations import Noise, Observations, check_points_of, observe
+from kedict_jax.gp.posterior import Posterior, assemble
 from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.kernels.lengths import in_units
 from kedict_jax.kernels.radial import ExpQuad
@@ -29,32 +36,37 @@ from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import as_measure
 from kedict_jax.measures.positions import flattened
 from kedict_jax.measures.unnormalized import Unnormalized
-from kedict_jax.runtime.padding import CUBIC, pad_rows, padded_rows, unpadded
+from kedict_jax.runtime.padding import CUBIC, padded
 from kedict_jax.runtime.precision import float_type, hosted
-from kedict_jax.runtime.staging import dense, detached, namespace, nans_allowed, to_device, to_host
+from kedict_jax.runtime.staging import (
+    dense,
+    detached,
+    magnitude,
+    namespace,
+    nans_allowed,
+    to_device,
+    to_host,
+)
 from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.types import Num
 from kedict_jax.special.elementary import safe_sqrt
 from kedict_jax.special.order_statistics import mean_absolute_deviation
 
 
-class Integral(NamedTuple):
-    """`mean` and `std` are (T, integrands), in the units of the values."""
-
-    mean: Any
-    std: Any
-    weights: Any
-    correlation: Any
-    amplitudes: Any
-    offset: Any
-
-
 @dense
 def _integral(
-    model: Model, dim: int, plain: Any, is_stein: bool, eps: float, errors_cancel: bool = True
-) -> Integral:
+    model: Model,
+    plain: Num | None,
+    *,
+    dim: int,
+    is_stein: bool,
+    eps: float,
+    errors_cancel: bool = True,
+) -> tuple[Integral, Num, Num]:
+    """The calibrated integral, the amplitude of each integrand, and the constant's variance."""
     problem = model.problem
     moments = model.moments._replace(covariance=model.moments.covariance.differentiable())
-    data, unit, xp = problem.data, problem.unit[None], namespace(moments.cross, problem.data.y)
+    data, unit = problem.data, problem.unit[None]
     offset = data.y.dtype.type(np.inf)
     if is_stein:
         # C has its likelihood's optimum near the squared mean. That could be near zero, and then
@@ -73,16 +85,15 @@ def _integral(
 
     of_centres = (weights.sum() if is_stein else model.mass) * problem.centres
     mean = of_centres + unit * matmul(weights.T, data.values)
-    rounding = eps * (abs(of_centres) / unit + matmul(abs(weights).T, abs(data.values)))
+    rounding = eps * (magnitude(of_centres) / unit + matmul(magnitude(weights).T, abs(data.values)))
     std = unit * safe_sqrt(variances + rounding**2)
-    sizes = xp.sqrt(rule.covariance.diagonal())
-    correlation = rule.covariance / (sizes[:, None] * sizes[None])
-    volume = model.volume
-    return Integral(volume * mean, volume * std, volume * weights, correlation, amplitudes, offset)
+    volume, jitter = model.volume, moments.covariance.jitter
+    integral = Integral(mean * volume, std * volume, weights * volume, rule.correlation, jitter)
+    return integral, amplitudes, offset
 
 
 @dense
-def _factor_in(dtype: Any, model: Model) -> Any:
+def _factor_in(dtype: np.dtype, model: Model) -> Num:
     """For predictions in the user's precision, which may need more jitter than the host did."""
     covariance, data = model.moments.covariance, model.problem.data
     if covariance.matrix.dtype != dtype:
@@ -96,51 +107,47 @@ def _posterior(
     model: Model,
     P: Measure | None,
     data: Observations,
-    plain: Any = None,
+    plain: Num | None = None,
+    *,
     is_stein: bool = False,
 ) -> Posterior:
     dtype, problem = float_type((k, P, data)), model.problem
     dim = point_size(data.x, "x") // (2 if is_stein and P is None else 1)
-    found = _integral(model, dim, plain, is_stein, float(np.finfo(dtype).eps))
-    seen = data.using(problem.data.used)
-    process = Process(
-        k, seen, _factor_in(dtype, model), found.offset, found.amplitudes, problem.unit
-    )
-    xp, used = namespace(found.std), problem.data.used
+    eps, used = float(np.finfo(dtype).eps), problem.data.used
+    integral, amplitudes, offset = _integral(model, plain, dim=dim, is_stein=is_stein, eps=eps)
+    factor = _factor_in(dtype, model)
+    process = Process(k, data.using(used), factor, offset, amplitudes, problem.unit)
     rows = (len(used) if is_traced(used) else int(used.sum())) - max(data.output_count, 1)
     with nans_allowed():
-        scales = (found.amplitudes * problem.unit * problem.unit).reshape(
-            (1,) * np.ndim(model.noise) + (-1,)
-        )
+        xp, scales = namespace(integral.std), amplitudes * problem.unit * problem.unit
         noise = xp.asarray(model.noise)[..., None]
-        result = Posterior(
-            mean=process.shaped(found.mean),
-            variance=found.std,
-            covariance=found.correlation * (found.std * found.std.T) if k.output_shape else None,
-            weights=found.weights if k.output_shape else found.weights[:, 0],
-            jitter=model.moments.covariance.jitter,
-            noise=xp.squeeze(xp.where(noise > 0, noise * scales, 0)),
-            _process=process,
-            _measure=P,
-            dof=max(rows, 1),
+        noise = xp.squeeze(
+            xp.where(noise > 0, noise * scales.reshape((1,) * (noise.ndim - 1) + (-1,)), 0)
         )
-        result = hosted(result, dtype)
-        return to_device(result.with_std(process.shaped(found.std.astype(dtype))))
+        return assemble(*hosted((process, P, integral, noise), dtype), dof=max(rows, 1))
 
 
 def posterior_from(
-    P: Measure, data: Observations, kernel: Kernel | None, noise: Noise, plain: Any = None
+    P: Measure,
+    data: Observations,
+    kernel: Kernel | None,
+    noise: Noise,
+    plain: Num | None = None,
+    choice: Choice = CHOICE,
 ) -> Posterior:
     """`from_data`, with the `plain` weights of the nodes if their design has any."""
     check_points_of(P, data.x)
     if kernel is None:
-        return _posterior(*default_model(P, data, noise), P, data, plain)
-    check_kernel(kernel, P.event_size)
-    start = in_units(kernel, measure_spread(P, data.x))
-    return _posterior(*given_model(start, P, data, noise), P, data, plain)
+        k, model = default_model(P, data, noise, choice)
+    else:
+        check_kernel(kernel, P.event_size)
+        k, model = kernel_model([in_units(kernel, measure_spread(P, data.x))], P, data, noise)
+    return _posterior(k, model, P, data, plain)
 
 
-def integrate_ratios(scores: np.ndarray, values: np.ndarray, plain: Any) -> tuple[Any, Any]:
+def integrate_ratios(
+    scores: np.ndarray, values: np.ndarray, plain: Num | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The mean and std of `from_data` under a standard normal, in float64 on the host.
 
     The values are importance ratios, which rise from zero. Off the line the prior falls short of
@@ -149,8 +156,10 @@ def integrate_ratios(scores: np.ndarray, values: np.ndarray, plain: Any) -> tupl
     dim, eps = scores.shape[1], float(np.finfo(float).eps)
     data = unchecked(Observations, {"x": scores, "y": values, "outputs": None, "output_count": 0})
     model = standard_model(standard_normal_views(scores), data)
-    found = _integral(model, dim, plain, False, eps, dim == 1)
-    mean, std = (np.asarray(part, float).reshape(values.shape[1:]) for part in found[:2])
+    found = _integral(model, plain, dim=dim, is_stein=False, eps=eps, errors_cancel=dim == 1)[0]
+    mean, std = (
+        np.asarray(part, float).reshape(values.shape[1:]) for part in (found.mean, found.std)
+    )
     return mean, std
 
 
@@ -203,7 +212,7 @@ def from_data(
 def expectation(
     target: MeasureLike | Positions,
     x: Positions,
-    y: ArrayLike | Callable[[Any], Any],
+    y: ArrayLike | Callable[[Positions], ArrayLike],
     base: Kernel | None = None,
     *,
     chains: bool = False,
@@ -239,16 +248,14 @@ def expectation(
         y = layout.of_row(y) if callable(y) else layout.merged(y, "y")
     target, x = as_target(target), as_finite(x, "x")
     check_target(target, x)
-    points = padded_rows(x, CUBIC)
-    data = observe(base, x, unpadded(jax.vmap(y)(to_device(points)), len(x)) if callable(y) else y)
-    scores = target if isinstance(target, Measure) else pad_rows(target, len(points))
-    scored = rebuilt(data, x=unpadded(_beside_scores(base or ExpQuad(), scores, points), len(x)))
+    data = observe(base, x, _values_at(y, x) if callable(y) else y)
+    scored = rebuilt(data, x=_beside_scores(base or ExpQuad(), target, x))
     Constraint().check("x and its scores", scored.x, {})
     spread = mean_absolute_deviation(as_point_set(to_host(detached(x)), "x"))
     if base is None:
         k, model = stein_model(spread, scored)
     else:
-        k, model = given_model(Scored(in_units(base, spread)), None, scored, 0.0)
+        k, model = kernel_model([Scored(in_units(base, spread))], None, scored, 0.0)
     if not isinstance(target, Measure):
         return _posterior(k, model, None, scored, is_stein=True)
     stein = jax.tree.map(
@@ -259,6 +266,12 @@ def expectation(
     return _posterior(stein, model, target, data, is_stein=True)
 
 
+@padded(CUBIC, "points", result="points")
+def _values_at(f: Callable[[Array], ArrayLike], points: Num) -> ArrayLike:
+    return jax.vmap(f)(to_device(points))
+
+
+@padded(CUBIC, "target", "points", result="points")
 @compiled
 def _beside_scores(base: Kernel, target: Measure | Array, points: Array) -> Array:
     return with_scores(base, target, points)[1]

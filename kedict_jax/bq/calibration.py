@@ -1,73 +1,31 @@
-"""A quadrature rule from a Gaussian process, and an error bar that its held-out errors support."""
+"""An error bar for a quadrature rule that its held-out errors support."""
 
-import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from kedict_jax.bq.likelihood import (
-    Factored,
-    factored,
-    restricted_likelihood,
-    restricted_precision,
-)
-from kedict_jax.bq.observations import Observations
-from kedict_jax.bq.values import Standardised
-from kedict_jax.bq.views import ENOUGH_NODES
-from kedict_jax.linalg.cholesky import cholesky, solve_lower, solve_upper
+from kedict_jax.bq.priors.views import ENOUGH_NODES
+from kedict_jax.gp.conditioning import Moments, Rule, quadrature_rule
+from kedict_jax.gp.likelihood import Factored, factored, restricted_likelihood, restricted_precision
+from kedict_jax.gp.observations import Observations
+from kedict_jax.gp.standardising import Standardised
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.runtime.staging import namespace
-
-# The 97.5% point of Student's law over the normal one, as a series in 1 / dof.
-_STUDENT_SERIES = (1, 1.21, 1.44, 1.3)
-# A step between nodes of weight w leaves the variance w²/12, and two held-out errors of w/2.
-_RATIO_AT_A_STEP = 1 / 6
+from kedict_jax.runtime.types import Num
 
 
-class Moments(NamedTuple):
-    """Prior covariances: of the rows, of each with the T integrals, and of those."""
+@dataclass(frozen=True)
+class Calibration:
+    """The constants of the error bar."""
 
-    covariance: Factored
-    cross: Any
-    prior: Any
-
-
-class Rule(NamedTuple):
-    """Weights of shape (rows, T), and the covariance of the T errors at amplitude 1."""
-
-    weights: Any
-    covariance: Any
+    # The 97.5% point of Student's law over the normal one, as a series in 1 / dof.
+    student_series: tuple[float, ...] = (1, 1.21, 1.44, 1.3)
+    # A step between nodes of weight w leaves the variance w²/12, and two held-out errors of w/2.
+    ratio_at_a_step: float = 1 / 6
 
 
-def functionals(
-    factor: Any, basis: Any, offset: Any, cross: Any, masses: Any
-) -> tuple[Any, Any, Any]:
-    """For q linear functionals: their weights, and U and V with covariance prior − UᵀU + VᵀV.
-
-    `cross` (rows, q) is their covariance with the data, and `masses` (T, q) their value for a
-    constant output. That constant has the prior variance `offset`, or is zero for None.
-    """
-    explained = solve_lower(factor, cross)
-    if offset is None:
-        return solve_upper(factor, explained), explained, 0 * masses
-    basis = solve_lower(factor, basis)
-    small = cholesky(matmul(basis.T, basis) + np.eye(basis.shape[1], dtype=basis.dtype) / offset)
-    missed = solve_lower(small, masses - matmul(basis.T, explained))
-    corrected = explained + matmul(basis, solve_upper(small, missed))
-    return solve_upper(factor, corrected), explained, missed
-
-
-def quadrature_rule(
-    moments: Moments, data: Observations, offset: Any = math.inf, mass: Any = 1
-) -> Rule:
-    (matrix, factor, _), cross, prior = moments
-    xp, identity = namespace(factor), np.eye(len(prior), dtype=factor.dtype)
-    weights, explained, missed = functionals(factor, data.basis, offset, cross, mass * identity)
-    covariance = prior - matmul(explained.T, explained) + matmul(missed.T, missed)
-    # The subtraction cannot resolve less than this, so claim no more.
-    size = prior.diagonal() + matmul(matrix.diagonal(), weights**2)
-    variance = xp.maximum(covariance.diagonal(), 4 * float(np.finfo(factor.dtype).eps) * size)
-    return Rule(weights, xp.where(identity > 0, xp.diag(variance), covariance))
+_CALIBRATION = Calibration()
 
 
 class HeldOut(NamedTuple):
@@ -76,8 +34,8 @@ class HeldOut(NamedTuple):
     `variances` (T,) is what the prior expects of their sum of squares at amplitude 1.
     """
 
-    errors: Any
-    variances: Any
+    errors: Num
+    variances: Num
 
 
 def held_out_terms(covariance: Factored, data: Observations, rule: Rule) -> HeldOut:
@@ -89,7 +47,7 @@ def held_out_terms(covariance: Factored, data: Observations, rule: Rule) -> Held
     return HeldOut(errors, (rule.weights**2 * variances).sum(axis=0))
 
 
-def held_out_together(moments: Moments, data: Observations, rule: Rule, rows: Any) -> Any:
+def held_out_together(moments: Moments, data: Observations, rule: Rule, rows: Num) -> Num:
     """By how much each integral under a probability measure changes without all these rows."""
     rest = data.using(data.used & ~rows)
     covariance = factored(moments.covariance.matrix, rest, 0 * moments.covariance.jitter)
@@ -97,11 +55,11 @@ def held_out_together(moments: Moments, data: Observations, rule: Rule, rows: An
     return matmul((quadrature_rule(without, rest).weights - rule.weights).T, data.values)
 
 
-def _student_factor(dof: Any) -> Any:
-    return sum(c / dof**j for j, c in enumerate(_STUDENT_SERIES))
+def _student_factor(dof: Num) -> Num:
+    return sum((c / dof**j for j, c in enumerate(_CALIBRATION.student_series)), 0 * dof)
 
 
-def _held_out_variance(terms: HeldOut, rule: Rule, count: Any, dim: float) -> Any:
+def _held_out_variance(terms: HeldOut, rule: Rule, count: Num, dim: float) -> Num:
     """The variance of the error, from the jackknife's sum of squares.
 
     That sum alone would be the variance for independent nodes. Evenly spread ones do better, by a
@@ -110,7 +68,7 @@ def _held_out_variance(terms: HeldOut, rule: Rule, count: Any, dim: float) -> An
     """
     xp, tiny = namespace(terms.errors), float(np.finfo(terms.errors.dtype).tiny)
     total = (terms.errors**2).sum(axis=0)
-    least = xp.maximum(count ** (-1 / dim), _RATIO_AT_A_STEP)
+    least = xp.maximum(count ** (-1 / dim), _CALIBRATION.ratio_at_a_step)
     ratio = xp.clip(rule.covariance.diagonal() / (terms.variances + tiny), least, 1)
     # Satterthwaite's degrees of freedom: few where a kink or a tail holds most of the sum.
     shares = terms.errors**2 / xp.where(total > 0, total, 1)[None]
@@ -123,13 +81,18 @@ def _held_out_variance(terms: HeldOut, rule: Rule, count: Any, dim: float) -> An
 class Calibrated(NamedTuple):
     """Weights (rows, T) and error variances (T, integrands), for standardised values."""
 
-    weights: Any
-    variances: Any
-    amplitudes: Any
+    weights: Num
+    variances: Num
+    amplitudes: Num
 
 
 def calibrate(
-    moments: Moments, rule: Rule, problem: Standardised, amplitude: Any, dim: float, plain: Any
+    moments: Moments,
+    rule: Rule,
+    problem: Standardised,
+    amplitude: Num | None,
+    dim: float,
+    plain: Num | None,
 ) -> Calibrated:
     """`plain` holds any weights to fall back on where the prior does not improve on them."""
     data, xp = problem.data, namespace(rule.weights)

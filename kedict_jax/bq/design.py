@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,16 @@ import numpy as np
 import scipy
 from jax import Array
 
-from kedict_jax.bq.views import LOW_DIMENSION
+from kedict_jax.bq.priors.views import LOW_DIMENSION
 from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.compiled import compiled
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Box
-from kedict_jax.runtime.padding import CUBIC, LINEAR, pad_rows, padded_size, unpadded
+from kedict_jax.runtime.padding import CUBIC, LINEAR, first_of, padded
 from kedict_jax.runtime.precision import float_type
 from kedict_jax.runtime.staging import namespace, to_host
 from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.types import Num
 from kedict_jax.special.cube_points import hashed_cube, sobol_cube
 
 # On the line this share of the nodes lies evenly in normal scores, to reach tails and ends. Off a
@@ -34,8 +35,8 @@ _LATTICE_CANDIDATES = 512
 class Design(NamedTuple):
     """Points, and for a lattice the weights of its plain average."""
 
-    points: Any
-    plain: Any = None
+    points: Num
+    plain: np.ndarray | None = None
 
 
 def _even_sequence(n: int, dim: int) -> np.ndarray:
@@ -89,7 +90,7 @@ def folded_lattice(n: int, dim: int, key: Array, dtype: np.dtype) -> Design:
 
 
 @compiled
-def _sobol(key: Array, n: int, dim: int, like: Any) -> Array:
+def _sobol(key: Array, n: int, dim: int, like: np.floating) -> Array:
     return sobol_cube(key, n, dim, like.dtype)
 
 
@@ -100,17 +101,18 @@ def cube_design(
     if dim > LOW_DIMENSION and not extends:
         return folded_lattice(n, dim, key, dtype)
     if dim > LOW_DIMENSION:
-        size = max(CUBIC, 2 ** (n - 1).bit_length())
-        return Design(to_host(_sobol(key, size, dim, dtype.type(0)), np.inf)[:n])
+        points = first_of(lambda size: _sobol(key, size, dim, dtype.type(0)), n, least=CUBIC)
+        return Design(to_host(points, np.inf))
     shifted = (_even_sequence(n, dim).astype(dtype) + hashed_cube(key, 1, dim, dtype)) % 1
     return Design(
         namespace(shifted).interp(shifted, *_outward_map(dim, widens, dtype)).astype(dtype)
     )
 
 
+@padded(LINEAR, "u", result="u", least=CUBIC)
 @compiled
-def placed(P: Measure, u: Any) -> Array:
-    points = jax.vmap(P.from_cube)(u)[0]
+def placed(P: Measure, u: Num) -> Array:
+    points = jax.vmap(P.from_cube)(jnp.asarray(u))[0]
     if isinstance(P, Box):  # the integrand may be infinite on the boundary
         lower, upper = (end.reshape(1, -1) for end in (P.lower, P.upper))
         eps = float(jnp.finfo(u.dtype).eps)
@@ -122,13 +124,10 @@ def design_for(P: Measure, n: int, key: Array, *, extends: bool) -> Design:
     """n nodes in the support of P."""
     widens = not isinstance(P, Box) and P.cube_size == P.event_size
     u, plain = cube_design(n, P.cube_size, key, float_type(P), widens=widens, extends=extends)
-    size = padded_size(u, LINEAR)
-    return Design(
-        to_host(unpadded(placed(P, pad_rows(u, size and max(size, CUBIC))), n), np.inf), plain
-    )
+    return Design(to_host(placed(P, u), np.inf), plain)
 
 
-def distinct(nodes: Any) -> Any:
+def distinct(nodes: Num) -> Num:
     """The nodes in order, without the repeats that a discrete measure gives."""
     return (
         nodes
@@ -137,7 +136,7 @@ def distinct(nodes: Any) -> Any:
     )
 
 
-def remaining(planned: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def remaining(planned: Num, seen: Num) -> Num:
     """The planned nodes, less the nearest one to each that has been seen."""
     plan, seen = (as_point_set(points, "nodes").astype(float) for points in (planned, seen))
     spread = np.ptp(np.quantile(plan, [0.25, 0.75], axis=0), axis=0)
@@ -149,7 +148,7 @@ def remaining(planned: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return planned[is_left]
 
 
-def plain_weights(design: Design, nodes: Any) -> Any:
+def plain_weights(design: Design, nodes: Num) -> Num | None:
     """The design's plain average as weights on these nodes, if they hold all of its points."""
     if design.plain is None or is_traced(nodes):
         return design.plain

@@ -2,15 +2,19 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from kedict_jax.core.arrays import to_numpy
+from kedict_jax.core.types import ArrayLike
 from kedict_jax.runtime.staging import namespace
 from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.types import Num
+
+# The argument is a NumPy value or a tracer, and users annotate it as they please.
+Integrand = Callable[..., ArrayLike]
 
 # A failed call of f loses at most one batch, and single values are stored in blocks.
 _LARGEST_BATCH, _BLOCK = 2**16, 1024
@@ -21,30 +25,30 @@ class Evaluations:
 
     def __init__(
         self,
-        f: Callable[[Any], Any],
+        f: Integrand,
         name: str,
         vectorized: bool,
-        advance: Callable[[int], Any] = lambda count: None,
+        advance: Callable[[int], object] = lambda count: None,
         is_logarithm: bool = False,
     ) -> None:
         self._f, self._name, self._vectorized, self._advance = f, name, vectorized, advance
         self._lowest = -np.inf if is_logarithm else -np.finfo(float).max
-        self._batches: list[tuple[Any, Any]] = []
+        self._batches: list[tuple[Num, Num]] = []
         self.count = 0
 
     @property
-    def nodes(self) -> Any:
+    def nodes(self) -> Num:
         return self._joined(0)
 
     @property
-    def values(self) -> Any:
+    def values(self) -> Num:
         return self._joined(1)
 
-    def _joined(self, column: int) -> Any:
+    def _joined(self, column: int) -> Num:
         parts = [batch[column] for batch in self._batches] or [np.zeros(0)]
         return namespace(*parts).concatenate(parts)
 
-    def evaluate(self, nodes: Any) -> Any:
+    def evaluate(self, nodes: Num) -> Num:
         """Call f at these nodes and return its values. One that is not finite stops it at once."""
         before = len(self._batches)
         if is_traced(nodes):
@@ -62,7 +66,7 @@ class Evaluations:
         parts = [values for _, values in self._batches[before:]]
         return namespace(*parts).concatenate(parts)
 
-    def record(self, nodes: Any, values: Any) -> None:
+    def record(self, nodes: Num, values: ArrayLike) -> None:
         values = jnp.asarray(values) if is_traced(values) else to_numpy(values, f"{self._name}(x)")
         row = self._batches[0][1].shape[1:] if self._batches else values.shape[1:2]
         if values.shape != (len(nodes), *row):
@@ -70,7 +74,7 @@ class Evaluations:
                 f"{self._name} must give a number, or a vector of one length, for each of "
                 f"{len(nodes)} nodes, but the values have shape {values.shape}"
             )
-        bad: Any = ()
+        bad = []
         if not is_traced((nodes, values)):
             values = values if values.dtype.kind == "f" else values.astype(float)
             wide = values.astype(float).reshape(len(nodes), -1)

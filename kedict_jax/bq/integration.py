@@ -2,23 +2,23 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from kedict_jax.bq.automatic import posterior_from
-from kedict_jax.bq.conditioning import Posterior
 from kedict_jax.bq.design import Design, design_for, distinct, plain_weights, remaining
-from kedict_jax.bq.evaluations import Evaluations
-from kedict_jax.bq.long_design import MOST_POINTS, LongDesign, reach
-from kedict_jax.bq.long_posterior import long_posterior
-from kedict_jax.bq.observations import MAX_NODES, check_points_of, observe
-from kedict_jax.bq.spectral import group_size
+from kedict_jax.bq.evaluations import Evaluations, Integrand
+from kedict_jax.bq.sequences.design import MOST_POINTS, LongDesign, reach
+from kedict_jax.bq.sequences.posterior import long_posterior
+from kedict_jax.bq.sequences.spectral import group_size
 from kedict_jax.core.arrays import TURN_ON_X64, as_count, as_float, default_key, to_numpy
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.types import ArrayLike
+from kedict_jax.gp.observations import MAX_NODES, check_points_of, observe
+from kedict_jax.gp.posterior import Posterior
 from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.numerical import checked_measure, reweight
@@ -27,6 +27,7 @@ from kedict_jax.runtime.precision import float_type
 from kedict_jax.runtime.progress import counting_bar
 from kedict_jax.runtime.staging import detached, to_device, to_host
 from kedict_jax.runtime.tracing import evaluated_now, is_traced
+from kedict_jax.runtime.types import Num
 
 _BUDGET_WITH_TOLERANCE = 1024
 _DENSE_STAGE = 1024  # in a longer run, the most values that get the dense posterior
@@ -59,7 +60,7 @@ class Tolerance(NamedTuple):
 
 
 def integrate(
-    f: Callable[[Any], Any],
+    f: Integrand,
     P: MeasureLike,
     n: int | None = None,
     tol: ArrayLike | None = None,
@@ -221,7 +222,7 @@ def _long_rounds(
         size = min(2 * group_size(max(size, _FEWEST_POINTS // 4)), last)
 
 
-def _recall(calls: Evaluations, known: Any, P: Measure) -> None:
+def _recall(calls: Evaluations, known: tuple[ArrayLike, ArrayLike], P: Measure) -> None:
     if not isinstance(known, tuple | list) or len(known) != 2:
         raise TypeError(f"known must be a pair (nodes, values), got {known!r:.80}")
     nodes = to_numpy(known[0], "the known nodes").astype(float_type(P))
@@ -232,7 +233,7 @@ def _recall(calls: Evaluations, known: Any, P: Measure) -> None:
         calls.record(nodes.reshape(-1, *P.event_shape), known[1])
 
 
-def _recorded(calls: Evaluations) -> tuple[Any, Any]:
+def _recorded(calls: Evaluations) -> tuple[Num, Num]:
     """The nodes, and the values in their precision."""
     nodes = calls.nodes
     return nodes, to_host(as_float(calls.values, "f(x)"), np.inf).astype(nodes.dtype)
@@ -290,7 +291,7 @@ def next_nodes(posterior: Posterior | MeasureLike, m: int, key: Array | int | No
     if P is None:
         raise ValueError("this posterior holds no measure: make it again with from_data")
     P = checked_measure(P, "posterior")
-    seen = np.asarray(posterior.nodes) if isinstance(posterior, Posterior) else np.zeros(0)
+    seen: Num = np.asarray(posterior.nodes) if isinstance(posterior, Posterior) else np.zeros(0)
     seen = distinct(seen) if 0 < len(seen) <= MAX_NODES else seen
     if len(seen) + m > MAX_NODES:
         nodes = _next_of_long_run(P, seen, m, key)
@@ -302,7 +303,7 @@ def next_nodes(posterior: Posterior | MeasureLike, m: int, key: Array | int | No
     return to_device(nodes)
 
 
-def _next_of_long_run(P: Measure, seen: np.ndarray, m: int, key: Array | int | None) -> np.ndarray:
+def _next_of_long_run(P: Measure, seen: Num, m: int, key: Array | int | None) -> Num:
     size = min(reach(len(seen) + m), MOST_POINTS)
     design = _long_design(P, size, key)
     return design.points(size).nodes[design.match(size, seen).new[:m]]

@@ -4,20 +4,19 @@ The jackknife leaves out one node at a time. It misses an error that a group of 
 they predict each other far better than they predict the places where there is no node.
 """
 
-from typing import Any
-
 import jax
 import numpy as np
 import scipy
 
-from kedict_jax.bq.views import LOW_DIMENSION, View
+from kedict_jax.bq.priors.views import LOW_DIMENSION, View
 from kedict_jax.runtime.staging import detached, namespace
 from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.types import Num
 
 _LEAST_AT_AN_EDGE = 3  # an even design has one or two
 
 
-def _outermost(view: View, used: Any) -> Any:
+def _outermost(view: View, used: Num) -> Num:
     """Nodes at an edge of the design, with up to e times as much mass beyond them as its last."""
     points, xp = view.points, namespace(view.points, used)
     ndtr = scipy.special.ndtr if xp is np else jax.scipy.special.ndtr
@@ -29,7 +28,7 @@ def _outermost(view: View, used: Any) -> Any:
     return (edges & (edges.sum(axis=0) >= _LEAST_AT_AN_EDGE)[None]).any(axis=1)
 
 
-def _alternate_lines(view: View, used: Any) -> Any:
+def _alternate_lines(view: View, used: Num) -> Num:
     """Every second line of a grid, in each coordinate whose values are shared by several nodes."""
     xp = namespace(view.points, used)
     points = xp.where(used[:, None], view.points, np.inf)
@@ -42,7 +41,7 @@ def _alternate_lines(view: View, used: Any) -> Any:
     return dropped & (used & ~dropped).any()
 
 
-def node_groups(view: View, used: Any) -> tuple[Any, ...]:
+def node_groups(view: View, used: Num) -> tuple[Num, ...]:
     """A mask for each group in a standard view. Under a trace, some may be empty."""
     view, dim = detached(view), view.points.shape[1]
     groups = [_outermost(view, used)] if dim <= LOW_DIMENSION else []

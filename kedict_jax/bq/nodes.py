@@ -1,14 +1,11 @@
 """Where to evaluate the integrand."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.bq.conditioning import condition_padded
-from kedict_jax.bq.likelihood import search_jitter
-from kedict_jax.bq.observations import Observations, check_points_of, check_size
 from kedict_jax.core.arrays import as_count, as_point_set, default_key
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.constraints import as_finite
@@ -16,6 +13,9 @@ from kedict_jax.core.fields import between
 from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.types import ArrayLike, Parameter
 from kedict_jax.embeddings.means import kernel_mean
+from kedict_jax.gp.conditioning import condition
+from kedict_jax.gp.likelihood import search_jitter
+from kedict_jax.gp.observations import Observations, check_points_of, check_size
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.matrices import gram
 from kedict_jax.linalg.dense import matmul
@@ -26,7 +26,7 @@ from kedict_jax.optimize.implicit import differentiable
 from kedict_jax.optimize.objective import Loss, Objective
 from kedict_jax.optimize.parameters import Parameters
 from kedict_jax.optimize.search import Settings, search
-from kedict_jax.runtime.padding import LINEAR, padded_rows
+from kedict_jax.runtime.padding import LINEAR, padded
 from kedict_jax.runtime.precision import working_type
 from kedict_jax.runtime.staging import row_of, to_device, to_host
 from kedict_jax.special.cube_points import sobol_cube
@@ -93,11 +93,20 @@ def greedy_nodes(
     check_points_of(P, candidates)
     if len(candidates) < n:
         raise ValueError(f"cannot choose n = {n} from candidates of shape {candidates.shape}")
-    # A copy of a candidate is taken along with it, so padding is never chosen.
-    chosen = _greedy(k, P, padded_rows(candidates, LINEAR), n)
+    chosen = _greedy(k, P, candidates, n)
     return to_device(row_of(*to_host((candidates, chosen))))
 
 
+class _Greedy(NamedTuple):
+    """For each candidate: its column of the factor, and its moments given the chosen ones."""
+
+    factor: Array
+    variance: Array
+    cross: Array
+    taken: Array
+
+
+@padded(LINEAR, "points")  # a copy of a candidate is taken along with it, and so is never chosen
 @compiled
 def _greedy(k: Kernel, P: Measure, points: Array, n: int) -> Array:
     """A pivoted Cholesky factorisation: each choice is a rank-one update."""
@@ -105,17 +114,18 @@ def _greedy(k: Kernel, P: Measure, points: Array, n: int) -> Array:
     prior = jax.vmap(k)(points, points)
     floor = search_jitter(n, points.dtype) * jnp.where(prior > 0, prior, 1)
 
-    def step(state: Any, j: Array) -> tuple[Any, Array]:
+    def step(state: _Greedy, j: Array) -> tuple[_Greedy, Array]:
         factor, variance, cross, taken = state
         gain = cross**2 / (jnp.maximum(variance, 0) + floor)
         i = jnp.argmax(jnp.where(taken, -1, gain))
         pivot = jnp.sqrt(jnp.maximum(variance[i], 0) + floor[i])
         row = (gram(k, points, points[i][None])[:, 0] - matmul(factor[:, i], factor)) / pivot
         taken |= jnp.all(points == points[i][None], axis=1)
-        return (factor.at[j].set(row), variance - row**2, cross - row * cross[i] / pivot, taken), i
+        cross = cross - row * cross[i] / pivot
+        return _Greedy(factor.at[j].set(row), variance - row**2, cross, taken), i
 
     empty = jnp.zeros((n, len(points)), points.dtype)
-    start = empty, prior, kernel_mean(k, P, points), jnp.zeros(len(points), bool)
+    start = _Greedy(empty, prior, kernel_mean(k, P, points), jnp.zeros(len(points), bool))
     return jax.lax.scan(step, start, jnp.arange(n))[1]
 
 
@@ -176,4 +186,5 @@ def _placed(cube: _Cube, P: Measure) -> Array:
 def _log_variance(cube: _Cube, k: Kernel, P: Measure) -> Array:
     n, dtype = len(cube.points), cube.points.dtype
     data = Observations(_placed(cube, P), jnp.zeros(n, dtype), None, 0)
-    return jnp.log(condition_padded(k, P, data, 0.0, search_jitter(n, dtype)).variance)
+    integral, _ = condition(k, P, data, 0.0, least_jitter=search_jitter(n, dtype))
+    return 2 * jnp.log(integral.std[0, 0])

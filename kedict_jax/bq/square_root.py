@@ -1,16 +1,10 @@
 """Quadrature of an integrand that is not negative, through a prior on its square root (WSABI-L)."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from kedict_jax.bq.conditioning import MeanAndVariance, Posterior, condition_padded, without_padding
-from kedict_jax.bq.hyperparameters import fit
-from kedict_jax.bq.observations import Observations, check_points_of, observe
-from kedict_jax.bq.values import binary_scale
-from kedict_jax.bq.views import measure_spread
+from kedict_jax.bq.priors.views import measure_spread
 from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.constraints import NonNegative
@@ -21,6 +15,11 @@ from kedict_jax.embeddings.formulas.expquad import axis_lengthscales
 from kedict_jax.embeddings.means import kernel_mean
 from kedict_jax.embeddings.refusals import no_closed_form
 from kedict_jax.embeddings.weighted import product_mean, split_amplitude
+from kedict_jax.gp.conditioning import INTEGRAL_AND_FACTOR, Integral, Process, condition
+from kedict_jax.gp.kernel_fit import fit
+from kedict_jax.gp.observations import Observations, check_points_of, observe
+from kedict_jax.gp.posterior import MeanAndVariance, Posterior, assemble
+from kedict_jax.gp.standardising import binary_scale
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.matrices import gram
 from kedict_jax.kernels.radial import ExpQuad
@@ -31,7 +30,9 @@ from kedict_jax.measures.boxes import Box
 from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.measures.numerical import checked_measure
 from kedict_jax.runtime.conditions import require
+from kedict_jax.runtime.padding import CUBIC, padded
 from kedict_jax.runtime.staging import detached, namespace, nans_allowed, to_device, to_host
+from kedict_jax.runtime.types import Num
 from kedict_jax.special.elementary import safe_sqrt
 from kedict_jax.special.gauss_rules import legendre_rule
 
@@ -125,23 +126,14 @@ def wsabi(
         kernel_unit = root_unit
     else:
         kernel_unit = root_unit.dtype.type(1)
-    found = _wsabi(kernel, P, roots.padded(), floor)
-    found = to_host(rebuilt(found, root=rebuilt(without_padding(found.root, roots), _measure=P)))
+    mean, variance, integral, factor = to_host(_wsabi(kernel, P, roots, floor))
     with nans_allowed():
-        return to_device(_in_units(found, root_unit, kernel_unit))
-
-
-def _in_units(found: SquareRootPosterior, unit: Any, kernel_unit: Any) -> SquareRootPosterior:
-    """The result for roots that are `unit` times larger, and a prior std `kernel_unit` times."""
-    root, process = found.root, found.root._process
-    data = rebuilt(process.data, y=process.data.y * unit)
-    process = rebuilt(process, data=data, unit=kernel_unit[None])
-    root = rebuilt(root, mean=root.mean * unit, _process=process)
-    root = root.with_std(safe_sqrt(root.variance) * kernel_unit)
-    scaled = rebuilt(
-        found, mean=found.mean * unit * unit, floor=found.floor * unit * unit, root=root
-    )
-    return scaled.with_std(safe_sqrt(found.variance) * unit * kernel_unit)
+        process = Process.given(kernel, rebuilt(roots, y=roots.y * root_unit), factor)
+        integral = integral._replace(mean=integral.mean * root_unit, std=integral.std * kernel_unit)
+        root = assemble(rebuilt(process, unit=kernel_unit[None]), P, integral, 0 * integral.jitter)
+        mean, floor = mean * root_unit * root_unit, floor * root_unit * root_unit
+        found = SquareRootPosterior(mean, variance, floor, root)
+        return to_device(found.with_std(safe_sqrt(variance) * root_unit * kernel_unit))
 
 
 def _triple_means(k: ExpQuad, P: Measure, x: Array) -> Array:
@@ -169,23 +161,26 @@ def _triple_means(k: ExpQuad, P: Measure, x: Array) -> Array:
     return require(jnp.all(b - a <= _WIDEST * lengthscales), value, ValueError, message)
 
 
+@padded(CUBIC, "data", result=("", "", *INTEGRAL_AND_FACTOR))
 @compiled
-def _wsabi(k: Kernel, P: Measure, roots: Observations, floor: Array) -> SquareRootPosterior:
-    (expquad, amplitude), x = split_amplitude(k, P), as_point_set(roots.x, "x")
+def _wsabi(
+    k: Kernel, P: Measure, data: Observations, floor: Num
+) -> tuple[Array, Array, Integral, Num]:
+    """The mean and the variance for f, then what `condition` gives for g. `data` are of g."""
+    (expquad, amplitude), x = split_amplitude(k, P), as_point_set(data.x, "x")
     eps = float(jnp.finfo(x.dtype).eps)
     # Rounding enters through the square of the coefficients, so they need a larger jitter.
-    root = condition_padded(k, P, roots, 0.0, eps**0.5 / 10)
-    factor = root._process.factor
-    alpha = solve_upper(factor, solve_lower(factor, roots.values[:, 0]))
+    root, factor = condition(k, P, data, 0.0, least_jitter=eps**0.5 / 10)
+    alpha = solve_upper(factor, solve_lower(factor, data.values[:, 0]))
     pairs, triples = product_mean(k, P, x), amplitude**3 * _triple_means(expquad, P, x)
 
-    def form(matrix: Array, vector: Array) -> Array:
+    def form(matrix: Array, vector: Num) -> Array:
         return matmul(vector, matmul(matrix, vector))
 
     variance = form(triples, alpha) - jnp.sum(
-        solve_lower(factor, roots.masked(matmul(pairs, alpha))) ** 2
+        solve_lower(factor, data.masked(matmul(pairs, alpha))) ** 2
     )
     rounding = eps * form(triples, jnp.abs(alpha)) + (eps * form(pairs, jnp.abs(alpha))) ** 2
-    mean = floor * P.mass + form(pairs, alpha) / 2
+    mean = form(pairs, alpha) / 2 + floor * P.mass
     failed = 0 * variance  # so that a refusal is seen in the mean
-    return SquareRootPosterior(mean + failed, jnp.maximum(variance, rounding), floor, root)
+    return mean + failed, jnp.maximum(variance, rounding), root, factor

@@ -3,7 +3,7 @@
 import functools
 import numbers
 import warnings
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,9 @@ from jax import Array
 
 from kedict_jax.runtime.precision import is_float_array, weakly_typed
 from kedict_jax.runtime.tracing import evaluated_now, is_traced
+from kedict_jax.runtime.types import Num
 
+A = TypeVar("A", bound=Num)
 Shape = tuple[int, ...]
 
 _FLOAT32 = np.finfo(np.float32)
@@ -91,23 +93,23 @@ def _warn_if_float32_is_too_coarse(array: np.ndarray, name: str) -> None:
         warnings.warn(f"float32 cannot resolve {name}. {TURN_ON_X64}", RuntimeWarning, stacklevel=4)
 
 
-def _holds_python_numbers(value: Any) -> bool:
+def _holds_python_numbers(value: object) -> bool:
     while isinstance(value, list | tuple) and value:
         value = value[0]
     return type(value) in (float, int)
 
 
-def point_size(points: Any, name: str) -> int:
+def point_size(points: Num, name: str) -> int:
     """The d of an array of shape (n, d), or 1 for shape (n,)."""
     if points.ndim not in (1, 2) or 0 in points.shape[1:]:
         raise ValueError(f"{name} must have shape (n,) or (n, d), got {points.shape}")
     return points.shape[1] if points.ndim == 2 else 1
 
 
-def as_point_set(points: Any, name: str) -> Any:
+def as_point_set(points: A, name: str) -> A:
     """A float array as the rows of an (n, d) array; shape (n,) is n scalar points."""
     size = point_size(points, name)
-    return points.reshape(len(points), size)
+    return cast(A, points.reshape(len(points), size))
 
 
 def batch_shape(shape: Shape, event_shape: Shape, name: str) -> Shape:
@@ -132,14 +134,14 @@ def common_shape(**parameters: Array) -> Shape:
     return shapes.pop() if shapes else ()
 
 
-def as_count(value: Any, name: str, least: int = 1) -> int:
+def as_count(value: object, name: str, least: int = 1) -> int:
     """A whole number that fixes a shape or a loop, and so cannot be traced."""
     if isinstance(value, Array | np.ndarray) and value.shape == () and not is_traced(value):
         value = value.item()
-    whole = isinstance(value, numbers.Real) and float(value).is_integer()
-    if isinstance(value, bool) or not whole or value < least:
+    number = float(value) if isinstance(value, numbers.Real) else np.nan
+    if isinstance(value, bool) or not number.is_integer() or number < least:
         raise ValueError(f"{name} must be a concrete integer of at least {least}, got {value!r}")
-    return int(value)
+    return int(number)
 
 
 def default_key(key: Array | int | None) -> Array:

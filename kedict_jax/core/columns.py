@@ -1,11 +1,13 @@
 """Matching tables by the names of their columns, with no import of the libraries that make them."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import TypeVar
 
-Names = tuple[Any, ...]
+T = TypeVar("T")
+Names = tuple[Hashable, ...]
 
 
-def column_names(value: Any) -> Names | None:
+def column_names(value: object) -> Names | None:
     """The names of a table's columns, or of those that an `Empirical` was built from."""
     # Asking the class keeps pandas from answering with a column or a row of that name.
     for attribute in ("column_names", "columns"):
@@ -15,7 +17,7 @@ def column_names(value: Any) -> Names | None:
     return None
 
 
-def matched(first: Any, second: Any, labels: str, strict: bool = True) -> Any:
+def matched(first: object, second: T, labels: str, strict: bool = True) -> T:
     """`second`, with its columns in the order of `first` if both name theirs.
 
     Other names are refused if `strict`, in an error that calls the two by `labels`.
@@ -24,8 +26,8 @@ def matched(first: Any, second: Any, labels: str, strict: bool = True) -> Any:
     if wanted is None or found is None or wanted == found:
         return second
     if set(wanted) == set(found) and len(set(wanted)) == len(wanted) == len(found):
-        reorder = second.select if hasattr(type(second), "select") else second.__getitem__
-        return reorder(list(wanted))
+        method = "select" if hasattr(type(second), "select") else "__getitem__"
+        return getattr(second, method)(list(wanted))
     if not strict or len(wanted) == len(found) == 1 or _are_places(wanted) or _are_places(found):
         return second
     unshared = [n for n in wanted if n not in found] + [n for n in found if n not in wanted]

@@ -5,7 +5,7 @@ Every method accepts leading batch axes, so that stacked objects need no special
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array
 from kedict_jax.core.arrays import as_float
 from kedict_jax.runtime.staging import namespace
 from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.types import Flag, Num, Tree
 
 # Slack on equalities such as symmetry: above float32 rounding, below any real mistake.
 SLACK = 1e-5
@@ -25,7 +26,7 @@ _HOST_CHECK_SIZE = 10_000
 # How far an interval follows a log or logit scale away from a limit, before it goes on straight.
 _LONGEST_BEND = 2.0
 
-Siblings = Mapping[str, Any]
+Siblings = Mapping[str, Tree]
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Constraint:
 
     rule = "must be finite"
 
-    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+    def holds(self, value: Num, siblings: Siblings, xp: ModuleType) -> Flag:
         """Where the rule is met; `xp` is NumPy or jax.numpy."""
         return xp.isfinite(value)
 
@@ -54,7 +55,7 @@ class Constraint:
         """A valid value for any real `u`."""
         return start + u
 
-    def interval(self, value: Any, half: Any, siblings: Siblings) -> tuple[Any, Any]:
+    def interval(self, value: Num, half: Num, siblings: Siblings) -> tuple[Num, Num]:
         """The ends for value ± half, within the range. `siblings` has such pairs as they are."""
         return value - half, value + half
 
@@ -80,7 +81,7 @@ class Constraint:
         raise ValueError(f"{name} {self.rule}, got {np.array2string(host, threshold=36)}")
 
 
-def _interval_between(low: float, high: float, value: Any, half: Any) -> tuple[Any, Any]:
+def _interval_between(low: float, high: float, value: Num, half: Num) -> tuple[Num, Num]:
     """value ± half by the delta method, on the logit scale or for one finite limit the log scale.
 
     Close to a limit that alone would put the far end anywhere, so it is bent only so far. On the
@@ -97,7 +98,7 @@ def _interval_between(low: float, high: float, value: Any, half: Any) -> tuple[A
     is_inside = slope > 0
     reach = half / xp.where(is_inside, slope, 1)
 
-    def moved(step: Any) -> Any:
+    def moved(step: Num) -> Num:
         return xp.where(is_inside, low + above / (share + (1 - share) * xp.exp(-step)), value)
 
     bend = xp.minimum(reach, _LONGEST_BEND)
@@ -138,13 +139,13 @@ class Location(Constraint):
 class Positive(Constraint):
     rule = "must be positive and finite"
 
-    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+    def holds(self, value: Num, siblings: Siblings, xp: ModuleType) -> Flag:
         return xp.isfinite(value) & (value > 0)
 
     def move(self, start: Array, u: Array, context: MoveContext) -> Array:
         return start * jnp.exp(u)
 
-    def interval(self, value: Any, half: Any, siblings: Siblings) -> tuple[Any, Any]:
+    def interval(self, value: Num, half: Num, siblings: Siblings) -> tuple[Num, Num]:
         return _interval_between(0, np.inf, value, half)
 
 
@@ -153,7 +154,7 @@ class NonNegative(Positive):
 
     rule = "must be finite and not negative"
 
-    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+    def holds(self, value: Num, siblings: Siblings, xp: ModuleType) -> Flag:
         return xp.isfinite(value) & (value >= 0)
 
 
@@ -167,27 +168,27 @@ class Probability(Constraint):
     def rule(self) -> str:  # type: ignore[override]
         return f"must lie in {'[' if self.allows_zero else '('}0, 1]"
 
-    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+    def holds(self, value: Num, siblings: Siblings, xp: ModuleType) -> Flag:
         return (value >= 0 if self.allows_zero else value > 0) & (value <= 1)
 
     def move(self, start: Array, u: Array, context: MoveContext) -> Array:
         return jax.nn.sigmoid(jax.scipy.special.logit(start) + u)
 
-    def interval(self, value: Any, half: Any, siblings: Siblings) -> tuple[Any, Any]:
+    def interval(self, value: Num, half: Num, siblings: Siblings) -> tuple[Num, Num]:
         return _interval_between(0, 1, value, half)
 
 
 class Simplex(NonNegative):
     rule = "must not be negative and must sum to one"
 
-    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+    def holds(self, value: Num, siblings: Siblings, xp: ModuleType) -> Flag:
         return xp.all(value >= 0) & xp.all(xp.abs(xp.sum(value, axis=-1) - 1) <= SLACK)
 
     def move(self, start: Array, u: Array, context: MoveContext) -> Array:
         tilted = start * jnp.exp(u - jax.lax.stop_gradient(jnp.max(u, axis=-1, keepdims=True)))
         return tilted / jnp.sum(tilted, axis=-1, keepdims=True)
 
-    def interval(self, value: Any, half: Any, siblings: Siblings) -> tuple[Any, Any]:
+    def interval(self, value: Num, half: Num, siblings: Siblings) -> tuple[Num, Num]:
         return _interval_between(0, 1, value, half)
 
 
@@ -202,7 +203,7 @@ class Between(Constraint):
     def rule(self) -> str:  # type: ignore[override]
         return f"must lie strictly between {self.low:g} and {self.high:g}"
 
-    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+    def holds(self, value: Num, siblings: Siblings, xp: ModuleType) -> Flag:
         return (value > self.low) & (value < self.high)
 
     def move(self, start: Array, u: Array, context: MoveContext) -> Array:
@@ -213,7 +214,7 @@ class Between(Constraint):
         share = jax.nn.sigmoid(jnp.log((start - self.low) / (self.high - start)) + u)
         return self.low + (self.high - self.low) * share
 
-    def interval(self, value: Any, half: Any, siblings: Siblings) -> tuple[Any, Any]:
+    def interval(self, value: Num, half: Num, siblings: Siblings) -> tuple[Num, Num]:
         return _interval_between(self.low, self.high, value, half)
 
 
@@ -226,7 +227,7 @@ class LowerEnd(Constraint):
         width = upper - start
         return jnp.where(context.free[self.upper], start + width * u, upper - width * jnp.exp(-u))
 
-    def interval(self, value: Any, half: Any, siblings: Siblings) -> tuple[Any, Any]:
+    def interval(self, value: Num, half: Num, siblings: Siblings) -> tuple[Num, Num]:
         return value - half, namespace(value, half).minimum(value + half, siblings[self.upper][1])
 
 
@@ -238,7 +239,7 @@ class UpperEnd(Constraint):
     def rule(self) -> str:  # type: ignore[override]
         return f"must be finite and above {self.lower}"
 
-    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+    def holds(self, value: Num, siblings: Siblings, xp: ModuleType) -> Flag:
         lower = siblings[self.lower]
         if xp is np and is_traced(lower):
             return np.isfinite(value)
@@ -247,17 +248,17 @@ class UpperEnd(Constraint):
     def move(self, start: Array, u: Array, context: MoveContext) -> Array:
         return context.moved[self.lower] + (start - context.start[self.lower]) * jnp.exp(u)
 
-    def interval(self, value: Any, half: Any, siblings: Siblings) -> tuple[Any, Any]:
+    def interval(self, value: Num, half: Num, siblings: Siblings) -> tuple[Num, Num]:
         return namespace(value, half).maximum(value - half, siblings[self.lower][0]), value + half
 
 
-def _is_symmetric(matrix: Any, xp: Any) -> Any:
+def _is_symmetric(matrix: Num, xp: ModuleType) -> Flag:
     size = xp.sqrt(xp.abs(xp.diagonal(matrix, axis1=-2, axis2=-1)))
     gap = xp.abs(matrix - xp.swapaxes(matrix, -1, -2))
     return xp.all(gap <= SLACK * size[..., :, None] * size[..., None, :])
 
 
-def _has_cholesky(matrix: Any, xp: Any) -> Any:
+def _has_cholesky(matrix: Num, xp: ModuleType) -> Flag:
     try:
         return xp.all(xp.isfinite(xp.linalg.cholesky(matrix)))
     except np.linalg.LinAlgError:
@@ -279,9 +280,9 @@ class Square(Constraint):
 class Covariance(Square):
     """Its intervals are entry by entry, so their ends need not be definite as matrices."""
 
-    def interval(self, value: Any, half: Any, siblings: Siblings) -> tuple[Any, Any]:
+    def interval(self, value: Num, half: Num, siblings: Siblings) -> tuple[Num, Num]:
         xp = namespace(value, half)
-        low, high = _interval_between(0, np.inf, abs(value), half)
+        low, high = _interval_between(0, np.inf, xp.abs(value), half)
         std = xp.sqrt(xp.diagonal(high, axis1=-2, axis2=-1))
         limit = xp.where(half == 0, np.inf, std[..., :, None] * std[..., None, :])
         is_variance = np.broadcast_to(np.eye(value.shape[-1], dtype=bool), value.shape)
@@ -294,7 +295,7 @@ class Covariance(Square):
 class PositiveDefinite(Covariance):
     rule = "must be symmetric and positive definite"
 
-    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+    def holds(self, value: Num, siblings: Siblings, xp: ModuleType) -> Flag:
         return _is_symmetric(value, xp) & _has_cholesky(value, xp)
 
     def move(self, start: Array, u: Array, context: MoveContext) -> Array:
@@ -306,7 +307,7 @@ class PositiveSemiDefinite(Covariance):
 
     rule = "must be symmetric and positive semi-definite"
 
-    def holds(self, value: Any, siblings: Siblings, xp: Any) -> Any:
+    def holds(self, value: Num, siblings: Siblings, xp: ModuleType) -> Flag:
         identity = xp.eye(value.shape[-1], dtype=value.dtype).reshape(
             (1,) * (value.ndim - 2) + value.shape[-2:]
         )
@@ -321,7 +322,7 @@ class PositiveSemiDefinite(Covariance):
         return jnp.matmul(factor, factor.mT, precision="highest")
 
 
-def as_finite(value: Any, name: str) -> Array:
+def as_finite(value: object, name: str) -> Array:
     """A float array; a concrete NaN or infinity raises an error that names its row."""
     array = as_float(value, name)
     Constraint().check(name, array, {})

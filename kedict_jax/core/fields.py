@@ -8,13 +8,13 @@ from kedict_jax.core import constraints
 
 
 def parameter(
-    constraint: constraints.Constraint, default: Any = MISSING, *, kw_only: bool = False
+    constraint: constraints.Constraint, default: object = MISSING, *, kw_only: bool = False
 ) -> Any:
     """A dataclass field that `Pytree` converts to a float array and holds to `constraint`."""
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"constraint": constraint})
 
 
-def real(default: Any = MISSING, *, kw_only: bool = False) -> Any:
+def real(default: object = MISSING, *, kw_only: bool = False) -> Any:
     """Declare an array of finite numbers.
 
     Args:
@@ -33,7 +33,7 @@ def real(default: Any = MISSING, *, kw_only: bool = False) -> Any:
     return parameter(constraints.Real(), default, kw_only=kw_only)
 
 
-def positive(default: Any = MISSING, *, kw_only: bool = False) -> Any:
+def positive(default: object = MISSING, *, kw_only: bool = False) -> Any:
     """Declare an array of numbers above zero, which `fit` moves on a log scale.
 
     Args:
@@ -52,7 +52,7 @@ def positive(default: Any = MISSING, *, kw_only: bool = False) -> Any:
     return parameter(constraints.Positive(), default, kw_only=kw_only)
 
 
-def nonnegative(default: Any = MISSING, *, kw_only: bool = False) -> Any:
+def nonnegative(default: object = MISSING, *, kw_only: bool = False) -> Any:
     """Declare an array of numbers that are zero or more; `fit` leaves the zeros at zero.
 
     Args:
@@ -71,7 +71,7 @@ def nonnegative(default: Any = MISSING, *, kw_only: bool = False) -> Any:
     return parameter(constraints.NonNegative(), default, kw_only=kw_only)
 
 
-def between(low: float, high: float, default: Any = MISSING, *, kw_only: bool = False) -> Any:
+def between(low: float, high: float, default: object = MISSING, *, kw_only: bool = False) -> Any:
     """Declare an array of numbers strictly between two limits.
 
     Args:
@@ -92,7 +92,7 @@ def between(low: float, high: float, default: Any = MISSING, *, kw_only: bool = 
     return parameter(constraints.Between(low, high), default, kw_only=kw_only)
 
 
-def positive_definite(default: Any = MISSING, *, kw_only: bool = False) -> Any:
+def positive_definite(default: object = MISSING, *, kw_only: bool = False) -> Any:
     """Declare a symmetric positive definite matrix; a scalar is read as 1 x 1.
 
     Args:
@@ -111,7 +111,7 @@ def positive_definite(default: Any = MISSING, *, kw_only: bool = False) -> Any:
     return parameter(constraints.PositiveDefinite(), default, kw_only=kw_only)
 
 
-def positive_semi_definite(default: Any = MISSING, *, kw_only: bool = False) -> Any:
+def positive_semi_definite(default: object = MISSING, *, kw_only: bool = False) -> Any:
     """Declare a symmetric matrix with no negative eigenvalue.
 
     Args:
@@ -130,7 +130,7 @@ def positive_semi_definite(default: Any = MISSING, *, kw_only: bool = False) -> 
     return parameter(constraints.PositiveSemiDefinite(), default, kw_only=kw_only)
 
 
-def simplex(default: Any = MISSING, *, kw_only: bool = False) -> Any:
+def simplex(default: object = MISSING, *, kw_only: bool = False) -> Any:
     """Declare a vector of weights that are not negative and sum to one.
 
     Args:
@@ -149,7 +149,7 @@ def simplex(default: Any = MISSING, *, kw_only: bool = False) -> Any:
     return parameter(constraints.Simplex(), default, kw_only=kw_only)
 
 
-def static(default: Any = MISSING, *, kw_only: bool = False) -> Any:
+def static(default: object = MISSING, *, kw_only: bool = False) -> Any:
     """Declare a hashable setting that is no leaf: a new value compiles anew.
 
     Args:

@@ -17,22 +17,22 @@ def register(package: str, converter: Converter) -> None:
 
 
 @functools.lru_cache(maxsize=256)
-def _converter(cls: Any) -> Converter | None:
+def _converter(cls: type) -> Converter | None:
     modules = [f"{base.__module__}." for base in cls.__mro__]
     found = (c for p, c in _CONVERTERS.items() if any(m.startswith(f"{p}.") for m in modules))
     return next(found, None)
 
 
-def is_foreign(value: Any) -> bool:
-    cls: Any = type(value)
+def is_foreign(value: object) -> bool:
+    cls: type = type(value)
     return _converter(cls) is not None
 
 
-def native(value: Any, name: str, members: bool = False) -> Any:
+def native(value: object, name: str, members: bool = False) -> Any:
     """Another library's distribution as a measure, and anything else as it is.
 
     With `members`, a batch of distributions gives a list of measures.
     """
-    cls: Any = type(value)
+    cls: type = type(value)
     converter = _converter(cls)
     return value if converter is None else converter(value, name, members)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+from typing import ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +24,9 @@ from kedict_jax.core.fields import (
     static_unless_array,
 )
 from kedict_jax.runtime.tracing import evaluated_now, is_traced
+from kedict_jax.runtime.types import Tree
 
-KeyPath = tuple[Any, ...]
+KeyPath = jax.tree_util.KeyPath
 T = TypeVar("T")
 
 _MOST_SHOWN = 9  # entries in a repr: enough for a 3 x 3 matrix
@@ -77,7 +78,7 @@ class Pytree:
     _static: ClassVar[tuple[str, ...]]
     _promoted: ClassVar[tuple[str, ...]] = ()  # an object's static fields that are leaves after all
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: object) -> None:
         # `jax.tree_util.register_dataclass` would rerun the checks, and can confuse classes with
         # equal fields.
         super().__init_subclass__(**kwargs)
@@ -134,7 +135,7 @@ class Pytree:
         """
         return name in self._static and name not in self._promoted
 
-    def validate(self) -> dict[str, Any] | None:
+    def validate(self) -> dict[str, Tree] | None:
         """Check shapes and static fields, after conversion and before the constraints' checks.
 
         Returns:
@@ -142,7 +143,7 @@ class Pytree:
         """
         return None
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A copy with some fields changed, checked like a new object.
 
         Args:
@@ -162,13 +163,13 @@ class Pytree:
         kept = {n: as_float(vars(self)[n], n) for n in self._promoted}  # they may be on the host
         return dataclasses.replace(self, **kept | changes)  # type: ignore[type-var]
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, Tree]) -> None:
         """A field that is newer than the pickle takes its default."""
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
         vars(self).update(defaults | state)
 
-    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+    def _flatten(self) -> tuple[list[Tree], tuple[Tree, ...]]:
         """The names of promoted fields follow the settings, and their values the children."""
         fields = vars(self)
         if promoted := self._promoted:
@@ -176,13 +177,13 @@ class Pytree:
             return [fields[n] for n in self.dynamic_fields + promoted], (*settings, *promoted)
         return [fields[n] for n in self.dynamic_fields], tuple([fields[n] for n in self._static])
 
-    def _flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    def _flatten_with_keys(self) -> tuple[list[tuple[Tree, Tree]], tuple[Tree, ...]]:
         children, settings = self._flatten()
         keys = map(jax.tree_util.GetAttrKey, self.dynamic_fields + self._promoted)
         return list(zip(keys, children, strict=True)), settings
 
     @classmethod
-    def _unflatten(cls, settings: tuple[Any, ...], children: Iterable[Any]) -> Self:
+    def _unflatten(cls, settings: tuple[Tree, ...], children: Iterable[Tree]) -> Self:
         node, names = object.__new__(cls), cls._static + cls.dynamic_fields
         if promoted := settings[len(cls._static) :]:
             vars(node)["_promoted"] = promoted
@@ -202,14 +203,14 @@ def unwrap_fields(node: Pytree) -> None:
     vars(node).update({name: unwrapped(vars(node)[name]) for name in node.field_constraints})
 
 
-def unchecked(cls: type[T], fields: dict[str, Any]) -> T:
+def unchecked(cls: type[T], fields: dict[str, Tree]) -> T:
     """An object from fields that are valid by construction, with no conversion or check."""
     node = object.__new__(cls)
     vars(node).update(fields)
     return node
 
 
-def rebuilt(node: T, **changes: Any) -> T:
+def rebuilt(node: T, **changes: object) -> T:
     """Like `replace`, but `unchecked`."""
     return unchecked(type(node), vars(node) | changes)
 
@@ -223,7 +224,7 @@ def _as_square(value: Array, name: str) -> Array:
     return value
 
 
-def brief(value: Any) -> str:
+def brief(value: Tree) -> str:
     """A few digits of a small array, and only the type of a large or traced one."""
     if isinstance(value, Array | np.ndarray):
         if value.size > _MOST_SHOWN or is_traced(value):
@@ -237,7 +238,7 @@ def brief(value: Any) -> str:
     return getattr(value, "__name__", None) or repr(value)
 
 
-def owners(tree: Any, prefix: KeyPath = ()) -> Iterator[tuple[KeyPath, Pytree]]:
+def owners(tree: Tree, prefix: KeyPath = ()) -> Iterator[tuple[KeyPath, Pytree]]:
     """Every `Pytree` inside a tree with its path, parents first."""
     for path, node in jax.tree.leaves_with_path(tree, is_leaf=lambda x: isinstance(x, Pytree)):
         if isinstance(node, Pytree):
@@ -246,7 +247,7 @@ def owners(tree: Any, prefix: KeyPath = ()) -> Iterator[tuple[KeyPath, Pytree]]:
                 yield from owners(child, (*prefix, *path, key))
 
 
-def nodes(tree: Any) -> Iterator[Pytree]:
+def nodes(tree: Tree) -> Iterator[Pytree]:
     """Every `Pytree` inside a tree, parents first."""
     return (node for _, node in owners(tree))
 
@@ -265,7 +266,7 @@ def map_per_coordinate(function: Callable[[Array], Array], tree: T) -> T:
     )
 
 
-def is_valid(tree: Any) -> Array | bool:
+def is_valid(tree: Tree) -> Array | bool:
     """Whether every declared parameter in a tree meets its rule."""
     valid: Array | bool = True
     for node in nodes(tree):

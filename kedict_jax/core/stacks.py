@@ -1,8 +1,8 @@
 """Sequences of kernels or measures whose like members are stacked, and so compile once."""
 
 import operator
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from kedict_jax.core.pytree import Pytree, brief
 from kedict_jax.runtime.precision import is_float_array, weakly_typed
 from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.runtime.trees import Packed, map_numbers, signature
+from kedict_jax.runtime.types import Num, Tree
 
 # A longer sequence is stored stacked, since every leaf adds to the time of each call.
 LONGEST_TUPLE = 32
@@ -23,24 +24,24 @@ LONGEST_TUPLE = 32
 class Group(NamedTuple):
     """Like members with a leading axis on every leaf, and their places in the sequence."""
 
-    stacked: Any
+    stacked: Tree
     places: tuple[int, ...]
 
-    def member(self, row: Array | int) -> Any:
+    def member(self, row: Array | int) -> Tree:
         """The member at one row of the stack."""
         return map_numbers(lambda leaf: leaf[row], self.stacked)
 
-    def map(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def map(self, function: Callable[..., Tree], *arguments: Tree) -> Tree:
         """`function(member, *arguments at its row)`, stacked."""
 
-        def one(member: Any, *rest: Any) -> Any:
+        def one(member: Tree, *rest: Tree) -> Tree:
             return Packed(function(member.unpack(), *rest))
 
         return jax.vmap(one, axis_size=len(self.places))(Packed(self.stacked), *arguments).unpack()
 
-    def split(self, label: Callable[[int], Any]) -> list["Group"]:
+    def split(self, label: Callable[[int], Hashable]) -> list["Group"]:
         """One group for each label of a place."""
-        rows: dict[Any, list[int]] = {}
+        rows: dict[Hashable, list[int]] = {}
         for row, place in enumerate(self.places):
             rows.setdefault(label(place), []).append(row)
         if len(rows) == 1:
@@ -57,15 +58,15 @@ class Group(NamedTuple):
 class Stack(Pytree):
     """A sequence stored as groups of stacked members, which reads like a tuple."""
 
-    groups: tuple[Any, ...]
+    groups: tuple[Tree, ...]
     places: tuple[tuple[int, ...], ...] = static()
 
     stacks_members = True
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, Tree]) -> None:
         """Pickles of format 1 hold each leaf that is no number in a `Constant`."""
 
-        def is_wrapped(leaf: Any) -> bool:
+        def is_wrapped(leaf: object) -> bool:
             return isinstance(leaf, Constant)
 
         groups = jax.tree.map(
@@ -76,24 +77,24 @@ class Stack(Pytree):
     def __len__(self) -> int:
         return sum(map(len, self.places))
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice) -> Tree:
         place = range(len(self))[index]
         if isinstance(place, range):
             return tuple(self[i] for i in place)
         group = next(group for group in grouped(self) if place in group.places)
         return group.member(group.places.index(place))
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Tree]:
         return (self[i] for i in range(len(self)))
 
     def __repr__(self) -> str:
         return f"[{brief(self[0])}, ... {len(self)} in all]"
 
 
-Members = tuple[Any, ...] | Stack
+Members = tuple[Tree, ...] | Stack
 
 
-def _stack(*leaves: Any) -> Array:
+def _stack(*leaves: Num) -> Array:
     if is_traced(leaves):
         return jnp.stack(leaves)
     stacked = np.stack(leaves)  # on the host, where many operands need no compilation
@@ -108,7 +109,7 @@ def grouped(members: Members) -> list[Group]:
     """The members in groups of one structure, each with its leaves stacked."""
     if isinstance(members, Stack):
         return list(map(Group, members.groups, members.places))
-    alike: dict[Any, list[int]] = {}
+    alike: dict[Hashable, list[int]] = {}
     for place, member in enumerate(members):
         alike.setdefault(signature(member), []).append(place)
     return [
@@ -117,27 +118,27 @@ def grouped(members: Members) -> list[Group]:
     ]
 
 
-def examples(members: Members) -> Sequence[Any]:
+def examples(members: Members) -> Sequence[Tree]:
     """Members that between them show every structure in the sequence."""
     return (
         [group.member(0) for group in grouped(members)] if isinstance(members, Stack) else members
     )
 
 
-def regrouped(members: Members, stacked: Sequence[Any]) -> Members:
+def regrouped(members: Members, stacked: Sequence[Tree]) -> Members:
     """A sequence stored like `members`, from new contents for each of its groups."""
     stack = Stack(tuple(stacked), tuple(g.places for g in grouped(members)))
     return stack if isinstance(members, Stack) else tuple(stack)
 
 
-def map_members(function: Callable[[Any], Array], members: Members) -> Array:
+def map_members(function: Callable[[Tree], Array], members: Members) -> Array:
     """`function` of each member, stacked in order."""
     groups = grouped(members)
     order = np.argsort(np.concatenate([group.places for group in groups]))
     return jnp.concatenate([group.map(function) for group in groups])[order]
 
 
-def sizes_of(members: Members, size: Callable[[Any], int]) -> tuple[int, ...]:
+def sizes_of(members: Members, size: Callable[[Tree], int]) -> tuple[int, ...]:
     """A static property of each member."""
     if not isinstance(members, Stack):
         return tuple(map(size, members))
@@ -153,7 +154,7 @@ def block_indices(sizes: Sequence[int], places: Sequence[int]) -> np.ndarray:
     return starts[:, None] + np.arange(sizes[places[0]])
 
 
-def as_members(value: Any, kind: type, name: str) -> Members:
+def as_members(value: Tree, kind: type, name: str) -> Members:
     """From a sequence, or from one object that `jax.vmap` has given a leading axis."""
     if isinstance(value, Stack):
         return value

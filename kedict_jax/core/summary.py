@@ -4,9 +4,10 @@ import html
 import math
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
+
+Cell = str | float | None
 
 _LEAST_DIGITS = 4
 _ERROR_DIGITS = 2  # an estimate is shown down to this digit of its error
@@ -41,7 +42,7 @@ class Summary:
         self,
         title: str,
         columns: Iterable[str],
-        rows: Iterable[Iterable[Any]],
+        rows: Iterable[Iterable[object]],
         notes: Iterable[str] = (),
     ) -> None:
         self.title, self.columns, self.notes = title, tuple(columns), tuple(notes)
@@ -106,11 +107,11 @@ def interval_headings(level: float) -> tuple[str, str]:
     return f"{50 * (1 - level):.6g}%", f"{50 * (1 + level):.10g}%"
 
 
-def _plain(cell: Any) -> Any:
+def _plain(cell: object) -> Cell:
     return cell if cell is None or isinstance(cell, str) else np.asarray(cell).item()
 
 
-def _text(cell: Any, error: Any) -> str:
+def _text(cell: Cell, error: Cell) -> str:
     if not isinstance(cell, float):
         return "" if cell is None else str(cell)
     if cell == 0 or not math.isfinite(cell):

@@ -6,6 +6,10 @@ from types import ModuleType
 
 # For each module of an earlier release, the module that has its classes today.
 MOVED = {
+    "kedict_jax.bq.conditioning": "kedict_jax.gp.posterior",
+    "kedict_jax.bq.hyperparameters": "kedict_jax.gp.kernel_fit",
+    "kedict_jax.bq.long_posterior": "kedict_jax.bq.sequences.posterior",
+    "kedict_jax.bq.observations": "kedict_jax.gp.observations",
     "kedict_jax.compat": "kedict_jax.interop.paper_library",
     "kedict_jax.core.functions": "kedict_jax.runtime.functions",
     "kedict_jax.discrepancy": "kedict_jax",

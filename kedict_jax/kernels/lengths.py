@@ -10,13 +10,14 @@ from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.radial import Radial
 from kedict_jax.kernels.warped import Warped
 from kedict_jax.runtime.staging import namespace
+from kedict_jax.runtime.types import Num
 
 
-def map_lengths(function: Callable[[Array], Array], k: Kernel, warped: bool = True) -> Kernel:
+def map_lengths(function: Callable[[Array], Num], k: Kernel, warped: bool = True) -> Kernel:
     """Apply `function` to each lengthscale; to those inside a warp only if `warped`."""
     skipped = [] if warped else [path for path, node in owners(k) if isinstance(node, Warped)]
 
-    def visit(path: KeyPath, leaf: Array) -> Array:
+    def visit(path: KeyPath, leaf: Array) -> Num:
         name = getattr(path[-1], "name", None)
         if any(path[: len(prefix)] == prefix for prefix in skipped):
             return leaf
@@ -41,7 +42,7 @@ def lengths(k: Kernel, warped: bool = True) -> list[Array]:
     return found
 
 
-def stretched(k: Kernel, factor: Array | float) -> Kernel:
+def stretched(k: Kernel, factor: Num | float) -> Kernel:
     """k with every lengthscale multiplied by `factor`."""
     return map_lengths(lambda length: factor * length, k)
 
@@ -54,7 +55,7 @@ def shortest_length(k: Kernel) -> Array | None:
     return namespace(*found).concatenate([x.ravel() for x in found]).min() if found else None
 
 
-def in_units(k: Kernel, spread: Array) -> Kernel:
+def in_units(k: Kernel, spread: Num) -> Kernel:
     """The kernel with the spread of each coordinate for its lengthscales."""
     xp = namespace(spread)
     geometric_mean = xp.exp(xp.log(spread).mean())

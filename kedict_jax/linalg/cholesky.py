@@ -1,6 +1,7 @@
 """Cholesky factors of Gram matrices that may be singular, and analytic derivatives through them."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from kedict_jax.linalg.dense import log_diagonal_sum, matmul
 from kedict_jax.runtime.staging import detached, namespace, while_loop
 from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.types import Flag, Num, Scalar
 
 # As shares of a diagonal entry: a squared pivot below this many eps is mostly rounding error, and
 # a jitter above the maximum no longer stands for rounding.
@@ -19,35 +21,42 @@ _MIN_PIVOT_EPS = 16
 _MAX_JITTER = 1e-2
 
 
-def _lapack(routine: str, matrix: np.ndarray) -> Any:
+def _lapack(routine: str, matrix: Num) -> Callable[..., tuple[np.ndarray, int]]:
     return getattr(scipy.linalg.lapack, ("d" if matrix.dtype == np.float64 else "s") + routine)
 
 
-def cholesky(matrix: Any) -> Any:
+def cholesky(matrix: Num) -> Num:
     """The lower triangular factor, or NaN."""
-    if namespace(matrix) is jnp:
+    if isinstance(matrix, Array):
         return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     factor, failure = _lapack("potrf", matrix)(matrix, lower=True)
     return np.full_like(factor, np.nan) if failure else factor
 
 
-def _solve(factor: Any, right: Any, trans: int) -> Any:
+def _solve(factor: Num, right: Num, trans: int) -> Num:
     if namespace(factor, right) is jnp:
         return solve_triangular(factor, right, lower=True, trans=trans)
     return _lapack("trtrs", factor)(factor, right, lower=True, trans=trans)[0]
 
 
-def solve_lower(factor: Any, right: Any) -> Any:
+def solve_lower(factor: Num, right: Num) -> Num:
     """L⁻¹ right, for a lower triangular factor L."""
     return _solve(factor, right, trans=0)
 
 
-def solve_upper(factor: Any, right: Any) -> Any:
+def solve_upper(factor: Num, right: Num) -> Num:
     """Solves with the transpose of a lower triangular factor."""
     return _solve(factor, right, trans=1)
 
 
-def jittered_cholesky(gram: Any, used: Any, least: Any = 0.0) -> tuple[Any, Any, Any]:
+class _Trial(NamedTuple):
+    jitter: Num
+    factor: Num
+    failed: Flag
+    next_jitter: Num
+
+
+def jittered_cholesky(gram: Num, used: Num, least: Scalar = 0.0) -> tuple[Num, Num, Num]:
     """The matrix with the least jitter that works, its factor as a constant, and that jitter.
 
     Jitter is a share of each diagonal entry. It works when every pivot is well above rounding.
@@ -59,18 +68,19 @@ def jittered_cholesky(gram: Any, used: Any, least: Any = 0.0) -> tuple[Any, Any,
     scale = xp.where(used, scale, 0)
     if is_traced(used) or not used.all():
         gram = xp.where(used[:, None] & used[None], gram, xp.eye(len(gram), dtype=gram.dtype))
-    fixed_gram, fixed_scale, least = detached((gram, scale, xp.asarray(least, gram.dtype)))
+    fixed_gram, fixed_scale, first = detached((gram, scale, xp.asarray(least, gram.dtype)))
 
-    def attempt(state: tuple[Any, Any, Any, Any]) -> tuple[Any, Any, Any, Any]:
-        jitter = state[0]
+    def attempt(last: _Trial) -> _Trial:
+        jitter = last.next_jitter
         factor = cholesky(fixed_gram + xp.diag(jitter * fixed_scale))
         works = (factor.diagonal() ** 2 >= _MIN_PIVOT_EPS * eps * fixed_scale).all()
         next_jitter = xp.maximum(8 * jitter, 2 * _MIN_PIVOT_EPS * eps)
-        return next_jitter, jitter, factor, ~works & (jitter < _MAX_JITTER)
+        return _Trial(jitter, factor, ~works & (jitter < _MAX_JITTER), next_jitter)
 
-    start = least, least, fixed_gram, np.True_  # next jitter, last jitter, its factor, try again
-    _, jitter, factor, _ = while_loop(lambda state: state[3], attempt, start)
-    return gram + xp.diag(jitter * scale), factor, jitter
+    found = while_loop(
+        lambda trial: trial.failed, attempt, _Trial(first, fixed_gram, np.True_, first)
+    )
+    return gram + xp.diag(found.jitter * scale), found.factor, found.jitter
 
 
 @jax.custom_jvp
@@ -86,7 +96,7 @@ def _factor_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return factor, matmul(factor, jnp.tril(whitened) - jnp.diag(jnp.diagonal(whitened)) / 2)
 
 
-def inverse(matrix: Any, factor: Any) -> Any:
+def inverse(matrix: Num, factor: Num) -> Num:
     """K⁻¹ from the Cholesky factor of K. Its derivative is −K⁻¹ dK K⁻¹."""
     if namespace(factor) is jnp:
         return _inverse(matrix, factor)
@@ -95,24 +105,22 @@ def inverse(matrix: Any, factor: Any) -> Any:
 
 
 @jax.custom_jvp
-def _inverse(matrix: Array, factor: Array) -> Array:
+def _inverse(matrix: Array, factor: Array) -> Num:
     return solve_upper(factor, solve_lower(factor, jnp.eye(len(factor), dtype=factor.dtype)))
 
 
 @_inverse.defjvp
-def _inverse_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
+def _inverse_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Num, Num]:
     value = inverse(*primals)
     return value, -matmul(value, matmul(tangents[0], value))
 
 
-def logdet_and_form(matrix: Any, factor: Any, columns: Any) -> tuple[Any, Any]:
+def logdet_and_form(matrix: Num, factor: Num, columns: Num) -> tuple[Num, Num]:
     """log |K| and Cᵀ K⁻¹ C. Their derivatives are tr(K⁻¹ dK) and −αᵀ dK α, for α = K⁻¹ C."""
     return (_terms if namespace(factor) is np else _differentiable_terms)(matrix, factor, columns)
 
 
-def _terms(matrix: Any, factor: Any, columns: Any) -> tuple[Any, Any]:
+def _terms(matrix: Num, factor: Num, columns: Num) -> tuple[Num, Num]:
     whitened = solve_lower(factor, columns)
     return 2 * log_diagonal_sum(factor), matmul(whitened.T, whitened)
 
@@ -123,7 +131,7 @@ _differentiable_terms = jax.custom_jvp(_terms)
 @_differentiable_terms.defjvp
 def _gaussian_terms_jvp(
     primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+) -> tuple[tuple[Num, Num], tuple[Num, Num]]:
     (matrix, factor, columns), (d_matrix, _, d_columns) = primals, tangents
     lower = factor_with_derivative(matrix, factor)
     alpha = solve_upper(lower, solve_lower(lower, columns))

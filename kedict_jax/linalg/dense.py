@@ -1,7 +1,7 @@
 """Dense linear algebra at full precision on every backend."""
 
 import functools
-from typing import overload
+from typing import TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from kedict_jax.runtime.releases import FUSES_WRONGLY
 from kedict_jax.runtime.staging import namespace
 from kedict_jax.runtime.tracing import is_direct_call
 from kedict_jax.runtime.types import Num
+
+A = TypeVar("A", bound=Num)
 
 
 @overload
@@ -68,7 +70,7 @@ def whitener(matrix: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
 
 
-def log_diagonal_sum(triangle: Array) -> Array:
+def log_diagonal_sum(triangle: A) -> A:
     """The log determinant of a triangular matrix with a positive diagonal."""
     return namespace(triangle).log(triangle.diagonal()).sum()
 

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from kedict_jax.runtime.progress import search_bar
 from kedict_jax.runtime.staging import to_device, to_host
 from kedict_jax.runtime.tracing import is_direct_call, is_traced
 from kedict_jax.runtime.trees import Packed
+from kedict_jax.runtime.types import Tree
 
 if TYPE_CHECKING:
     import optax
@@ -58,7 +59,7 @@ class FitResult(Pytree, Generic[M]):
     history: Array
 
 
-def search_record(outcome: Outcome) -> tuple[Any, Any, Any, Any]:
+def search_record(outcome: Outcome) -> tuple[Tree, Tree, Tree, Tree]:
     """The fields of a `FitResult` after its model."""
     history = to_host(outcome.history)
     if not is_traced((outcome.steps, history)):
@@ -67,7 +68,7 @@ def search_record(outcome: Outcome) -> tuple[Any, Any, Any, Any]:
 
 
 def explain_refusal(
-    objective: Objective, outcome: Outcome, loss: Callable[[Any], Any], given: Parameters
+    objective: Objective, outcome: Outcome, loss: Callable[[Tree], Array], given: Parameters
 ) -> None:
     """Raise the `NoClosedForm` that stopped a search at the edge of a formula, if one did."""
     if not is_direct_call() or outcome.converged or not np.isfinite(outcome.loss):
@@ -87,7 +88,7 @@ def fit(
     max_steps: int = 1000,
     progress: bool = False,
     *,
-    args: Iterable[Any] = (),
+    args: Iterable[Tree] = (),
     tol: float | None = None,
     bounds: Bounds | None = None,
     restarts: int = 0,
@@ -150,12 +151,12 @@ def fit(
     return FitResult(given.with_leaves(free).model, *record)
 
 
-def _as_arguments(args: Any) -> tuple[Any, ...]:
+def _as_arguments(args: object) -> tuple[Tree, ...]:
     """With arrays for tables and whole numbers, which would otherwise be static."""
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, such as (data,), got {args!r:.80}")
 
-    def as_argument(leaf: Any) -> Any:
+    def as_argument(leaf: Tree) -> Tree:
         if type(leaf) is int:
             return jnp.asarray(leaf)
         is_table = hasattr(leaf, "__array__") and not isinstance(leaf, Array | np.generic)
@@ -165,7 +166,7 @@ def _as_arguments(args: Any) -> tuple[Any, ...]:
 
 
 def _objective(
-    function: Callable[..., Array], given: Parameters, noise: tuple[Array, ...], args: Any
+    function: Callable[..., Array], given: Parameters, noise: tuple[Array, ...], args: Tree
 ) -> Objective:
     """The user's loss, checked, with its dtype for the leaves that came from Python numbers."""
     if args:
@@ -179,7 +180,7 @@ def _objective(
     if not jax.config.read("jax_enable_x64"):  # spares a second trace
         parameters = parameters.typed(np.float32)
 
-    def examine(operands: tuple[Any, ...]) -> tuple[Any, Any]:
+    def examine(operands: tuple[Tree, ...]) -> tuple[Tree, Program]:
         value = jax.eval_shape(lambda packed: _apply(*packed.unpack()), Packed(operands))
         return value, operands[-1].cases[-1].program
 
@@ -190,7 +191,7 @@ def _objective(
     return Objective(_loss_of(program), parameters.typed(dtype), (*args, traced), *noise)
 
 
-def _apply(*operands: Any) -> Array:
+def _apply(*operands: Tree) -> Array:
     return operands[-1](*operands[:-1])
 
 

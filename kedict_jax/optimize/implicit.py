@@ -7,7 +7,6 @@ derivative even if nobody asks for one.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +22,7 @@ from kedict_jax.runtime.derivatives import batched_like, partial_jvp, with_deriv
 from kedict_jax.runtime.per_device import axes_of, varied
 from kedict_jax.runtime.staging import detached, nans_allowed
 from kedict_jax.runtime.tracing import is_direct_call, with_explicit_constants
+from kedict_jax.runtime.types import Flag, Num, Tree
 
 _LARGEST_DENSE_SYSTEM = 1024
 _COLUMNS_AT_ONCE = 16
@@ -32,7 +32,7 @@ def _solve(product: Callable[[Array], Array], right: Array) -> Array:
     """A solution of product(x) = right, or NaN. Redundant coordinates make the matrix singular."""
     eps = float(jnp.finfo(right.dtype).eps)
     if len(right) > _LARGEST_DENSE_SYSTEM:
-        unit: Any = 1.0
+        unit = jnp.ones_like(right)
         solution = jax.scipy.sparse.linalg.cg(product, right, tol=eps**0.6)[0]
     else:
         identity = varied(jnp.eye(len(right), dtype=right.dtype), axes_of(right))
@@ -45,18 +45,18 @@ def _solve(product: Callable[[Array], Array], right: Array) -> Array:
     return nan_unless(largest(residual) <= eps**0.25 * largest(unit * right), solution)
 
 
-def implicit_root(equations: Callable[[Array], Array], root: Array, holds: Array) -> Array:
+def implicit_root(equations: Callable[[Array], Array], root: Array, holds: Flag) -> Array:
     """`root`, with its derivatives in all that `equations` closes over; NaN unless it `holds`."""
     if not root.size:
         return root
     residual, constants = with_explicit_constants(equations, root)
 
     @jax.custom_jvp
-    def solved(root: Array, holds: Array, constants: list[Any]) -> Array:
+    def solved(root: Array, holds: Flag, constants: list[Num]) -> Array:
         return batched_like(holds, root)
 
     @functools.partial(solved.defjvp, symbolic_zeros=True)
-    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def _(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
         u, (_, holds, constants) = solved(*primals), primals
         if all(isinstance(step, SymbolicZero) for step in tangents[2]):
             return u, jnp.zeros_like(u)
@@ -67,7 +67,7 @@ def implicit_root(equations: Callable[[Array], Array], root: Array, holds: Array
     return solved(root, holds, constants)
 
 
-def expected_loss(objective: Objective, position: Array, outcome: Outcome) -> Array:
+def expected_loss(objective: Objective, position: Num, outcome: Outcome) -> Num:
     """The loss; for a stochastic one, its mean over the keys of the steps that were averaged."""
     if objective.key is None:
         return objective(position)
@@ -76,7 +76,7 @@ def expected_loss(objective: Objective, position: Array, outcome: Outcome) -> Ar
     return jnp.mean(jax.lax.map(jax.checkpoint(lambda i: objective(position, i)), averaged))
 
 
-def centred_on(objective: Objective, outcome: Outcome) -> tuple[Objective, Array]:
+def centred_on(objective: Objective, outcome: Outcome) -> tuple[Objective, Num]:
     """The objective with coordinates around the outcome, and their origin.
 
     A value that the loss ignores stays at its start, so the centre takes the start's derivative.
@@ -85,7 +85,7 @@ def centred_on(objective: Objective, outcome: Outcome) -> tuple[Objective, Array
     return centred, centred.parameters.origin
 
 
-def outcome_at(objective: Objective, position: Array, outcome: Outcome) -> Outcome:
+def outcome_at(objective: Objective, position: Num, outcome: Outcome) -> Outcome:
     """The outcome with the derivatives of a position. The path to it has none, so those are NaN."""
     values = objective.parameters.constrain(position).values
     loss = with_derivative_of(outcome.loss, expected_loss(objective, position, outcome))

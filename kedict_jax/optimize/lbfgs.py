@@ -2,34 +2,36 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kedict_jax.optimize.line_search import line_search
 from kedict_jax.optimize.objective import Point, dot
 from kedict_jax.runtime.staging import fori_loop, namespace, select, with_row
+from kedict_jax.runtime.types import Index, Num
 
 _MEMORY = 20
 
 
 class Memory(NamedTuple):
-    """The latest `count` steps and changes of gradient, newest first.
+    """The latest `length` steps and changes of gradient, newest first.
 
     Gradients are divided by `unit`, so that the loss's own units cannot overflow their squares.
     """
 
-    steps: Any
-    changes: Any
-    count: Any
-    unit: Any
+    steps: Num
+    changes: Num
+    length: Index
+    unit: Num
 
 
 @dataclass(frozen=True)
 class LBFGS:
-    evaluate: Callable[[Any], Point]
+    evaluate: Callable[[Num], Point]
 
     descends = True
+    patience = 2  # steps without progress that end a search: one with its memory and one without
 
     def init(self, point: Point) -> Memory:
         blank = np.zeros((_MEMORY, len(point.position)), point.position.dtype)
@@ -42,27 +44,28 @@ class LBFGS:
         extended = Memory(
             xp.concatenate([step[None], memory.steps[:-1]]),
             xp.concatenate([change[None], memory.changes[:-1]]),
-            xp.minimum(memory.count + 1, _MEMORY),
+            xp.minimum(memory.length + 1, _MEMORY),
             memory.unit,
         )
         # A step that found no curvature discredits the memory, and the next follows the gradient.
-        return new, select(dot(step, change) > 0, extended, memory._replace(count=np.int32(0)))
+        return new, select(dot(step, change) > 0, extended, memory._replace(length=np.int32(0)))
 
 
-def _direction(point: Point, memory: Memory) -> Any:
+def _direction(point: Point, memory: Memory) -> Num:
     """The two-loop recursion. With no memory, the gradient scaled to a largest entry of 1."""
-    steps, changes, count, unit = memory
+    steps, changes, length, unit = memory
     curvatures = (steps * changes).sum(axis=1)
 
-    def backward(i: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
-        share = dot(steps[i], state[0]) / curvatures[i]
-        return state[0] - share * changes[i], with_row(state[1], i, share)
+    def backward(i: Index, state: tuple[Num, Num]) -> tuple[Num, Num]:
+        vector, shares = state
+        share = dot(steps[i], vector) / curvatures[i]
+        return vector - share * changes[i], with_row(shares, i, share)
 
-    def forward(j: Any, vector: Any) -> Any:
-        i = count - 1 - j
+    def forward(j: Index, vector: Num) -> Num:
+        i = length - 1 - j
         return vector + (shares[i] - dot(changes[i], vector) / curvatures[i]) * steps[i]
 
-    blank = np.zeros(_MEMORY, steps.dtype)
-    vector, shares = fori_loop(count, backward, (-point.gradient / unit, blank))
-    scale = select(count > 0, curvatures[0] / dot(changes[0], changes[0]), unit / point.steepness)
-    return fori_loop(count, forward, scale * vector)
+    blank: Num = np.zeros(_MEMORY, steps.dtype)
+    vector, shares = fori_loop(length, backward, (-point.gradient / unit, blank))
+    scale = select(length > 0, curvatures[0] / dot(changes[0], changes[0]), unit / point.steepness)
+    return fori_loop(length, forward, scale * vector)

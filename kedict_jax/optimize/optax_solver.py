@@ -3,46 +3,50 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from kedict_jax.optimize.objective import Objective, Point
 from kedict_jax.optimize.parameters import flattened
 from kedict_jax.runtime.precision import float_type
 from kedict_jax.runtime.staging import detached, to_host
 from kedict_jax.runtime.trees import Packed
+from kedict_jax.runtime.types import Index, Num, Tree
+
+if TYPE_CHECKING:
+    import optax
 
 
 @dataclass(frozen=True)
 class OptaxSolver:
     """The optimiser sees coordinates shaped like the model, with None for the fixed leaves."""
 
-    rule: Any
+    rule: "optax.GradientTransformation"
     objective: Objective
     evaluate: Callable[..., Point]
 
     descends = False
+    patience = 20  # steps without progress that end a search, since momentum stalls on its way
 
-    def init(self, point: Point) -> Any:
+    def init(self, point: Point) -> Tree:
         return self.objective.loss.compile(_init)(self.rule, self.objective, point)
 
-    def advance(self, point: Point, state: Any, step: Any) -> tuple[Any, Any]:
+    def advance(self, point: Point, state: Tree, step: Index) -> tuple[Num, Tree]:
         """The next position and state."""
         update = self.objective.loss.compile(_update)
         position, state = detached(update(self.rule, self.objective, point, state, step))
         return to_host(position, np.inf), state
 
-    def step(self, point: Point, state: Any) -> tuple[Point, Any]:
+    def step(self, point: Point, state: Tree) -> tuple[Point, Tree]:
         position, state = self.advance(point, state, np.int32(0))
         return self.evaluate(position), state
 
 
 @functools.lru_cache(maxsize=16)  # one object for each length shares its compiled update
-def decaying_adam(steps: int) -> Any:
+def decaying_adam(steps: int) -> "optax.GradientTransformation":
     """The default for a stochastic loss. Its tiny `eps` makes it blind to the loss's units."""
     import optax  # slow to import
 
@@ -50,14 +54,16 @@ def decaying_adam(steps: int) -> Any:
     return optax.adam(schedule, b2=0.99, eps=1e-30)
 
 
-def _like_model(objective: Objective, vector: Array) -> Any:
+def _like_model(objective: Objective, vector: Num) -> Tree:
     parameters = objective.parameters
     leaves = map(jnp.atleast_1d, parameters.split(vector))  # some optimisers take no scalars
     return parameters.with_leaves(leaves, parameters.blanks).model
 
 
 @jax.numpy_dtype_promotion("standard")  # optax mixes its counters with floats
-def _init(rule: Any, objective: Objective, point: Point) -> tuple[Packed[Any], Any]:
+def _init(
+    rule: "optax.GradientTransformation", objective: Objective, point: Point
+) -> tuple[Packed[Tree], Tree]:
     """The optimiser's state, beside the slow weights that a lookahead optimiser keeps."""
     import optax
 
@@ -73,11 +79,15 @@ def _init(rule: Any, objective: Objective, point: Point) -> tuple[Packed[Any], A
 
 @jax.numpy_dtype_promotion("standard")
 def _update(
-    rule: Any, objective: Objective, point: Point, state: tuple[Packed[Any], Any], step: Any
-) -> tuple[Array, tuple[Packed[Any], Any]]:
+    rule: "optax.GradientTransformation",
+    objective: Objective,
+    point: Point,
+    state: tuple[Packed[Tree], Tree],
+    step: Index,
+) -> tuple[Num, tuple[Packed[Tree], Tree]]:
     import optax
 
-    def loss(coordinates: Any) -> Array:
+    def loss(coordinates: Tree) -> Num:
         position = flattened(jax.tree.leaves(coordinates))
         return objective(position, step).astype(position.dtype)
 
@@ -97,7 +107,7 @@ def _update(
     return flattened(jax.tree.leaves(fast)), (Packed(inner), slow)
 
 
-def _with_accepted_extras(update: Callable[..., Any], *offers: dict[str, Any]) -> Any:
+def _with_accepted_extras(update: Callable[..., Tree], *offers: dict[str, Tree]) -> Tree:
     """Optimisers ask for the loss under several names, and some refuse the others."""
     refusals = []
     for extras in offers:

@@ -4,12 +4,13 @@ import fnmatch
 import functools
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from kedict_jax.core.arrays import as_float
 from kedict_jax.core.constraints import (
@@ -26,8 +27,9 @@ from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import KeyPath, Pytree, owners, rebuilt
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.runtime.closures import is_closure
-from kedict_jax.runtime.functions import ANY_FUNCTION, has_state
+from kedict_jax.runtime.functions import Any_FUNCTION, has_state
 from kedict_jax.runtime.staging import namespace, to_host
+from kedict_jax.runtime.types import Num, Tree
 
 Fixed = str | Iterable[str]
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -43,18 +45,18 @@ def dotted(path: KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def _is_function(node: Any) -> bool:
+def _is_function(node: object) -> bool:
     """Kept whole among the leaves, where compiled code finds it and no search moves it."""
-    return has_state(node) or is_closure(node) or node is ANY_FUNCTION
+    return has_state(node) or is_closure(node) or node is Any_FUNCTION
 
 
-def _is_numeric(leaf: Any) -> bool:
+def _is_numeric(leaf: object) -> bool:
     if isinstance(leaf, Array | np.ndarray | np.generic):
         return jnp.issubdtype(leaf.dtype, jnp.number)
     return type(leaf) in (int, float)
 
 
-def _can_move(leaf: Any) -> bool:
+def _can_move(leaf: object) -> bool:
     """Unsigned integers are counters, or random keys of the older constraint."""
     return not (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.unsignedinteger))
 
@@ -104,13 +106,13 @@ class Parameters(Pytree):
     that `constrain` maps to values. With a `basis`, coordinates are multiples of its columns.
     """
 
-    leaves: list[Any]
-    structure: Any = static()
+    leaves: list[Tree]
+    structure: jax.tree_util.PyTreeDef = static()
     slots: tuple[Slot, ...] = static()
-    basis: Any = None
+    basis: Num | None = None
 
     @classmethod
-    def of(cls, model: Any, fixed: Fixed = (), bounds: Bounds | None = None) -> Self:
+    def of(cls, model: Tree, fixed: Fixed = (), bounds: Bounds | None = None) -> Self:
         pairs, structure = jax.tree.flatten_with_path(model, _is_function)
         leaves = [leaf for _, leaf in pairs]
         places = {path: place for place, (path, _) in enumerate(pairs)}
@@ -140,40 +142,40 @@ class Parameters(Pytree):
         return cls(leaves, structure, tuple(slots.values()))
 
     @property
-    def start(self) -> list[Any]:
+    def start(self) -> list[Tree]:
         """The free leaves."""
         return [self.leaves[slot.place] for slot in self.slots]
 
     @property
-    def blanks(self) -> list[Any]:
+    def blanks(self) -> list[Tree]:
         """Stand-ins for the leaves, which hold nothing."""
-        return [ANY_FUNCTION if _is_function(leaf) else None for leaf in self.leaves]
+        return [Any_FUNCTION if _is_function(leaf) else None for leaf in self.leaves]
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Tree:
         return self.structure.unflatten(self.leaves)
 
     @property
-    def values(self) -> Any:
+    def values(self) -> Num:
         return flattened(self.start)
 
     @property
-    def origin(self) -> Any:
+    def origin(self) -> Num:
         """The coordinates that `constrain` maps to the present values."""
         if self.basis is not None:
             return namespace(self.basis).zeros_like(self.basis[0])
         return flattened([slot.constraint.origin(self.leaves[slot.place]) for slot in self.slots])
 
-    def with_basis(self, basis: Any) -> Self:
+    def with_basis(self, basis: Num | None) -> Self:
         return rebuilt(self, basis=basis)
 
-    def with_leaves(self, free: Iterable[Any], others: Iterable[Any] | None = None) -> Self:
+    def with_leaves(self, free: Iterable[Tree], others: Iterable[Tree] | None = None) -> Self:
         leaves = list(self.leaves if others is None else others)
         for slot, leaf in zip(self.slots, free, strict=True):
             leaves[slot.place] = leaf
         return rebuilt(self, leaves=leaves)
 
-    def split(self, vector: Any) -> list[Any]:
+    def split(self, vector: Num) -> list[Tree]:
         """A flat vector as arrays shaped and typed like the free leaves."""
         parts, offset = [], 0
         for leaf in self.start:
@@ -181,17 +183,17 @@ class Parameters(Pytree):
             offset += leaf.size
         return parts
 
-    def at(self, values: Any) -> Self:
+    def at(self, values: Num) -> Self:
         """The same parameters with other values."""
         return self.with_leaves(self.split(values))
 
-    def typed(self, dtype: Any, everywhere: bool = False) -> Self:
+    def typed(self, dtype: DTypeLike, everywhere: bool = False) -> Self:
         """With `dtype` for the free leaves that came from Python numbers, or `everywhere`."""
         types = [dtype if everywhere or jax.typeof(x).weak_type else x.dtype for x in self.start]
         hosted = to_host(self.start, np.inf)
         return self.with_leaves(map(lambda x, t: namespace(x).asarray(x, t), hosted, types))
 
-    def constrain(self, coordinates: Array) -> Self:
+    def constrain(self, coordinates: Num) -> Self:
         """The parameters at any real coordinates, each valid by construction."""
         if self.basis is not None:
             coordinates = self.with_basis(None).origin + matmul(self.basis, coordinates)
@@ -210,13 +212,13 @@ class Parameters(Pytree):
             moved[slot.place] = slot.constraint.move(start, u, context).astype(start.dtype)
         return rebuilt(self, leaves=moved)
 
-    def free_leaves_of(self, other: Any) -> list[Any]:
+    def free_leaves_of(self, other: Tree) -> list[Tree]:
         """The leaves at the free places of a model of the same structure."""
         leaves = self.structure.flatten_up_to(other)
         return [leaves[slot.place] for slot in self.slots]
 
 
-def flattened(arrays: list[Any]) -> Any:
+def flattened(arrays: list[Tree]) -> Num:
     """One vector, in the widest of the arrays' dtypes."""
     if not arrays:
         return np.zeros(0, np.float32)

@@ -1,18 +1,17 @@
 """Coordinates in which a unit step changes a model alike in every direction."""
 
-from typing import Any
-
 import numpy as np
 
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.runtime.staging import dense, namespace
+from kedict_jax.runtime.types import Num
 
 # The basis is a dense matrix, and the Jacobian takes a pass for each column.
 MOST_PRECONDITIONED = 128
 
 
 @dense
-def whitening_basis(jacobian: Any) -> Any:
+def whitening_basis(jacobian: Num) -> Num:
     """B such that the columns of J B are uncorrelated, each with a root mean square of 1.
 
     Parameters that are uncorrelated stay unmixed, and those with no effect keep their own units.

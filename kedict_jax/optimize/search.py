@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from kedict_jax.runtime.progress import report_step
 from kedict_jax.runtime.staging import (
     detached,
     fori_loop,
+    magnitude,
     map_loop,
     namespace,
     nans_allowed,
@@ -30,10 +31,10 @@ from kedict_jax.runtime.staging import (
     while_loop,
     with_row,
 )
+from kedict_jax.runtime.types import Flag, Index, Num, Tree
 
-_RESTART_SPREAD = 1.5  # in free coordinates
-# Steps without progress that end a search. L-BFGS needs two: one with its memory and one without.
-_PATIENCE_OF_DESCENT, _PATIENCE_OF_OTHERS = 2, 20
+if TYPE_CHECKING:
+    import optax
 
 
 @jax.tree_util.register_static
@@ -45,8 +46,9 @@ class Settings:
     tol: float | None = None
     restarts: int = 0
     progress: bool = False
-    optimizer: Any = None
+    optimizer: "optax.GradientTransformation | None" = None
     least_gain: float = 0.0
+    restart_spread: float = 1.5  # in free coordinates, so a factor of four or five in a scale
 
     def __post_init__(self) -> None:
         for name in ("max_steps", "restarts"):
@@ -62,22 +64,22 @@ class Settings:
 class Outcome(NamedTuple):
     """The best values of the free leaves as one vector. `history` is padded with NaN."""
 
-    values: Any
-    loss: Any
-    converged: Any
-    steps: Any
-    history: Any
+    values: Num
+    loss: Num
+    converged: Flag
+    steps: Index
+    history: Num
 
 
 class Progress(NamedTuple):
     current: Point
     best: Point
-    solver_state: Any
-    history: Any
-    steps: Any
-    stalls: Any
-    steepest: Any
-    settled: Any
+    solver_state: Tree
+    history: Num
+    steps: Index
+    stalls: Num | np.int32
+    steepest: Num
+    settled: Num
 
 
 def search(objective: Objective, settings: Settings, key: Array | None = None) -> Outcome:
@@ -95,34 +97,34 @@ def search(objective: Objective, settings: Settings, key: Array | None = None) -
     with nans_allowed(), traced_once():
         if not settings.restarts:
             return run(objective, settings, origin)
-        shifts = to_host(_restart_shifts(default_key(key), settings.restarts, origin), np.inf)
+        shifts = to_host(_restart_shifts(default_key(key), settings, origin), np.inf)
         outcomes = map_loop(lambda start: run(objective, settings, start), origin[None] + shifts)
         return row_of(outcomes, lowest(outcomes.loss))
 
 
-def lowest(losses: Any) -> Any:
+def lowest(losses: Num) -> Num:
     """The index of the least finite loss, or 0 if there is none."""
     xp = namespace(losses)
     return xp.argmin(xp.where(xp.isfinite(losses), losses, np.inf))
 
 
 @jit
-def _restart_shifts(key: Array, restarts: int, origin: Array) -> Array:
-    shifts = jax.random.normal(key, (restarts + 1, len(origin)), origin.dtype)
-    return _RESTART_SPREAD * shifts.at[0].set(0)
+def _restart_shifts(key: Array, settings: Settings, origin: Num) -> Array:
+    shifts = jax.random.normal(key, (settings.restarts + 1, len(origin)), origin.dtype)
+    return settings.restart_spread * shifts.at[0].set(0)
 
 
-def _blank_history(first: Point, settings: Settings) -> Any:
+def _blank_history(first: Point, settings: Settings) -> Num:
     return with_row(np.full(settings.max_steps + 1, np.nan, first.loss.dtype), 0, first.loss)
 
 
-def _descend(objective: Objective, settings: Settings, start: Any) -> Outcome:
+def _descend(objective: Objective, settings: Settings, start: Num) -> Outcome:
     evaluate, rule = objective.evaluator(), settings.optimizer
     solver = LBFGS(evaluate) if rule is None else OptaxSolver(rule, objective, evaluate)
     return descend(solver, settings, start)
 
 
-def descend(solver: LBFGS | OptaxSolver, settings: Settings, start: Any) -> Outcome:
+def descend(solver: LBFGS | OptaxSolver, settings: Settings, start: Num) -> Outcome:
     """The best point that the solver visits.
 
     It converges when the gradient is below `tol` times the largest one seen and the step is
@@ -138,7 +140,7 @@ def descend(solver: LBFGS | OptaxSolver, settings: Settings, start: Any) -> Outc
         new, state = solver.step(old.current, old.solver_state)
         if settings.progress:
             report_step(new.loss)
-        rounding, change = rounding_of(old.best), abs(new.loss - old.current.loss)
+        rounding, change = rounding_of(old.best), magnitude(new.loss - old.current.loss)
         steepness, better = new.steepness, new.is_finite & (new.loss <= old.best.loss + rounding)
         if solver.descends:
             gains = (old.best.loss - new.loss > rounding) | (steepness < old.best.steepness / 2)
@@ -146,7 +148,9 @@ def descend(solver: LBFGS | OptaxSolver, settings: Settings, start: Any) -> Outc
             gains = change > rounding
         gains &= change >= settings.least_gain
         moved = largest(new.position - old.current.position)
-        still = (moved <= tol * (1 + largest(new.position))) | (change <= tol**2 * abs(new.loss))
+        still = (moved <= tol * (1 + largest(new.position))) | (
+            change <= tol**2 * magnitude(new.loss)
+        )
         return Progress(
             current=new,
             best=select(better, new, old.best),
@@ -158,16 +162,16 @@ def descend(solver: LBFGS | OptaxSolver, settings: Settings, start: Any) -> Outc
             settled=better & ((still & (steepness <= tol * old.steepest)) | (steepness == 0)),
         )
 
-    def is_flat(progress: Progress) -> Any:
+    def is_flat(progress: Progress) -> Num:
         return progress.best.steepness <= xp.maximum(tol**0.5 * progress.steepest, flat_enough)
 
-    def has_stalled(progress: Progress) -> Any:
+    def has_stalled(progress: Progress) -> Num | np.bool_:
         if solver.descends:
-            return progress.stalls >= _PATIENCE_OF_DESCENT
+            return progress.stalls >= solver.patience
         # On a slope, standing still may be a warm-up.
-        return (progress.stalls >= _PATIENCE_OF_OTHERS) & is_flat(progress)
+        return (progress.stalls >= solver.patience) & is_flat(progress)
 
-    def goes_on(progress: Progress) -> Any:
+    def goes_on(progress: Progress) -> Num:
         stops = progress.settled | has_stalled(progress) | (progress.steps >= settings.max_steps)
         return progress.current.is_finite & ~stops
 
@@ -180,30 +184,30 @@ def descend(solver: LBFGS | OptaxSolver, settings: Settings, start: Any) -> Outc
 
 def _flatness_limit(
     first: Point, tol: float, evaluate: Callable[..., Point], descends: bool
-) -> Any:
+) -> Num:
     """A gradient that counts as flat in a search that starts at its optimum, and sees no slope."""
     slope, dtype = first.steepness, first.position.dtype
     noise = 100 * float(np.finfo(dtype).eps)
     floor = select(slope <= noise, dtype.type(noise), dtype.type(0))
-    limit = tol**0.5 * abs(first.loss).astype(dtype) + floor
+    limit = tol**0.5 * magnitude(first.loss).astype(dtype) + floor
     if descends:
         return limit
     # A solver that stands still proves nothing, so a line search must find the start optimal.
     probe = line_search(evaluate, first, -first.gradient / slope)
-    gains = first.loss - probe.loss > rounding_of(first) + tol**2 * abs(first.loss)
+    gains = first.loss - probe.loss > rounding_of(first) + tol**2 * magnitude(first.loss)
     moves = largest(probe.position - first.position) > tol**0.5 * (1 + largest(first.position))
     return select(gains | moves, dtype.type(0), limit)
 
 
 class Averages(NamedTuple):
-    position: Any
-    solver_state: Any
-    history: Any
-    sums: Any  # of the positions, the gradients and their squares
-    is_finite: Any
+    position: Num
+    solver_state: Tree
+    history: Num
+    sums: Num  # of the positions, the gradients and their squares
+    is_finite: Flag
 
 
-def _average_iterates(objective: Objective, settings: Settings, start: Any) -> Outcome:
+def _average_iterates(objective: Objective, settings: Settings, start: Num) -> Outcome:
     """Stochastic descent, whose result is the mean of the last half's points.
 
     It has converged if the mean gradient of that half is within four standard errors of zero.
@@ -213,7 +217,7 @@ def _average_iterates(objective: Objective, settings: Settings, start: Any) -> O
     first = evaluate(start)
     xp = namespace(first.loss)
 
-    def step(index: Any, old: Averages) -> Averages:
+    def step(index: Num, old: Averages) -> Averages:
         point = evaluate(old.position, index)
         if settings.progress:
             report_step(point.loss)

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy
 
-from kedict_jax.bq.conditioning import Posterior
 from kedict_jax.bq.square_root import SquareRootPosterior
 from kedict_jax.core.pytree import owners
+from kedict_jax.gp.posterior import Posterior
 from kedict_jax.kernels.stein import Scored
 from kedict_jax.measures.base import Measure
 from kedict_jax.plot import canvas, laws, windows

@@ -11,7 +11,7 @@ import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,25 +20,27 @@ from jax import Array
 
 from kedict_jax.runtime.functions import Function, has_state
 from kedict_jax.runtime.programs import Program, trace
+from kedict_jax.runtime.releases import Aval
 from kedict_jax.runtime.trees import Layout, Packed
+from kedict_jax.runtime.types import Num, Tree
 
 T = TypeVar("T")
 
 # A closure's name is (depth, number). A use is a name followed by a `_Signature`, and a function
 # that this use returns is named by the use followed by its own number.
-Path = tuple[Any, ...]
+Path = tuple[Tree, ...]
 
 _MOST_REQUESTS = 64  # for one site; each keeps some programs alive
 
 # Both are emptied when their scope ends, since a derivative rule may keep a copy of the context.
 _depths = contextvars.ContextVar[Sequence[int]]("depths", default=())
-_memos = contextvars.ContextVar[Sequence[dict[Any, Any]]]("memos", default=())
+_memos = contextvars.ContextVar[Sequence[dict[Hashable, "_Trace"]]]("memos", default=())
 
 
 class _Signature(NamedTuple):
     layout: Layout
-    types: tuple[Any, ...]
-    mesh: Any
+    types: tuple[Aval, ...]
+    mesh: jax.sharding.AbstractMesh
 
     def resembles(self, other: "_Signature") -> bool:
         """Whether they differ only in weak types, or in how a point on the line is shaped."""
@@ -50,6 +52,9 @@ class _Case(NamedTuple):
     signature: _Signature
     program: Program
     result: Layout
+
+
+_Trace = tuple[_Case, list[Num]]  # with the constants of its program
 
 
 class _Untraced(BaseException):
@@ -65,12 +70,12 @@ class _Untraced(BaseException):
 class Closure:
     """A function's programs for some types of arguments, and the constants of each."""
 
-    constants: list[list[Any]]
+    constants: list[list[Num]]
     name: Path
     cases: tuple[_Case, ...]
     label: "_Label"
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: Tree) -> Tree:
         numbers, layout = Packed(args).tree_flatten()
         types = tuple(map(jax.typeof, numbers))
         wanted = _Signature(layout, types, jax.sharding.get_abstract_mesh())
@@ -98,12 +103,12 @@ class _Label:
     text: str = dataclasses.field(compare=False)
 
 
-def is_closure(node: Any) -> bool:
+def is_closure(node: object) -> bool:
     return type(node) is Closure
 
 
 @contextlib.contextmanager
-def _holding(variable: contextvars.ContextVar[Any], items: list[Any]) -> Iterator[None]:
+def _holding(variable: contextvars.ContextVar[Sequence[T]], items: list[T]) -> Iterator[None]:
     token = variable.set(items)
     try:
         yield
@@ -117,7 +122,9 @@ def traced_once() -> contextlib.AbstractContextManager[None]:
     return _holding(_memos, [*_memos.get()] or [{}])
 
 
-def _closed(tree: Any, prefix: Path, uses: tuple[Path, ...]) -> tuple[Any, dict[Function, Closure]]:
+def _closed(
+    tree: Tree, prefix: Path, uses: tuple[Path, ...]
+) -> tuple[Tree, dict[Function, Closure]]:
     """The tree with closures that serve `uses`, and the closure of each distinct function."""
     leaves, structure = jax.tree.flatten(tree, has_state)
     closures = {}
@@ -133,15 +140,15 @@ def _closed(tree: Any, prefix: Path, uses: tuple[Path, ...]) -> tuple[Any, dict[
     return jax.tree.unflatten(structure, leaves), closures
 
 
-def _without_derivative(x: Any) -> Any:
+def _without_derivative(x: Num) -> Num:
     return jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x
 
 
-def _traced(function: Function, use: Path, uses: tuple[Path, ...]) -> tuple[_Case, list[Any]]:
+def _traced(function: Function, use: Path, uses: tuple[Path, ...]) -> _Trace:
     signature, results = use[-1], []
     inner = tuple(other for other in uses if len(other) > len(use) and other[: len(use)] == use)
 
-    def flat(*numbers: Any) -> list[Any]:
+    def flat(*numbers: Num) -> list[Num]:
         # A measure that is returned may hold a function of the arguments, which ends with them.
         found = Packed(_closed(function(*signature.layout.filled(numbers)), use, inner)[0])
         results.append(found.layout)
@@ -164,7 +171,7 @@ def _requests(site: Hashable) -> dict[Hashable, Path]:
     return {}
 
 
-def with_closures(code: Callable[[Any], T], tree: Any, site: Hashable) -> T:
+def with_closures(code: Callable[[Tree], T], tree: Tree, site: Hashable) -> T:
     """`code(tree)`, with closures in place of the tree's functions. `site` names the code."""
     if not any(map(has_state, jax.tree.leaves(tree, has_state))):
         return code(tree)

@@ -1,15 +1,18 @@
 """Tools for custom derivatives."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from kedict_jax.runtime.types import Flag, Tree
 
-def partial_jvp(function: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Any, Any]:
+
+def partial_jvp(
+    function: Callable[..., Array], primals: Tree, tangents: Tree
+) -> tuple[Array, Array]:
     """`jax.jvp`, with no work for the tangents that are symbolic zeros."""
     leaves, structure = jax.tree.flatten(primals)
     steps = {
@@ -24,7 +27,7 @@ def partial_jvp(function: Callable[..., Array], primals: Any, tangents: Any) -> 
     return jax.jvp(varied, ({k: leaves[k] for k in steps},), (steps,))
 
 
-def batched_like(flag: Array, value: Array) -> Array:
+def batched_like(flag: Flag, value: Array) -> Array:
     """Under `vmap`, JAX 0.10 fails on a custom derivative that is batched if its value is not."""
     return jnp.where(flag, value, value)
 

@@ -2,9 +2,12 @@
 
 import importlib
 import sys
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
+
+from kedict_jax.runtime.types import Tree
 
 T = TypeVar("T")
 
@@ -17,7 +20,7 @@ class Function:
     no derivative then reaches what it closes over.
     """
 
-    def __init__(self, func: Any, is_detached: bool = False) -> None:
+    def __init__(self, func: Tree, is_detached: bool = False) -> None:
         self.func, self.is_detached = func, is_detached
         try:
             self._hash, self._identity = hash(func), func
@@ -30,7 +33,7 @@ class Function:
     def _module(self) -> str:
         return getattr(self.func, "__module__", None) or ""
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: Tree) -> Tree:
         return self.func(*args)
 
     def __hash__(self) -> int:
@@ -47,7 +50,7 @@ class Function:
     def __repr__(self) -> str:
         return getattr(self.func, "__name__", type(self.func).__name__)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         """By name where possible: JAX's own functions fail to pickle, or lose their identity."""
         if self.is_importable:
             return _imported, (self._module, repr(self))
@@ -55,21 +58,21 @@ class Function:
 
 
 # Matches every function, in a tree that need only be shaped like a model.
-ANY_FUNCTION = Function(None)
+Any_FUNCTION = Function(None)
 
 
 def _imported(module: str, name: str) -> Function:
     return Function(getattr(importlib.import_module(module), name))
 
 
-def as_callable(function: Any, name: str) -> Any:
+def as_callable(function: object, name: str) -> Callable[..., Tree]:
     """A callable pytree: a plain function becomes one that has no leaves."""
     if not callable(function):
         raise TypeError(f"{name} must be callable, got {function!r:.80}")
     return Function(function) if jax.tree_util.all_leaves([function]) else function
 
 
-def has_state(node: Any) -> bool:
+def has_state(node: object) -> bool:
     """Whether it is a user's function, which may read anything."""
     return type(node) is Function and not node.is_stateless and node.func is not None
 

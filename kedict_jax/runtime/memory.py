@@ -5,11 +5,11 @@ import functools
 import math
 import os
 from pathlib import Path
-from typing import Any
 
 import jax
 
 from kedict_jax.runtime.placement import platform
+from kedict_jax.runtime.types import Tree
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
@@ -25,7 +25,7 @@ def _host_capacity() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def capacity(inputs: Any) -> float:
+def capacity(inputs: Tree) -> float:
     """The bytes of all devices of the kind that computes with these arrays; infinite if unknown."""
     if (kind := platform(inputs)) == "cpu":
         return _host_capacity() * jax.process_count()

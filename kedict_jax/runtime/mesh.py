@@ -3,37 +3,42 @@
 import contextlib
 import contextvars
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator
+from typing import NamedTuple, TypeVar
 
 import jax
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from kedict_jax.runtime.chunks import to_multiple
+from kedict_jax.runtime.types import Tree
+
+R = TypeVar("R")
+S = TypeVar("S")
+T = TypeVar("T")
 
 
 class Ring(NamedTuple):
     """The axes of a mesh along which rows are split."""
 
     mesh: AbstractMesh
-    axes: tuple[Any, ...]
+    axes: tuple[Hashable, ...]
 
     @property
     def size(self) -> int:
         """The number of devices that share the rows."""
         return math.prod(self.mesh.shape[axis] for axis in self.axes)
 
-    def shift(self, tree: Any, steps: int = 1) -> Any:
+    def shift(self, tree: T, steps: int = 1) -> T:
         """Inside `map`: pass each device's block on to its neighbour."""
         pairs = [(i, (i + steps) % self.size) for i in range(self.size)]
         return jax.lax.ppermute(tree, self.axes, pairs)
 
-    def pad(self, tree: Any, mode: str = "edge") -> Any:
+    def pad(self, tree: Tree, mode: str = "edge") -> Tree:
         """Lengthen each leaf's first axis to a multiple of `size`."""
         return to_multiple(tree, self.size, zeros=mode != "edge")
 
-    def map(self, function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
+    def map(self, function: Callable[[S, R], T], shared: S, rows: R) -> T:
         """`function(shared, a device's rows)`, joined along the first axis."""
         split = PartitionSpec(self.axes)
         run = jax.shard_map(
@@ -65,7 +70,7 @@ def spread_over(ring: Ring | None) -> Iterator[None]:
         _ring.reset(token)
 
 
-def on_devices(function: Callable[[Any], Any], inputs: Any, keeps_rows: bool) -> Any:
+def on_devices(function: Callable[[S], T], inputs: S, keeps_rows: bool) -> T:
     """`function(inputs)`, with a current ring if any input lives on several devices.
 
     Explicit mesh axes turn automatic inside, so that formulas need not know of them. Results are
@@ -81,7 +86,7 @@ def on_devices(function: Callable[[Any], Any], inputs: Any, keeps_rows: bool) ->
     axes = (named[0] if isinstance(named[0], tuple) else (named[0],)) if named else mesh.axis_names
     automatic = mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
-    def spread(inputs: Any) -> Any:
+    def spread(inputs: S) -> T:
         with spread_over(Ring(automatic, axes) if named or not mesh.explicit_axes else None):
             return function(inputs)
 

@@ -8,7 +8,7 @@ where every formula is as finite as on the data.
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from kedict_jax.runtime.jit import jit
 from kedict_jax.runtime.placement import stays_on_device
 from kedict_jax.runtime.precision import weakly_typed
 from kedict_jax.runtime.tracing import is_direct_call
-from kedict_jax.runtime.types import Tree
+from kedict_jax.runtime.types import Num, Tree
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -35,7 +35,7 @@ def shared_size(count: int) -> int:
     return next(size for size in _SIZES if size >= count)
 
 
-def padded_size(rows: Any, limit: int) -> int | None:
+def padded_size(rows: Num, limit: int) -> int | None:
     """How many rows this array is padded to, or None if it is left alone."""
     count = len(rows)
     if not 1 < count <= limit or rows.size > _WIDEST or not is_direct_call():
@@ -46,17 +46,17 @@ def padded_size(rows: Any, limit: int) -> int | None:
 
 
 @jit
-def _pad_on_device(rows: Array, size: int, zeros: bool) -> Array:
+def _pad_on_device(rows: Num, size: int, zeros: bool) -> Array:
     filling = jnp.zeros_like(rows[-1]) if zeros else rows[-1]
     return jnp.broadcast_to(filling, (size, *rows.shape[1:])).at[: len(rows)].set(rows)
 
 
 @jit
-def _cut_on_device(values: Array, counts: tuple[int, ...]) -> Array:
+def _cut_on_device(values: Num, counts: tuple[int, ...]) -> Num:
     return values[tuple(map(slice, counts))]
 
 
-def pad_rows(rows: Any, size: int | None, zeros: bool = False) -> Any:
+def pad_rows(rows: Tree, size: int | None, zeros: bool = False) -> Tree:
     """The array with `size` rows: its own, then copies of its last or `zeros`."""
     if size is None or len(rows) == size:
         return rows
@@ -68,11 +68,11 @@ def pad_rows(rows: Any, size: int | None, zeros: bool = False) -> Any:
     return weakly_typed(padded) if getattr(rows, "weak_type", False) else padded
 
 
-def padded_rows(rows: Any, limit: int) -> Any:
+def padded_rows(rows: Tree, limit: int) -> Tree:
     return pad_rows(rows, padded_size(rows, limit))
 
 
-def unpadded(values: Any, *counts: int) -> Array:
+def unpadded(values: Tree, *counts: int) -> Tree:
     """The first `counts` entries along the leading axes."""
     if values.shape[: len(counts)] == counts:
         return values
@@ -104,7 +104,7 @@ def pad(item: Tree, limit: int) -> Tree:
 
 
 def padded(
-    limit: int | Callable[..., int], *names: str, result: Tree = ""
+    limit: int | Callable[..., int], *names: str, result: Tree = "", least: int = 0
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Decorate a function, so that a direct call runs at shared sizes and its result is cut back.
 
@@ -113,16 +113,21 @@ def padded(
     Args:
         limit: The most rows of an argument, or a function of the arguments that gives it.
         *names: The arguments that go through `pad`. They must be passed by position.
-        result: The arguments whose lengths the result's leading axes have, as in "X Y". For a tuple
-            of results it may be a tuple of such strings. An argument that is None stands for the
-            one before it.
+        result: The arguments whose lengths the result's leading axes have, as in "X Y". It is a
+            tuple of these for a tuple of results, and a dict of them for a named tuple's fields.
+            An argument that is None stands for the one before it.
+        least: The fewest rows that an array of points is given, so that more sizes share a program.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         places = {name: i for i, name in enumerate(inspect.signature(function).parameters)}
         chosen = {places[name] for name in names}
 
-        def cut(axes: str, found: Tree, args: tuple[Tree, ...]) -> Tree:
+        def cut(axes: Tree, found: Tree, args: tuple[Tree, ...]) -> Tree:
+            if isinstance(axes, tuple):
+                return tuple(cut(*pair, args) for pair in zip(axes, found, strict=True))
+            if isinstance(axes, dict):
+                return found._replace(**{n: cut(axes[n], getattr(found, n), args) for n in axes})
             counts: list[int] = []
             for name in axes.split():
                 counts.append(counts[-1] if (rows := args[places[name]]) is None else len(rows))
@@ -139,10 +144,9 @@ def padded(
                 shared = None
             if shared is None:
                 return function(*args, **kwargs)
-            found = function(*shared, **kwargs)
-            if isinstance(result, str):
-                return cut(result, found, args)
-            return jax.tree.map(lambda axes, part: cut(axes, part, args), result, found)
+            for i in chosen if least else ():
+                shared[i] = pad_rows(shared[i], max(len(shared[i]), least))
+            return cut(result, function(*shared, **kwargs), args)
 
         return call
 

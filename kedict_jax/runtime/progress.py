@@ -2,16 +2,23 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 from jax.core import Tracer
 
-_search_bars: list[Any] = []
+from kedict_jax.runtime.types import Num
+
+if TYPE_CHECKING:
+    from tqdm.auto import tqdm
+
+_search_bars: list["tqdm"] = []
 
 
 @contextlib.contextmanager
-def counting_bar(shown: bool, total: int, **labels: Any) -> Iterator[Callable[[int], Any]]:
+def counting_bar(
+    shown: bool, total: int, **labels: str | bool
+) -> Iterator[Callable[[int], object]]:
     """Gives a function that advances the bar by a count."""
     if not shown:
         yield lambda count: None
@@ -39,13 +46,13 @@ def search_bar(shown: bool, total: int) -> Iterator[None]:
             _search_bars.remove(bar)
 
 
-def _advance(loss: Any) -> None:
+def _advance(loss: Num) -> None:
     for bar in _search_bars:
         bar.set_postfix(loss=f"{float(loss):.6g}", refresh=False)
         bar.update()
 
 
-def report_step(loss: Any) -> None:
+def report_step(loss: Num) -> None:
     if isinstance(loss, Tracer):
         jax.debug.callback(_advance, loss)
     else:

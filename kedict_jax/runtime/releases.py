@@ -2,12 +2,44 @@
 
 import functools
 import importlib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
+from jax import Array
+from jax.sharding import AbstractMesh
+
+T = TypeVar("T")
+Aval = Any  # the type of a traced value, whose fields differ between releases
 
 _RELEASE = jax.__version_info__
+_NEWEST_TESTED = (0, 12, 1)
+
+
+def or_else(shortcut: Callable[[], T], fallback: T) -> T:
+    """What a look at JAX's internals gives, or `fallback` if they are not as it expects.
+
+    It is for what only saves time. The shortcut must run no code of a user, whose errors it hides.
+    """
+    try:
+        return shortcut()
+    except Exception:
+        return fallback
+
+
+def checked_once(probe: Callable[[], bool]) -> Callable[[], bool]:
+    """Whether a mechanism works: by the tests on the releases they know, and later by `probe`."""
+
+    @functools.cache
+    def works() -> bool:
+        if _RELEASE <= _NEWEST_TESTED:
+            return True
+        # A new thread is outside every transform and setting of the caller.
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(or_else, probe, False).result()
+
+    return works
 
 
 def _moved(name: str, *modules: str) -> Any:
@@ -20,25 +52,25 @@ trace_state = _moved("get_opaque_trace_state", "jax.extend.core", "jax.core")
 enable_x64 = _moved("enable_x64", "jax", "jax.experimental")
 
 
-def varying_axes(aval: Any) -> frozenset[Any]:
+def varying_axes(aval: Aval) -> frozenset[Hashable]:
     """The axes of a `shard_map` along which a value of this type may differ."""
     return aval.mat.varying if hasattr(aval, "mat") else getattr(aval, "vma", frozenset())
 
 
-def with_varying_axes(aval: Any, axes: frozenset[Any], mesh: Any) -> Any:
+def with_varying_axes(aval: Aval, axes: frozenset[Hashable], mesh: AbstractMesh) -> Aval:
     aval = aval.update(sharding=aval.sharding.update(mesh=mesh))
     if hasattr(aval, "mat"):
         return aval.update(manual_axis_type=aval.mat.update(varying=axes))
     return aval.update(vma=axes)
 
 
-def broadcast_over(value: Any, axes: tuple[Any, ...]) -> Any:
+def broadcast_over(value: Array, axes: tuple[Hashable, ...]) -> Array:
     """Marks a value as varying along more axes. Its gradient is summed over them."""
     lax: Any = jax.lax
     return lax.pcast(value, axes, to="varying") if hasattr(lax, "pcast") else lax.pvary(value, axes)
 
 
-def constant_loop(loop: Callable[[], Any]) -> Any:
+def constant_loop(loop: Callable[[], T]) -> T:
     """The result of a `while_loop` that no derivative passes through.
 
     JAX 0.7.2 fails on the second derivative of one that closes over a varied value, even unused.
@@ -57,7 +89,7 @@ _SAFE_OPTIONS = (
     if FUSES_WRONGLY
     else {}
 )
-_CPU_OPTIONS: dict[str, dict[str, Any]] = {
+_CPU_OPTIONS: dict[str, dict[str, object]] = {
     "quick": {
         "xla_backend_optimization_level": 0,
         "xla_llvm_disable_expensive_passes": True,
@@ -71,17 +103,17 @@ _CPU_OPTIONS: dict[str, dict[str, Any]] = {
 WRONG_WHEN_WIDE = {"atan", "atan2"} if (0, 7, 2) < _RELEASE < (0, 12, 1) else set()
 
 
-def _is_accepted(options: dict[str, Any]) -> bool:
-    try:
+def _is_accepted(options: dict[str, object]) -> bool:
+    def compiles() -> bool:
         with jax.default_device("cpu"):
             jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return True
+
+    return or_else(compiles, False)
 
 
 @functools.cache
-def cpu_options(kind: str) -> dict[str, Any]:
+def cpu_options(kind: str) -> dict[str, object]:
     """Those that this XLA knows, since any other is an error."""
     options = _CPU_OPTIONS[kind]
     if options and not _is_accepted(options):

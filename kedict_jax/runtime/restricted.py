@@ -8,7 +8,6 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +21,7 @@ from kedict_jax.runtime.conditions import nan_unless
 from kedict_jax.runtime.derivatives import batched_like, partial_jvp
 from kedict_jax.runtime.precision import is_float_array
 from kedict_jax.runtime.trees import Packed
+from kedict_jax.runtime.types import Tree
 
 
 def _nan_unless_zero(x: Array) -> Array:
@@ -43,16 +43,16 @@ def _unknown_map(inputs: Sequence[Array], like: Array) -> Array:
     return _times_unknown.bind(jnp.zeros_like(like) + total)
 
 
-def _moving(tangents: Any) -> list[Array]:
+def _moving(tangents: Tree) -> list[Array]:
     return [t for t in jax.tree.leaves(tangents) if not isinstance(t, SymbolicZero)]
 
 
 def restricted(
     value: Array,
     gaps: Sequence[Array],
-    operands: Any = (),
-    across: Callable[[Any, Any], Array] | None = None,
-    general: Callable[[Any], Array] | None = None,
+    operands: Tree = (),
+    across: Callable[[Tree, Tree], Array] | None = None,
+    general: Callable[[Tree], Array] | None = None,
 ) -> Array:
     """`value`, computed from `operands` by a formula that holds where the `gaps` are zero.
 
@@ -72,11 +72,11 @@ def restricted(
     context = contextvars.copy_context()  # a derivative is traced after the public call has ended
 
     @jax.custom_jvp
-    def result(value: Array, gaps: list[Array], operands: Packed[Any]) -> Array:
+    def result(value: Array, gaps: list[Array], operands: Packed[Tree]) -> Array:
         leaves = filter(is_float_array, jax.tree.leaves((gaps, operands)))
         return batched_like(jnp.stack([jnp.any(x > 0) for x in leaves]).any(), value)
 
-    def tangent_of(primals: Any, tangents: Any) -> Array:
+    def tangent_of(primals: Tree, tangents: Tree) -> Array:
         (value, gaps, operands), (slope, steps, moves) = primals, tangents
         slope = jnp.zeros_like(value) if isinstance(slope, SymbolicZero) else slope
         if _moving(steps) and across is not None:
@@ -93,7 +93,7 @@ def restricted(
         return slope + unknown * sum(sizes[1:], sizes[0]) if sizes else slope
 
     @functools.partial(result.defjvp, symbolic_zeros=True)
-    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def _(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
         return result(*primals), context.copy().run(tangent_of, primals, tangents)
 
     return result(value, list(gaps), Packed(operands))

@@ -7,7 +7,8 @@ evaluate a kernel are compiled. Once a value is traced, the same code builds JAX
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ParamSpec, TypeVar
+from types import ModuleType
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ from kedict_jax.runtime.per_device import axes_of, varied
 from kedict_jax.runtime.placement import platform
 from kedict_jax.runtime.releases import constant_loop
 from kedict_jax.runtime.tracing import is_direct_call, is_traced
+from kedict_jax.runtime.types import Flag, Index, Num, Scalar, Tree
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -30,7 +32,7 @@ T = TypeVar("T")
 LARGEST_ON_HOST = 2**16
 
 
-def namespace(*arrays: Any) -> Any:
+def namespace(*arrays: object) -> ModuleType:
     """NumPy for values on the host, and `jax.numpy` if any is a JAX array."""
     for array in arrays:
         if not isinstance(array, np.ndarray | np.generic) and isinstance(array, Array):
@@ -38,7 +40,12 @@ def namespace(*arrays: Any) -> Any:
     return np
 
 
-def fits_on_host(value: Any, largest: float = LARGEST_ON_HOST) -> bool:
+def magnitude(x: Num) -> Num:
+    """`abs`, whose result a type checker cannot infer for an array of either kind."""
+    return x.__abs__()
+
+
+def fits_on_host(value: object, largest: float = LARGEST_ON_HOST) -> bool:
     """Whether it is a concrete JAX array of numbers that is small, and not split over devices."""
     if isinstance(value, Tracer) or not isinstance(value, Array):
         return False
@@ -51,11 +58,11 @@ def to_host(tree: T, largest: float = LARGEST_ON_HOST) -> T:
 
 
 @jit
-def _copied(arrays: list[Any]) -> list[Array]:
+def _copied(arrays: list[Num]) -> list[Num]:
     return arrays
 
 
-def to_device(tree: Any) -> Any:
+def to_device(tree: Tree) -> Tree:
     """The tree with JAX arrays in place of NumPy's, as results have them."""
     leaves, structure = jax.tree.flatten(tree)
     # A compiled copy is ten times quicker than `device_put`, and scalars all share one shape.
@@ -68,7 +75,7 @@ def to_device(tree: Any) -> Any:
     )
 
 
-def _is_hosted(leaf: Any) -> bool:
+def _is_hosted(leaf: object) -> bool:
     return isinstance(leaf, np.ndarray | np.generic)
 
 
@@ -101,7 +108,7 @@ def staged(algorithm: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def runs_on_host(tree: Any) -> bool:
+def runs_on_host(tree: Tree) -> bool:
     """Whether dense linear algebra on these arrays belongs on the host, where nothing compiles."""
     rows = max((len(x) for x in jax.tree.leaves(tree) if getattr(x, "ndim", 0)), default=0)
     return not is_traced(tree) and (rows**2 <= LARGEST_ON_HOST or platform(tree) == "cpu")
@@ -121,27 +128,27 @@ def dense(algorithm: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def select(condition: Any, chosen: T, other: T) -> T:
+def select(condition: Flag, chosen: T, other: T) -> T:
     """One of two trees of the same structure."""
     if not isinstance(condition, Tracer):
         return chosen if condition else other
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def cond(condition: Any, chosen: Callable[[], T], other: Callable[[], T]) -> T:
+def cond(condition: Flag, chosen: Callable[[], T], other: Callable[[], T]) -> T:
     """Like `select`, but on the host the other tree is never computed."""
     if not isinstance(condition, Tracer):
         return chosen() if condition else other()
     return jax.lax.cond(condition, chosen, other)
 
 
-def switch(index: Any, branches: Sequence[Callable[..., T]], *operands: Any) -> T:
+def switch(index: Index, branches: Sequence[Callable[..., T]], *operands: Tree) -> T:
     if not isinstance(index, Tracer):
-        return branches[index](*operands)
+        return branches[int(index)](*operands)
     return jax.lax.switch(index, branches, *operands)
 
 
-def while_loop(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+def while_loop(goes_on: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
     while is_direct_call() or not is_traced(state):
         if not goes_on(state):
             return state
@@ -153,25 +160,25 @@ def while_loop(goes_on: Callable[[T], Any], step: Callable[[T], T], state: T) ->
     )
 
 
-def fori_loop(count: Any, step: Callable[[Any, T], T], state: T) -> T:
+def fori_loop(count: Index, step: Callable[[Tree, T], T], state: T) -> T:
     """`state = step(i, state)` for i = 0, ..., count − 1."""
     if not is_direct_call() and is_traced((count, state)):
         axes = axes_of((count, state))
         state = varied(state, axes)
 
-        def advance(i: Any, state: T) -> T:
+        def advance(i: Num, state: T) -> T:
             return varied(step(i, state), axes)
 
         if isinstance(count, Tracer):
             return jax.lax.fori_loop(np.int32(0), count, advance, state)
-        indices = np.arange(count, dtype=np.int32)  # a scan can be differentiated in reverse
+        indices = np.arange(int(count), dtype=np.int32)  # a scan has a reverse derivative
         return jax.lax.scan(lambda state, i: (advance(i, state), None), state, indices)[0]
     for i in range(count):
         state = step(np.int32(i), state)
     return state
 
 
-def map_loop(function: Callable[[Any], T], items: Any) -> T:
+def map_loop(function: Callable[[Tree], T], items: Tree) -> T:
     """`function` of each row of a tree of arrays, with the results stacked."""
     if not is_direct_call() and is_traced(items):
         return jax.lax.map(function, items)
@@ -182,14 +189,14 @@ def stacked(trees: Sequence[T]) -> T:
     return jax.tree.map(lambda *rows: namespace(*rows).stack(rows), *trees)
 
 
-def row_of(tree: T, index: Any) -> T:
+def row_of(tree: T, index: Index) -> T:
     """One row of stacked results."""
     return jax.tree.map(lambda leaf: namespace(leaf, index).asarray(leaf)[index], tree)
 
 
-def with_row(array: Any, index: Any, value: Any) -> Any:
+def with_row(array: Num, index: Index, value: Scalar) -> Num:
     """The array with one row replaced. On the host it is overwritten."""
-    if namespace(array, index, value) is jnp:
+    if isinstance(array, Array) or namespace(index, value) is jnp:
         return jnp.asarray(array).at[index].set(value)
     array[index] = value
     return array

@@ -16,3 +16,6 @@ Flag: TypeAlias = Num | np.bool_ | bool
 
 Tree: TypeAlias = Any
 """A pytree of unknown structure, which no static type describes."""
+
+Index: TypeAlias = Num | np.integer | int
+"""A place or a count, which may be traced."""

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.bq.observations import check_points_of
 from kedict_jax.core.arrays import as_count, as_point_set, default_key
 from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
@@ -15,6 +14,7 @@ from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.centring import centred_amid
 from kedict_jax.embeddings.means import kernel_mean
+from kedict_jax.gp.observations import check_points_of
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.matrices import gram
 from kedict_jax.measures.base import Measure, MeasureLike

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.bq.observations import check_points_of
 from kedict_jax.core.arrays import as_count, as_point_set
 from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.types import ArrayLike, Positions
 from kedict_jax.embeddings.centring import centred_amid
 from kedict_jax.embeddings.means import kernel_mean
+from kedict_jax.gp.observations import check_points_of
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.radial import IMQ
 from kedict_jax.kernels.stein import as_target, check_target, with_scores

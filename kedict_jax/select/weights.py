@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.bq.conditioning import condition
-from kedict_jax.bq.observations import check_points_of, observe
 from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.columns import matched
 from kedict_jax.core.constraints import as_finite
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.centring import centred_amid
 from kedict_jax.embeddings.means import double_mean, kernel_mean
+from kedict_jax.gp.conditioning import condition
+from kedict_jax.gp.observations import check_points_of, observe
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.centred import growing_part
 from kedict_jax.kernels.matrices import gram
@@ -84,9 +84,10 @@ def optimal_weights(
         k = centred_amid(k, as_measure(x))
         # The centred kernel vanishes at its centre. A constant makes it definite, at no cost.
         k += jax.lax.stop_gradient(gram(k, x).diagonal().mean())
-    if not nonnegative:
-        return condition(k, P, data, 0.0, jnp.inf if sum_to_one else None).weights
     check_points_of(P, x)
+    if not nonnegative:
+        offset = jnp.inf if sum_to_one else None
+        return to_device(to_host(condition(k, P, data, 0.0, offset=offset)[0].weights)[:, 0])
     if sum_to_one and not is_traced(mass := P.mass) and not to_host(mass) > 0:
         raise ValueError(f"weights that are not negative cannot sum to P's mass, which is {mass}")
     means = kernel_mean(k, P, as_point_set(to_host(x), "x"))

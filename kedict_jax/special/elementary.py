@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kedict_jax.runtime.staging import namespace
+from kedict_jax.runtime.types import Num
 from kedict_jax.special.polynomials import horner
 
 # Up to this many coordinates, a sum written out term by term beats a reduction on the CPU.
@@ -43,7 +44,7 @@ def hypot(a: Array, b: Array) -> Array:
     return size * jnp.sqrt((a / size) ** 2 + (b / size) ** 2)
 
 
-def safe_sqrt(square: Array) -> Array:
+def safe_sqrt(square: Num) -> Array:
     """√x, with value and derivative 0 for x ≤ 0."""
     vanishes, xp = square <= 0, namespace(square)
     return xp.where(vanishes, 0, xp.sqrt(xp.where(vanishes, 1, square)))

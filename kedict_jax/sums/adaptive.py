@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from kedict_jax.runtime.derivatives import batched_like, partial_jvp
-from kedict_jax.runtime.jit import slow_to_optimise
+from kedict_jax.runtime.inspection import slow_to_optimise
 from kedict_jax.runtime.types import Tree
 from kedict_jax.special.gauss_rules import legendre_rule
 from kedict_jax.sums.series import series_sum

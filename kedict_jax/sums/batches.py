@@ -11,7 +11,7 @@ from jax import Array
 from kedict_jax.runtime import trees
 from kedict_jax.runtime.chunks import in_chunks, joined, to_multiple
 from kedict_jax.runtime.derivatives import partial_jvp
-from kedict_jax.runtime.jit import count_operations
+from kedict_jax.runtime.inspection import count_operations
 from kedict_jax.runtime.mesh import current_ring
 from kedict_jax.runtime.placement import platform
 from kedict_jax.runtime.trees import Packed

@@ -6,7 +6,7 @@ import pytest
 from definitions import definition
 from numpy.testing import assert_allclose
 from pairs import INTERVAL, NORMAL
-from scipy import optimize, stats
+from scipy import optimize, spatial, stats
 
 import kedict_jax as kd
 from kedict_jax import bq
@@ -30,6 +30,7 @@ def embeddings(k, P, x):
     )
 
 
+@pytest.mark.portable
 def test_posterior_is_the_gaussian_conditional():
     k, values, probe = 2.0 * K.ExpQuad(0.6), np.stack([Y, Y**2], axis=1), np.array([0.3, 2.0])
     means, double = embeddings(k, NORMAL, X)
@@ -94,6 +95,29 @@ def test_likelihood_and_its_gradient_match_scipy():
     value, slope = jax.value_and_grad(bq.log_marginal_likelihood)(K.ExpQuad(1.0), x, np.sin(x), 0.1)
     assert_allclose(value, exact(1.0))
     assert_allclose(slope.lengthscale, (exact(1 + 1e-5) - exact(1 - 1e-5)) / 2e-5, rtol=1e-6)
+
+
+@pytest.mark.optimised
+def test_a_jitted_posterior_predicts_many_points():
+    rng = np.random.default_rng(0)
+    x, probes, shape = rng.normal(size=(300, 3)), rng.normal(size=(20_000, 3)), np.eye(3) + 1
+    y, root = np.sin(x.sum(axis=1)), np.linalg.cholesky(np.linalg.inv(shape))
+
+    def gram(a, b):
+        return np.exp(-spatial.distance.cdist(a @ root, b @ root, "sqeuclidean") / 2)
+
+    @jax.jit
+    def solve(k, x, probes):
+        post = bq.posterior(k, M.Gaussian(np.zeros(3), std=1.0), x, y, 0.01)
+        return post.mean, *post.predict(probes, return_std=True)
+
+    inverse, cross = np.linalg.inv(gram(x, x) + 0.01 * np.eye(300)), gram(probes, x)
+    height = (2 * np.pi) ** 1.5 * np.linalg.det(shape) ** 0.5
+    means = height * stats.multivariate_normal(cov=shape + np.eye(3)).pdf(x)
+    integral, mean, std = solve(K.ExpQuad(matrix=shape), x, probes)
+    assert_allclose(integral, means @ inverse @ y, atol=1e-10)
+    assert_allclose(mean, cross @ inverse @ y, atol=1e-9)
+    assert_allclose(std**2, 1 - np.sum(cross @ inverse * cross, axis=1), atol=1e-9)
 
 
 NOISY_X = np.linspace(0, 5, 30)
@@ -201,6 +225,7 @@ class TestAutomatic:
         assert covered >= 35
 
 
+@pytest.mark.portable
 def test_a_given_kernel_with_noise_in_float32():
     x, y = np.float32(NOISY_X), np.float32(NOISY_Y)
     post = bq.from_data(M.Lebesgue(0, 5), x, np.stack([y, -y / 1000], 1), K.ExpQuad(1e6), "fit")

@@ -10,25 +10,29 @@ from numpy.testing import assert_allclose
 import kedict_jax as kd
 from kedict_jax import bq
 from kedict_jax import measures as M
-from kedict_jax.bq import models
-from kedict_jax.bq.default_prior import Prior
-from kedict_jax.bq.hyperparameters import read_noise
-from kedict_jax.bq.observations import observe
-from kedict_jax.bq.product_kernels import (
+from kedict_jax.bq.automatic import posterior_from
+from kedict_jax.bq.priors.default import DefaultPrior
+from kedict_jax.bq.priors.models import Choice
+from kedict_jax.bq.priors.product_kernels import (
     FACTORS,
     cube_means,
     lengthscale_slopes,
     normal_means,
     product_gram,
 )
-from kedict_jax.bq.values import standardise
-from kedict_jax.bq.views import standard_normal_views
+from kedict_jax.bq.priors.views import standard_normal_views
+from kedict_jax.gp.observations import observe, read_noise
+from kedict_jax.gp.standardising import standardise
 from kedict_jax.runtime.staging import to_host
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(30, 2))
 Y = np.c_[np.sin(2 * X[:, 0]) + RNG.normal(0, 0.1, 30), X[:, 1] ** 2]
 GRID = np.stack(np.meshgrid(*[np.linspace(0, 1, 9)] * 2), axis=-1).reshape(-1, 2)
+
+
+def chosen_on(rows, P, x, y, noise=0.0):
+    return posterior_from(P, observe(None, x, y), None, noise, choice=Choice(most_rows=rows))
 
 
 @pytest.mark.parametrize("factor", FACTORS, ids=range(len(FACTORS)))
@@ -56,7 +60,7 @@ def test_the_search_has_the_gradient_of_the_restricted_likelihood(index, noise):
     data = to_host(observe(None, X, Y))
     problem = standardise(data, *to_host(read_noise(noise, data)), 1e-16)
     start = np.array([-0.9, -0.5, 0.3] + [-1.0] * (noise != 0))
-    prior = Prior(FACTORS, np.int32(index), standard_normal_views(X).each[0], problem, start)
+    prior = DefaultPrior(FACTORS, np.int32(index), standard_normal_views(X).each[0], problem, start)
 
     def loss(t):
         heights = np.exp(0.85 / (1 + np.exp(-t[2])) * (np.sum(X**2, axis=1) - 2) / 2)
@@ -108,30 +112,28 @@ def test_a_gram_matrix_in_strips_matches_the_definition():
 
 
 @pytest.mark.parametrize("noise", [0.0, np.linspace(1e-4, 4e-4, 120), "fit"], ids=range(3))
-def test_a_prior_chosen_on_some_rows_is_conditioned_on_all(monkeypatch, noise):
+def test_a_prior_chosen_on_some_rows_is_conditioned_on_all(noise):
     P = M.Uniform(0.0, 1.0)
     x = bq.next_nodes(P, 120)
     y = np.sin(3 * x) + np.any(noise != 0) * np.random.default_rng(2).normal(0, 0.015, 120)
     whole = bq.from_data(P, x, y, noise=noise)
-    monkeypatch.setattr(models, "_MOST_SEARCHED_ROWS", 40)
-    post = bq.from_data(P, x, y, noise=noise)
+    post = chosen_on(40, P, x, y, noise)
     assert np.count_nonzero(post.weights) == 120
     assert abs(post.mean - (1 - np.cos(3)) / 3) < 3 * post.std
     assert post.std < max(2 * whole.std, 1e-9)
 
 
-def test_repeats_do_not_crowd_out_the_rows_that_choose_the_prior(monkeypatch):
+def test_repeats_do_not_crowd_out_the_rows_that_choose_the_prior():
     P = M.Uniform(0.0, 1.0)
     x = np.repeat(bq.next_nodes(P, 20), 10)
     whole = bq.from_data(P, x, np.abs(x - 0.3))
-    monkeypatch.setattr(models, "_MOST_SEARCHED_ROWS", 20)
-    post = bq.from_data(P, x, np.abs(x - 0.3))
+    post = chosen_on(20, P, x, np.abs(x - 0.3))
     assert_allclose([post.mean, post.std], [whole.mean, whole.std], rtol=1e-3)
 
 
-def test_the_error_bar_of_many_nodes_covers_the_tail_beyond_them(monkeypatch):
-    monkeypatch.setattr(models, "_MOST_SEARCHED_ROWS", 256)  # for speed
-    post = bq.integrate(lambda x: x**-0.5, M.Uniform(0.0, 1.0), 1500, vectorized=True)
+def test_the_error_bar_of_many_nodes_covers_the_tail_beyond_them():
+    x = np.asarray(bq.next_nodes(P := M.Uniform(0.0, 1.0), 1500))
+    post = chosen_on(256, P, x, x**-0.5)
     low, high = post.interval()
     assert low < 2 < high < low + 1e-7
 
@@ -151,8 +153,7 @@ def test_the_error_bar_covers_where_the_nodes_leave_gaps(P, x, f, exact):
     assert low < exact < high and post.std < exact / 2
 
 
-def test_subsets_and_groups_of_nodes_agree_under_jit(monkeypatch):
-    monkeypatch.setattr(models, "_MOST_SEARCHED_ROWS", 20)
+def test_subsets_and_groups_of_nodes_agree_under_jit():
     P, y = M.Gaussian(np.full(2, 0.5), std=0.3), abs(GRID - [0.4, 0.7]).prod(axis=1)
-    direct, traced = bq.from_data(P, GRID, y), jax.jit(bq.from_data)(P, GRID, y)
+    direct, traced = (f(20, P, GRID, y) for f in (chosen_on, jax.jit(chosen_on, static_argnums=0)))
     assert_allclose([traced.mean, traced.std], [direct.mean, direct.std], rtol=1e-3)

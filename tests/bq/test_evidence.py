@@ -39,6 +39,7 @@ def test_a_narrow_regression(dim, n, x64):
         )
 
 
+@pytest.mark.portable
 def test_a_skewed_posterior_on_the_half_line():
     found = bq.log_evidence(lambda rate: math.log(rate) - 30 * rate, M.Exponential(1.0), 64)
     check(found, -2 * math.log(31), 1e-2)

@@ -52,14 +52,16 @@ CASES = {
 
 
 @pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize("name", CASES)
-def test_intervals_cover_and_are_not_idle(name, x64):
-    f, P, exact, width = CASES[name]
-    with enable_x64(x64):
-        P = jax.tree.map(lambda leaf: np.asarray(leaf, float if x64 else np.float32), P)
-        posts = [bq.integrate(f, P, 64, key=seed, vectorized=True) for seed in range(6)]
-        assert sum(covers(post, exact) for post in posts) >= 5
-        assert np.median([post.interval()[1] - post.mean for post in posts]) < width
+def test_intervals_cover_and_are_not_idle(x64):
+    """Of 66 intervals, 59 cover with probability 0.98 at a level of 95%, and 2e-4 at 70%."""
+    covered = {}
+    for name, (f, P, exact, width) in CASES.items():
+        with enable_x64(x64):
+            P = jax.tree.map(lambda leaf: np.asarray(leaf, float if x64 else np.float32), P)
+            posts = [bq.integrate(f, P, 64, key=seed, vectorized=True) for seed in range(6)]
+            covered[name] = sum(covers(post, exact) for post in posts)
+            assert np.median([post.interval()[1] - post.mean for post in posts]) < width, name
+    assert min(covered.values()) >= 5 and sum(covered.values()) >= 59, covered
 
 
 def test_twenty_dimensions_beat_sobols_average():
@@ -120,6 +122,7 @@ def test_equal_values_are_no_proof_of_a_constant():
     assert rare.converged and abs(rare.mean - special.ndtr(-3.5)) < 1e-4
 
 
+@pytest.mark.portable
 def test_relative_tolerances_and_one_for_each_output():
     post = bq.integrate(lambda x: [1e-9 * math.exp(x), abs(x - 0.3)], UNIT, rtol=[1e-2, 1e-3])
     assert post.converged

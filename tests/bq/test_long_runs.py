@@ -13,8 +13,8 @@ from scipy import optimize
 import kedict_jax as kd
 from kedict_jax import bq
 from kedict_jax import measures as M
-from kedict_jax.bq import spectral
-from kedict_jax.bq.sequences import sequence_for
+from kedict_jax.bq.sequences import spectral
+from kedict_jax.bq.sequences.groups import sequence_for
 
 N = 2**14
 UNIT, NORMAL = M.Uniform(0.0, 1.0), M.Gaussian(0.0, std=1.0)

@@ -1,4 +1,5 @@
 import gc
+import typing
 import weakref
 from pathlib import Path
 
@@ -165,22 +166,25 @@ def test_a_loss_with_args_is_read_anew_and_compiled_once(caplog):
         kd.fit(loss, 0.0, args=NEWCOMB)
 
 
-def test_a_loss_with_args_is_traced_again_only_if_what_it_reads_has_changed():
-    traces, settings = [], {"shift": [0.0]}
+def test_a_loss_with_args_reads_the_present_state(tmp_path):
+    settings, path = {"gain": 1.0}, tmp_path / "shift.txt"
 
-    def shift():
-        return settings["shift"][0]
+    class Level(typing.NamedTuple):
+        height: float
 
-    def loss(v, data):
-        traces.append(1)
-        return jnp.sum((v - data - shift()) ** 2)
+        def predict(self):
+            return settings["gain"] * self.height + np.random.uniform()
 
-    kd.fit(loss, 0.0, args=(NEWCOMB,))
-    count = len(traces)
-    assert kd.fit(loss, 0.0, args=(NEWCOMB + 1,)).model == approx(NEWCOMB.mean() + 1)
-    assert len(traces) == count
-    settings["shift"][0] = 10.0
-    assert kd.fit(loss, 0.0, args=(NEWCOMB,)).model == approx(NEWCOMB.mean() + 10)
+    def loss(model, data):
+        return jnp.sum((model.predict() - data - np.loadtxt(path)) ** 2)
+
+    for gain, shift, seed in [(1.0, 0.0, 0), (2.0, 0.0, 0), (2.0, 10.0, 0), (2.0, 10.0, 1)]:
+        settings["gain"] = gain
+        np.savetxt(path, [shift])
+        np.random.seed(seed)
+        draws = np.random.RandomState(seed).uniform(size=2)  # one for each trace
+        height = kd.fit(loss, Level(0.0), args=(NEWCOMB,)).model.height
+        assert abs(NEWCOMB.mean() + shift - gain * height - draws).min() < 1e-5
 
 
 def test_an_object_in_args_is_read_anew():

@@ -17,6 +17,7 @@ LAYERS = [
     ["measures"],
     ["kernels"],
     ["embeddings"],
+    ["gp"],
     ["bq", "estimate", "gof", "devices", "interop"],
     ["select", "plot"],
     ["__init__", "__main__"],
@@ -41,6 +42,31 @@ def test_imports_point_only_to_earlier_layers():
             (path, part) for part in set(imported_parts(path)) - {own} if LEVEL[part] >= LEVEL[own]
         ]
     assert not wrong
+
+
+def dotted_names(path):
+    """Everything that the file imports, and each chain of attributes that it reads."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from (prefix + alias.name for alias in node.names)
+        elif isinstance(node, ast.Attribute):
+            yield ast.unparse(node)
+
+
+def uses_outside_runtime(pattern):
+    paths = (path for path in PACKAGE.rglob("*.py") if path.parent.name != "runtime")
+    return [
+        (path, name) for path in paths for name in dotted_names(path) if re.match(pattern, name)
+    ]
+
+
+def test_only_runtime_touches_the_internals_of_jax():
+    assert not uses_outside_runtime(r"jax\.(core|extend|interpreters|_src|make_jaxpr)\b")
+
+
+def test_only_runtime_cuts_padding_off():
+    assert not uses_outside_runtime(r"kedict_jax\.runtime\.padding\.(unpadded|shared_size)")
 
 
 def test_no_modules_import_in_a_circle():

@@ -1,14 +1,14 @@
 """The values in units of their own spread, so that nothing later depends on their scale."""
 
-from typing import Any
-
+import jax
 import numpy as np
 
-from kedict_jax.bq.likelihood import search_jitter
-from kedict_jax.bq.observations import Observations
 from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import Pytree, rebuilt
-from kedict_jax.runtime.staging import detached, namespace, row_of, staged
+from kedict_jax.gp.likelihood import search_jitter
+from kedict_jax.gp.observations import Observations
+from kedict_jax.runtime.staging import detached, magnitude, namespace, row_of, staged
+from kedict_jax.runtime.types import Num
 
 
 class Standardised(Pytree):
@@ -18,37 +18,33 @@ class Standardised(Pytree):
     """
 
     data: Observations
-    centres: Any
-    unit: Any
-    known_noise: Any
-    jitter: Any
+    centres: Num
+    unit: Num
+    known_noise: Num | None
+    jitter: Num
     fit_noise: bool = static()
 
     @property
     def is_exact(self) -> bool:
         return self.known_noise is None and not self.fit_noise
 
-    def using(self, used: Any) -> "Standardised":
+    def using(self, used: Num) -> "Standardised":
         return rebuilt(self, data=self.data.using(self.data.used & used))
 
-    def at(self, rows: Any) -> "Standardised":
+    def at(self, rows: Num) -> "Standardised":
         """These observations alone, for a scalar-valued kernel."""
         x, y, used = row_of((self.data.x, self.data.y, self.data.used), rows)
-        noise = row_of(self.known_noise, rows) if np.ndim(self.known_noise) else self.known_noise
+        noise = jax.tree.map(lambda n: row_of(n, rows) if n.ndim else n, self.known_noise)
         return rebuilt(self, data=rebuilt(self.data, x=x, y=y).using(used), known_noise=noise)
 
-    def padded(self) -> "Standardised":
-        data = self.data.padded()
-        return rebuilt(self, data=data, known_noise=data.padded_noise(self.known_noise))
 
-
-def binary_scale(values: Any) -> Any:
+def binary_scale(values: Num) -> Num:
     """A power of two near each column's largest size. Dividing by it rounds nothing."""
-    xp, largest = namespace(values), abs(detached(values)).max(axis=0)
+    xp, largest = namespace(values), magnitude(detached(values)).max(axis=0)
     return xp.ldexp(xp.ones_like(largest), xp.frexp(largest)[1] - 1)
 
 
-def root_mean_square(values: Any) -> Any:
+def root_mean_square(values: Num) -> Num:
     """Of each column, without overflow; 1 where that is zero."""
     xp, scale = namespace(values), binary_scale(values)
     squares = ((values / scale[None]) ** 2).mean(axis=0)
@@ -56,7 +52,7 @@ def root_mean_square(values: Any) -> Any:
 
 
 @staged
-def standardise(data: Observations, known: Any, fit_noise: bool, eps: float) -> Standardised:
+def standardise(data: Observations, known: Num | None, fit_noise: bool, eps: float) -> Standardised:
     """`eps` is the precision in which the values were given. Exact repeats drop out."""
     xp, count, dtype = namespace(data.x, data.y), len(data.used), data.y.dtype
     used = data.first_occurrences() if known is None and not fit_noise else data.used

@@ -4,17 +4,18 @@ The Gram matrix of such a kernel has one distinct column, and a fast transform d
 A point is a row of 32-bit binary fractions. Everything here runs on the host.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import scipy
 from jax import Array
 
-from kedict_jax.bq.views import LOW_DIMENSION
+from kedict_jax.bq.priors.views import LOW_DIMENSION
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.pytree import Pytree
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.periodic import PeriodicSobolev, Walsh
+from kedict_jax.runtime.types import Num
 from kedict_jax.special.cube_points import cell_centres, hashed_cube, scrambled_directions
 
 LEVELS = 24
@@ -31,8 +32,8 @@ class Sequence(Pytree):
     The kernels are Π_j (1 + γ_j η(x_j − y_j)), with one η for each of `orders`, roughest first.
     """
 
-    generators: Any
-    shift: Any
+    generators: Num
+    shift: Num
 
     orders: ClassVar[tuple[int, ...]]
     # The least variance of the error that is believed, over that of the finest frequencies.
@@ -62,7 +63,7 @@ class Sequence(Pytree):
     def eta(self, order: int, offsets: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def kernel(self, order: int, weights: Any) -> Kernel:
+    def kernel(self, order: int, weights: Num) -> Kernel:
         raise NotImplementedError
 
     def transform(self, values: np.ndarray) -> np.ndarray:
@@ -102,7 +103,7 @@ class Lattice(Sequence):
         t *= 1 - t
         return 2 * np.pi**2 * (1 / 6 - t) if order == 1 else 2 / 3 * np.pi**4 * (1 / 30 - t * t)
 
-    def kernel(self, order: int, weights: Any) -> Kernel:
+    def kernel(self, order: int, weights: Num) -> Kernel:
         return PeriodicSobolev(order, weights)
 
     def transform(self, values: np.ndarray) -> np.ndarray:
@@ -126,7 +127,7 @@ class Net(Sequence):
         powers = np.append(0, ratio ** np.arange(31, -1, -1))  # to the number of shared digits
         return ((1 - powers) / (1 - ratio) - powers)[np.frexp(offsets)[1]]
 
-    def kernel(self, order: int, weights: Any) -> Kernel:
+    def kernel(self, order: int, weights: Num) -> Kernel:
         return Walsh(float(order), weights)
 
     def transform(self, values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Nodes and values, checked and laid out as the rows of one linear system."""
 
-from typing import Any
+from typing import Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,20 @@ from kedict_jax.core.arrays import Shape, as_float, as_point_set, point_size, to
 from kedict_jax.core.constraints import NonNegative, as_finite
 from kedict_jax.core.fields import real, static
 from kedict_jax.core.pytree import Pytree, rebuilt, unchecked
-from kedict_jax.core.types import Parameter
+from kedict_jax.core.types import ArrayLike, Parameter
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.matrices import gram
 from kedict_jax.measures.base import Measure
-from kedict_jax.runtime.padding import CUBIC, pad_rows, padded_size
+from kedict_jax.runtime.padding import TooLarge, pad, pad_rows
 from kedict_jax.runtime.staging import namespace, row_of, to_device
 from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.types import Num, Scalar
 
 # The Gram matrix of this many rows takes 512 MiB, and a fit holds several arrays of its size.
 MAX_NODES = 8192
+
+A = TypeVar("A", bound=Num)
+Noise = ArrayLike | Literal["fit"]
 
 
 class Observations(Pytree):
@@ -28,8 +32,12 @@ class Observations(Pytree):
 
     x: Parameter = real()
     y: Parameter = real()
-    outputs: Any
+    outputs: Num | None
     output_count: int = static()  # 0 for a scalar-valued kernel
+
+    def __len__(self) -> int:
+        """The number of rows."""
+        return self.y.size if self._observes_all else len(self.y)
 
     @property
     def _observes_all(self) -> bool:
@@ -45,19 +53,24 @@ class Observations(Pytree):
         return () if self._observes_all else self.y.shape[1:]
 
     @property
-    def used(self) -> Any:
-        """For each row, whether it holds an observation."""
-        return np.ones(self.y.size if self._observes_all else len(self.y), bool)
+    def result_shape(self) -> Shape:
+        """That of an integral, or of a prediction at one point."""
+        return ((self.output_count,) if self.output_count else ()) + self.integrand_shape
 
     @property
-    def basis(self) -> Any:
+    def used(self) -> Num:
+        """For each row, whether it holds an observation."""
+        return np.ones(len(self), bool)
+
+    @property
+    def basis(self) -> Num:
         """For each row, the indicator of its output."""
         identity = np.eye(max(self.output_count, 1), dtype=self.y.dtype)
         if self.outputs is None:
             return self.masked(np.tile(identity, (len(self.y), 1)))
         return self.masked(row_of(identity, self.outputs))
 
-    def masked(self, rows: Any) -> Any:
+    def masked(self, rows: A) -> A:
         """The array with zeros in the rows that are not used."""
         return rows
 
@@ -70,7 +83,7 @@ class Observations(Pytree):
             return self.masked(blocks.reshape(-1, *blocks.shape[2:]))
         return self.masked(blocks[jnp.arange(len(blocks)), self.outputs])
 
-    def covariance(self, k: Kernel, noise: Array | float) -> Array:
+    def covariance(self, k: Kernel, noise: Scalar) -> Array:
         matrix = self.rows(gram(k, self.x))
         if self.outputs is None:
             matrix = matrix.reshape(len(matrix), -1)
@@ -78,7 +91,7 @@ class Observations(Pytree):
             matrix = matrix[:, jnp.arange(len(matrix)), self.outputs]
         return matrix + jnp.diag(jnp.broadcast_to(jnp.ravel(noise), len(matrix)))
 
-    def first_occurrences(self) -> Any:
+    def first_occurrences(self) -> Num:
         """False for a row that repeats an earlier one, and so adds nothing without noise."""
         xp = namespace(self.x, self.y, self.outputs)
         points = xp.repeat(as_point_set(self.x, "x"), len(self.values) // len(self.x), axis=0)
@@ -87,34 +100,32 @@ class Observations(Pytree):
         differs = (table[order][1:] != table[order][:-1]).any(axis=1)
         return xp.concatenate([np.ones(1, bool), differs])[xp.argsort(order)]
 
-    def using(self, used: Any) -> "Observations":
+    def using(self, used: Num) -> "Observations":
         """The same observations, of which only these rows count."""
         return unchecked(MaskedObservations, vars(self) | {"is_used": used})
 
-    def padded(self) -> "Observations":
-        """At a size that small problems share."""
-        size = padded_size(self.x, CUBIC * len(self.x) // len(self.used))
-        x, y, outputs = jax.tree.map(lambda a: pad_rows(a, size), (self.x, self.y, self.outputs))
-        used = pad_rows(self.used, len(y) * len(self.used) // len(self.y), zeros=True)
-        return rebuilt(self, x=x, y=y, outputs=outputs).using(used)
-
-    def padded_noise(self, noise: Any) -> Any:
-        """A variance for each row, at the size of these observations."""
-        return pad_rows(noise, len(self.y)) if np.ndim(noise) else noise
-
 
 class MaskedObservations(Observations):
-    """Rows that are not `used` are padding or repeats, and drop out of every sum."""
+    """Rows that are not `used`, such as repeats, drop out of every sum."""
 
-    is_used: Any
+    is_used: Num
 
     @property
-    def used(self) -> Any:
+    def used(self) -> Num:
         return self.is_used
 
-    def masked(self, rows: Any) -> Any:
+    def masked(self, rows: A) -> A:
         shape = (-1,) + (1,) * (rows.ndim - 1)
         return namespace(rows, self.used).where(self.used.reshape(shape), rows, 0)
+
+
+@pad.register
+def _(data: Observations, limit: int) -> Observations:
+    if len(data) > limit:
+        raise TooLarge
+    x, y, outputs = (pad(part, limit) for part in (data.x, data.y, data.outputs))
+    shared = rebuilt(data, x=x, y=y, outputs=outputs)
+    return shared.using(pad_rows(data.used, len(shared), zeros=True))
 
 
 def check_size(rows: int) -> None:
@@ -126,12 +137,14 @@ def check_size(rows: int) -> None:
         )
 
 
-def check_points_of(P: Measure, x: Any) -> None:
+def check_points_of(P: Measure, x: Num) -> None:
     if point_size(x, "x") != P.event_size:
         raise ValueError(f"x has shape {x.shape}, but a point of P has shape {P.event_shape}")
 
 
-def observe(k: Kernel | None, x: Any, y: Any, outputs: Any = None) -> Observations:
+def observe(
+    k: Kernel | None, x: ArrayLike, y: ArrayLike, outputs: ArrayLike | None = None
+) -> Observations:
     if k is not None:
         check_is_kernel(k)
     x, y = as_finite(x, "x"), as_finite(y, "y")
@@ -151,17 +164,16 @@ def observe(k: Kernel | None, x: Any, y: Any, outputs: Any = None) -> Observatio
     return Observations(x, y, outputs, count)
 
 
-def _as_outputs(outputs: Any, count: int, n: int) -> Array:
-    if not is_traced(outputs):
-        outputs = to_numpy(outputs, "outputs")
-        if not np.isin(outputs, np.arange(count)).all():
-            raise ValueError(f"outputs must be indices below the kernel's {count} matrix outputs")
-    if outputs.shape != (n,):
-        raise ValueError(f"outputs has shape {outputs.shape}, but there are {n} nodes")
-    return to_device(outputs.astype(np.int32))
+def _as_outputs(outputs: ArrayLike, count: int, n: int) -> Array:
+    indices = jnp.asarray(outputs) if is_traced(outputs) else to_numpy(outputs, "outputs")
+    if not is_traced(indices) and not np.isin(indices, np.arange(count)).all():
+        raise ValueError(f"outputs must be indices below the kernel's {count} matrix outputs")
+    if indices.shape != (n,):
+        raise ValueError(f"outputs has shape {indices.shape}, but there are {n} nodes")
+    return to_device(indices.astype(np.int32))
 
 
-def as_noise(noise: Any, data: Observations) -> Array:
+def as_noise(noise: ArrayLike, data: Observations) -> Array:
     """A variance that all rows share, or one for each row."""
     noise = as_float(noise, "noise")
     shape = data.y.shape if data._observes_all else data.y.shape[:1]
@@ -169,3 +181,13 @@ def as_noise(noise: Any, data: Observations) -> Array:
         raise ValueError(f"noise has shape {noise.shape}: expected () or {shape}")
     NonNegative().check("noise", noise, {})
     return noise
+
+
+def read_noise(noise: Noise, data: Observations) -> tuple[Array | None, bool]:
+    """The known noise, which is None if there is none, and whether to fit it instead."""
+    if isinstance(noise, str):
+        if noise != "fit":
+            raise ValueError(f"noise must be a variance or 'fit', got {noise!r}")
+        return None, True
+    known = as_noise(noise, data)
+    return known if is_traced(known) or jax.device_get(known).any() else None, False

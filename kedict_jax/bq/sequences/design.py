@@ -1,25 +1,26 @@
 """The nodes of a run past the dense limit: a `Sequence` carried to P, and matched to any known."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 from jax import Array
 
 from kedict_jax.bq.design import placed
-from kedict_jax.bq.observations import MAX_NODES
-from kedict_jax.bq.sequences import LEVELS, Net, sequence_for
+from kedict_jax.bq.sequences.groups import LEVELS, Net, sequence_for
+from kedict_jax.gp.observations import MAX_NODES
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Box
-from kedict_jax.runtime.padding import LINEAR
 from kedict_jax.runtime.precision import float_type
 from kedict_jax.runtime.tracing import evaluated_now, is_traced
+from kedict_jax.runtime.types import Num
 
 MOST_POINTS = 2**LEVELS
+_PIECE = 16_384  # points that are placed at once
 _MARGIN = 16  # how many times wider than an unresolved end is the zone that it is compared with
 
 
-def _fingerprints(nodes: np.ndarray) -> np.ndarray:
+def _fingerprints(nodes: Num) -> np.ndarray:
     """64 bits for each node, which sort far sooner than its row. The mixing is SplitMix64's."""
     marks = np.zeros(len(nodes), np.uint64)
     for column in nodes.reshape(len(nodes), -1).T if len(nodes) else ():
@@ -65,7 +66,7 @@ class LongDesign:
             )
         self._P, self._dtype = P, float_type(P)
         with evaluated_now():
-            self.sequence = sequence_for(P.cube_size, min(max(n, LINEAR), MOST_POINTS), key)
+            self.sequence = sequence_for(P.cube_size, min(max(n, _PIECE), MOST_POINTS), key)
         self._pieces: list[Points] = []
         self._count = 0
 
@@ -90,14 +91,14 @@ class LongDesign:
     def points(self, n: int) -> Points:
         """The first n. Pieces of one size share a compiled program, and so round alike."""
         if n > self._count or not self._pieces:
-            count = max(-(-n // LINEAR), 1) * LINEAR
-            offsets, starts = self.sequence.offsets(count), range(self._count, count, LINEAR)
-            self._pieces += [self._piece(offsets[:, i : i + LINEAR]) for i in starts]
+            count = max(-(-n // _PIECE), 1) * _PIECE
+            offsets, starts = self.sequence.offsets(count), range(self._count, count, _PIECE)
+            self._pieces += [self._piece(offsets[:, i : i + _PIECE]) for i in starts]
             self._pieces = [Points(*map(np.concatenate, zip(*self._pieces, strict=True)))]
             self._count = count
         return Points(*(part[:n] for part in self._pieces[0]))
 
-    def match(self, n: int, seen: Any) -> Match:
+    def match(self, n: int, seen: Num) -> Match:
         count = len(seen)
         marks = np.concatenate([_fingerprints(seen), _fingerprints(self.points(n).nodes)])
         order = np.argsort(marks)
@@ -115,17 +116,17 @@ class LongDesign:
         is_first[rows[rows < count]] = False
         return Match(new, rows, np.flatnonzero(is_first[:count]))
 
-    def _adopt(self, seen: np.ndarray) -> None:
+    def _adopt(self, seen: Num) -> None:
         """A dense run has the same Sobol points, but may have rounded them otherwise."""
         own = self.points(MAX_NODES).nodes
         plan, given = (x.reshape(len(x), -1).astype(float) for x in (own, seen))
-        sizes = np.median(abs(plan), axis=0) + np.finfo(self._dtype).tiny
+        sizes = np.median(np.abs(plan), axis=0) + np.finfo(self._dtype).tiny
         tree = scipy.spatial.KDTree(np.arcsinh(plan / sizes))
         bound = 16 * float(np.finfo(self._dtype).eps)
         gaps, places = tree.query(np.arcsinh(given / sizes), p=np.inf, distance_upper_bound=bound)
         own[places[gaps < bound]] = seen[gaps < bound]
 
-    def covered(self, seen: Any) -> tuple[int, int]:
+    def covered(self, seen: Num) -> tuple[int, int]:
         """How many points it takes to pass all their nodes that are seen, and the others' count."""
         if not len(seen):
             return 0, 0
@@ -138,4 +139,4 @@ class LongDesign:
 
 def reach(count: int) -> int:
     """How far along the sequence to look for so many nodes, given repeats and failed values."""
-    return 2 * count + 4 * LINEAR
+    return 2 * count + 4 * _PIECE

@@ -1,48 +1,59 @@
 """The posterior past the dense limit, from the values on a `LongDesign` and any others."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.bq.conditioning import Posterior
-from kedict_jax.bq.long_design import Match, Points
-from kedict_jax.bq.observations import Observations
-from kedict_jax.bq.sequences import Sequence
-from kedict_jax.bq.spectral import average, group_size, interpolate, residuals_of
-from kedict_jax.bq.values import binary_scale
-from kedict_jax.bq.views import warp_points
+from kedict_jax.bq.priors.views import warp_points
+from kedict_jax.bq.sequences.design import Match, Points
+from kedict_jax.bq.sequences.groups import Sequence
+from kedict_jax.bq.sequences.spectral import average, group_size, interpolate, residuals_of
 from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.pytree import Pytree, unchecked
+from kedict_jax.gp.conditioning import Integral, Prediction
+from kedict_jax.gp.observations import Observations
+from kedict_jax.gp.posterior import Posterior, assemble
+from kedict_jax.gp.standardising import binary_scale
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure
-from kedict_jax.runtime.staging import detached, nans_allowed, to_device
+from kedict_jax.runtime.staging import detached, to_device
 from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.types import Num
 from kedict_jax.transforms import Cdf
 
 _CHECKED_NODES = 64
 
 
+class Pooled(NamedTuple):
+    """What the nodes that are not of the sequence give by themselves."""
+
+    mean: Num
+    std: Num
+    weights: Num
+
+
 class Solution(NamedTuple):
     """`mean`, `std` and `scale`, the root of the amplitude, have an entry for each integrand."""
 
-    mean: Any
-    std: Any
-    weights: Any
-    scale: Any
-    order: Any
-    coordinate_weights: Any
-    jitter: Any
+    mean: Num
+    std: Num
+    weights: Num
+    scale: Num
+    order: Num
+    coordinate_weights: Num
+    jitter: Num
 
 
-def _in_units(values: Any) -> tuple[np.ndarray, np.ndarray]:
+def _in_units(values: Num) -> tuple[np.ndarray, np.ndarray]:
     """From (n, integrands) to (integrands, n) in float64, with sizes near 1, and the units."""
     values = np.asarray(values, float)
-    unit = binary_scale(values)
+    unit = np.asarray(binary_scale(values))
     return np.ascontiguousarray((values / unit).T), unit
 
 
@@ -56,7 +67,7 @@ def _unresolved_error(zones: np.ndarray, weights: np.ndarray, centred: np.ndarra
     return error
 
 
-def _pooled(mean: Any, variance: Any, other_mean: Any, other_variance: Any) -> tuple[float, Any]:
+def _pooled(mean: Num, variance: Num, other_mean: Num, other_variance: Num) -> tuple[float, Num]:
     """The share of another estimate, by inverse variance, and the variance of the blend.
 
     A gap that the first cannot explain counts against the other. All integrands take one share.
@@ -68,9 +79,9 @@ def _pooled(mean: Any, variance: Any, other_mean: Any, other_variance: Any) -> t
 
 
 def _solve(
-    sequence: Sequence, points: Points, match: Match, mass: float, y: Any, dense: Any
+    sequence: Sequence, points: Points, match: Match, mass: float, y: Num, dense: Pooled | None
 ) -> Solution:
-    """On the host. `dense` is None, or the mean, std and weights that the other nodes give."""
+    """On the host."""
     values, unit = _in_units(y)
     centres = values[:, match.rows[0]]  # equal values become exact zeros
     centred = values[:, match.rows] - centres[:, None]
@@ -78,22 +89,24 @@ def _solve(
     shift = (centred * found.weights).sum(axis=1)
     hidden = _unresolved_error(points.zones, found.weights, centred - shift[:, None])
     mean, variance = centres + shift, found.variances + hidden**2
-    weights: Any = np.bincount(match.rows, found.weights, len(y))
+    weights: Num = np.bincount(match.rows, found.weights, len(y))
     if dense is not None:
-        other_mean, other_std = (np.ravel(part).astype(float) / unit / mass for part in dense[:2])
+        other_mean, other_std = (
+            np.ravel(part).astype(float) / unit / mass for part in (dense.mean, dense.std)
+        )
         is_flat = np.ptp(values[:, match.others], axis=1) == 0  # which is no proof of a constant
         other_variance = np.where(is_flat & (variance > 0), np.inf, other_std**2)
         share, variance = _pooled(mean, variance, other_mean, other_variance)
         mean, weights = mean + share * (other_mean - mean), (1 - share) * weights
-        weights[match.others] = share * np.asarray(dense[2], float) / mass
-    rounding = float(np.finfo(y.dtype).eps) * (abs(values) @ abs(weights))
+        weights[match.others] = share * np.asarray(dense.weights, float) / mass
+    rounding = float(np.finfo(y.dtype).eps) * (np.abs(values) @ np.abs(weights))
     spectrum = found.spectrum
     solution = Solution(
         mass * mean * unit,
         mass * np.sqrt(variance + rounding**2) * unit,
         mass * weights,
         np.sqrt(found.amplitudes) * unit,
-        spectrum.order,
+        np.array(spectrum.order),
         spectrum.weights,
         spectrum.rounding / (1 + spectrum.column[0]),
     )
@@ -107,14 +120,16 @@ def _without_derivative(value: Array, values: Array) -> Array:
 
 
 @_without_derivative.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return _without_derivative(*primals), tangents[1].sum(axis=0) * np.nan
 
 
-def _solution(solve: Any, dim: int, y: Any, dense: Any) -> Solution:
+def _solution(
+    solve: Callable[[np.ndarray, Pooled | None], Solution], dim: int, y: Num, dense: Pooled | None
+) -> Solution:
     """The mean is differentiable in y at the chosen weights."""
 
-    def on_host(y: Any, dense: Any) -> Solution:
+    def on_host(y: Num, dense: Pooled | None) -> Solution:
         y = np.asarray(y)
         if not np.isfinite(y).all():  # only under a trace, where it could not be refused
             return Solution(*(np.full(part.shape, np.nan, y.dtype) for part in shapes))
@@ -122,7 +137,7 @@ def _solution(solve: Any, dim: int, y: Any, dense: Any) -> Solution:
             return solve(y, dense)
 
     sizes = y.shape[1:], y.shape[1:], y.shape[:1], y.shape[1:], (), (dim,), ()
-    shapes = Solution(*(jax.ShapeDtypeStruct(size, y.dtype) for size in sizes))
+    shapes = Solution._make(jax.ShapeDtypeStruct(size, y.dtype) for size in sizes)
     if is_traced(fixed := detached((y, dense))):
         found = jax.pure_callback(on_host, shapes, *fixed, vmap_method="sequential")
     else:
@@ -142,12 +157,12 @@ class LongProcess(Pytree):
     data: Observations
     measure: Measure
     sequence: Sequence
-    rows: Any
-    order: Any
-    coordinate_weights: Any
-    scale: Any
+    rows: Num
+    order: Num
+    coordinate_weights: Num
+    scale: Num
 
-    def _check_concrete(self, name: str, x: Any = None) -> None:
+    def _check_concrete(self, name: str, x: Num | None = None) -> None:
         if is_traced((self, x)):
             raise ValueError(f"past 8,192 nodes, {name} works only outside jit, vmap and grad")
 
@@ -155,13 +170,13 @@ class LongProcess(Pytree):
         self._check_concrete("kernel")
         return self.scale[0] ** 2 * self.sequence.kernel(int(self.order), self.coordinate_weights)
 
-    def _levels_of(self, x: Any, own_levels: np.ndarray) -> np.ndarray:
+    def _levels_of(self, x: Num, own_levels: np.ndarray) -> np.ndarray:
         """The quantile levels (d, q) of x, if those of the nodes lead back to their points."""
         P, nodes = self.measure, np.asarray(self.data.x)[np.asarray(self.rows)[:_CHECKED_NODES]]
         try:
             found, own = warp_points(Cdf(P), nodes).T, own_levels[:, :_CHECKED_NODES]
             if found.shape == own.shape and np.allclose(found, own, rtol=0, atol=1e-3):
-                return warp_points(Cdf(P), x).T.astype(float)
+                return np.asarray(warp_points(Cdf(P), x), float).T
         except NotImplementedError:
             pass
         raise NotImplementedError(
@@ -170,7 +185,7 @@ class LongProcess(Pytree):
             "nodes and values"
         )
 
-    def predict(self, x: Any, batch: tuple[int, ...], return_std: bool) -> Any:
+    def predict(self, x: Num, batch: tuple[int, ...], return_std: bool) -> Prediction:
         self._check_concrete("predict", x)
         sequence, rows = self.sequence, np.asarray(self.rows)
         points = sequence.shifted(sequence.offsets(len(rows)))
@@ -203,13 +218,13 @@ def long_posterior(
     sequence: Sequence,
     points: Points,
     match: Match,
-    nodes: np.ndarray,
-    values: Any,
+    nodes: Num,
+    values: Num,
     dense: Posterior | None,
 ) -> Posterior:
     """`dense` is the posterior from the nodes that are not of the sequence, if there are any."""
     solve = functools.partial(_solve, sequence, points, match, float(P.mass))
-    others = None if dense is None else (dense.mean, dense.std, dense.weights)
+    others = None if dense is None else Pooled(dense.mean, dense.std, dense.weights)
     found = _solution(solve, P.cube_size, as_point_set(values, "f(x)"), others)
     size = group_size(len(match.rows))
     data = unchecked(Observations, {"x": nodes, "y": values, "outputs": None, "output_count": 0})
@@ -217,17 +232,8 @@ def long_posterior(
     process = LongProcess(
         data, P, sequence, rows, found.order, found.coordinate_weights, found.scale
     )
-    mean, std = (part.reshape(values.shape[1:]) for part in found[:2])
-    with nans_allowed():
-        result = Posterior(
-            mean=mean,
-            variance=std,
-            covariance=None,
-            weights=found.weights,
-            jitter=found.jitter,
-            noise=to_device(np.zeros(values.shape[1:], values.dtype)),
-            _process=process,
-            _measure=P,
-            dof=size - 1,
-        )
-        return to_device(result.with_std(std))
+    one = np.ones((1, 1), values.dtype)
+    integral = Integral(
+        found.mean[None], found.std[None], found.weights[:, None], one, found.jitter
+    )
+    return assemble(process, P, integral, np.zeros(values.shape[1:], values.dtype), dof=size - 1)

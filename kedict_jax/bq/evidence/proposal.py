@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from kedict_jax.bq.evidence_modes import Mode
+from kedict_jax.bq.evidence.modes import Mode
 
 _LEAST_SHARE = 1e-6  # of the mass: a lesser mode is left to the others' tails
 _VARIANCE_CHANGE = 0.4, 9.0  # the least and the most in one round

@@ -5,14 +5,14 @@ any measure out to infinity, where a singular end or a heavy tail becomes smooth
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.bq.product_kernels import EXP_QUAD, FACTORS, Factor
+from kedict_jax.bq.priors.product_kernels import EXP_QUAD, FACTORS, Factor
 from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.errors import NoClosedForm
@@ -27,11 +27,12 @@ from kedict_jax.measures.gaussian import NormalFamily
 from kedict_jax.measures.numerical import discretize
 from kedict_jax.measures.pushforward import Pushforward
 from kedict_jax.runtime.functions import as_callable
-from kedict_jax.runtime.padding import CUBIC, pad_rows, unpadded
+from kedict_jax.runtime.padding import CUBIC, padded
 from kedict_jax.runtime.precision import float_type, hosted
-from kedict_jax.runtime.staging import detached, namespace, to_host
-from kedict_jax.runtime.tracing import is_direct_call, is_traced
+from kedict_jax.runtime.staging import detached, magnitude, namespace, to_host
+from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.runtime.trees import Packed
+from kedict_jax.runtime.types import Flag, Num
 from kedict_jax.special.order_statistics import mean_absolute_deviation
 from kedict_jax.transforms import FURTHEST_SCORE, NormalScores, inverses
 
@@ -43,6 +44,8 @@ ENOUGH_NODES = 16
 _CUBE_SPREAD, _NORMAL_SPREAD = 0.25, 0.8  # mean absolute deviations
 _MOST_WITHOUT_SCORES = 0.1  # the share of nodes that may lie at the ends of the support or beyond
 
+Warp = Callable[..., Array]
+
 
 class View(NamedTuple):
     """The nodes in some coordinates, those that have any, and the measure's spread there.
@@ -50,10 +53,10 @@ class View(NamedTuple):
     If `is_normal` the measure is a standard normal, and the prior's variance may grow in its tails.
     """
 
-    points: Any
-    used: Any
-    spread: Any
-    is_normal: Any
+    points: Num
+    used: Num
+    spread: Num
+    is_normal: Flag
 
 
 class Views(NamedTuple):
@@ -64,27 +67,29 @@ class Views(NamedTuple):
     """
 
     each: tuple[View, ...]
-    kernels: tuple[Callable[[Factor, Any, Any], Kernel], ...]
+    kernels: tuple[Callable[[Factor, Num, Num], Kernel], ...]
     factors: tuple[Factor, ...] = FACTORS
     standard: bool = True
     is_usable: Callable[[Factor], bool] = lambda factor: True
 
 
+@padded(
+    CUBIC, "x", result="x", least=CUBIC
+)  # the size of `measure_spread`, whose program it shares
 @compiled
-def _warped(warp: Any, x: Array) -> Array:
+def _warped(warp: Warp, x: Num) -> Array:
     return jax.vmap(warp)(x)
 
 
-def warp_points(warp: Any, x: Any) -> Any:
+def warp_points(warp: Warp, x: Num) -> Num:
     """The warp of each point, as an (n, d) array."""
-    size = CUBIC if is_direct_call() and len(x) <= CUBIC else None  # that of `measure_spread`
-    found = _warped(as_callable(warp, "warp"), pad_rows(as_point_set(to_host(x), "x"), size))
-    return to_host(unpadded(found, len(x)), np.inf)
+    return to_host(_warped(as_callable(warp, "warp"), as_point_set(to_host(x), "x")), np.inf)
 
 
-def measure_spread(P: Measure, x: Any, warp: Any = None) -> Any:
+def measure_spread(P: Measure, x: Num, warp: Warp | None = None) -> Num:
     """The spread of P after the warp, or that of the nodes if P cannot be discretised."""
     P, x, warp = detached((P, x, warp))
+    points: Num
     try:
         rule = discretize(P, CUBIC)
         points, weights = rule.points, rule.weights
@@ -94,7 +99,7 @@ def measure_spread(P: Measure, x: Any, warp: Any = None) -> Any:
     return mean_absolute_deviation(as_point_set(points, "x"), weights).astype(float_type((P, x)))
 
 
-def views_of(P: Measure, x: Any) -> Views:
+def views_of(P: Measure, x: Num) -> Views:
     x = as_point_set(x, "x")
     if isinstance(P, Box):
         plain = _on_cube(P, x)
@@ -104,7 +109,7 @@ def views_of(P: Measure, x: Any) -> Views:
     return _in_scores(P, x) or _as_given(P, x)
 
 
-def _on_cube(P: Box, x: Any) -> Views:
+def _on_cube(P: Box, x: Num) -> Views:
     lower, upper = (end.reshape(1, -1).astype(x.dtype) for end in to_host((P.lower, P.upper)))
     view = View(
         (x - lower) / (upper - lower),
@@ -114,24 +119,24 @@ def _on_cube(P: Box, x: Any) -> Views:
     )
     widths = detached(upper - lower)[0]
 
-    def kernel(factor: Factor, lengths: Any, _: Any) -> Kernel:
+    def kernel(factor: Factor, lengths: Num, _: object) -> Kernel:
         return factor.kernel((lengths * widths).astype(lengths.dtype))
 
     return Views((view,), (kernel,))
 
 
-def _in_scores(P: Measure, x: Any) -> Views | None:
+def _in_scores(P: Measure, x: Num) -> Views | None:
     try:
         scores = warp_points(NormalScores(P), x.astype(jax.dtypes.canonicalize_dtype(x.dtype)))
     except NotImplementedError:  # it has no distribution function
         return None
-    used = (abs(scores) != FURTHEST_SCORE).all(axis=1)
+    used = (magnitude(scores) != FURTHEST_SCORE).all(axis=1)
     if scores.shape != x.shape or (not is_traced(used) and (~used).mean() > _MOST_WITHOUT_SCORES):
         return None
     points = namespace(scores).where(used[:, None], scores, 0).astype(x.dtype)
     view = View(points, used, np.full(x.shape[1], _NORMAL_SPREAD, x.dtype), np.True_)
 
-    def kernel(factor: Factor, lengths: Any, growth: Any) -> Kernel:
+    def kernel(factor: Factor, lengths: Num, growth: Num) -> Kernel:
         return Warped(GrowingVariance(factor.kernel(lengths), growth), NormalScores(P))
 
     return Views((view,), (kernel,))
@@ -152,7 +157,7 @@ def _has_closed_form(k: Kernel, P: Measure) -> bool:
     return True
 
 
-def _as_given(P: Measure, x: Any) -> Views:
+def _as_given(P: Measure, x: Num) -> Views:
     """The user's coordinates, or those before a pushforward, if ExpQuad has a closed form there."""
     is_correlated = any(
         isinstance(node, NormalFamily) and node.cov is not None and node.cov.shape[-1] > 1
@@ -170,11 +175,11 @@ def _as_given(P: Measure, x: Any) -> Views:
 
 
 def _warped_view(
-    P: Measure, x: Any, warp: Any, size: int, factors: tuple[Factor, ...]
+    P: Measure, x: Num, warp: Warp | None, size: int, factors: tuple[Factor, ...]
 ) -> Views | None:
     given = x.astype(jax.dtypes.canonicalize_dtype(x.dtype))
 
-    def kernel(factor: Factor, lengths: Any, _: Any) -> Kernel:
+    def kernel(factor: Factor, lengths: Num, _: object) -> Kernel:
         k = factor.kernel(lengths if size == P.event_size else lengths[0])
         return k if warp is None else Warped(k, warp)
 

@@ -3,18 +3,28 @@
 Values are (integrands, n) arrays in float64, on the host.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from kedict_jax.bq.sequences import Sequence
+from kedict_jax.bq.sequences.groups import Sequence
 
-_FITTED_POINTS = 4096  # the weights are fitted on this many; the amplitude on all
-_FINEST_SHARE = 0.25  # of the frequencies, which are most like those of the error
-_RESOLVED = 30  # times its rounding, for an eigenvalue to count
-_WIDENING = 1.5  # the error is a sum of few terms, with heavier tails than a normal law's
-_HEAVY_SHARE = 0.04  # of the sum of squares: one node that holds so much shows a heavy tail
+
+@dataclass(frozen=True)
+class Tuning:
+    """The constants of the fit and of the error bar."""
+
+    fitted_points: int = 4096  # enough for the weights; the amplitude is fitted on all
+    finest_share: float = 0.25  # of the frequencies, which are most like those of the error
+    resolved: float = 30  # times its rounding, for an eigenvalue to count
+    widening: float = 1.5  # the error is a sum of few terms, with heavier tails than a normal law's
+    heavy_share: float = 0.04  # of the sum of squares: a node that holds so much shows a heavy tail
+
+
+_TUNING = Tuning()
 _EPS = float(np.finfo(float).eps)
 
 
@@ -28,9 +38,9 @@ class Spectrum(NamedTuple):
     rounding: float
 
 
-def kernel_column(etas: Any, weights: np.ndarray) -> np.ndarray:
+def kernel_column(etas: Iterable[np.ndarray], weights: np.ndarray) -> np.ndarray:
     """Π_j (1 + γ_j η_j) − 1, without the cancellation of that subtraction."""
-    column: Any = 0.0
+    column = np.zeros(())
     for eta, weight in zip(etas, weights, strict=True):
         column = column + weight * eta * (1 + column)
     return column
@@ -41,7 +51,9 @@ def _eigenvalues(sequence: Sequence, column: np.ndarray) -> tuple[np.ndarray, fl
     return np.maximum(sequence.transform(column), 0) + rounding, rounding
 
 
-def spectrum_of(sequence: Sequence, order: int, weights: Any, offsets: np.ndarray) -> Spectrum:
+def spectrum_of(
+    sequence: Sequence, order: int, weights: np.ndarray, offsets: np.ndarray
+) -> Spectrum:
     column = kernel_column((sequence.eta(order, row) for row in offsets), weights)
     return Spectrum(order, weights, column, *_eigenvalues(sequence, column))
 
@@ -67,7 +79,7 @@ def restricted_loss(
 def fit_spectrum(sequence: Sequence, offsets: np.ndarray, values: np.ndarray) -> Spectrum:
     """The likeliest order and weights, among kernels whose eigenvalues float64 resolves."""
     dim, fits = len(offsets), []
-    power = sequence.transform(values[:, :_FITTED_POINTS])[:, 1:] ** 2
+    power = sequence.transform(values[:, : _TUNING.fitted_points])[:, 1:] ** 2
     power = power[power.any(axis=1)] if power.any() else np.ones_like(power)
     power /= power.max(axis=1, keepdims=True)
     highest = np.log(np.expm1(min(300 / dim, 6)) / 4)  # the product must not overflow
@@ -76,7 +88,7 @@ def fit_spectrum(sequence: Sequence, offsets: np.ndarray, values: np.ndarray) ->
         found = scipy.optimize.minimize(
             restricted_loss,
             start,
-            (sequence, sequence.eta(order, offsets[:, :_FITTED_POINTS]), power),
+            (sequence, sequence.eta(order, offsets[:, : _TUNING.fitted_points]), power),
             method="L-BFGS-B",
             jac=True,
             bounds=[(-20, highest)] * dim,
@@ -85,8 +97,8 @@ def fit_spectrum(sequence: Sequence, offsets: np.ndarray, values: np.ndarray) ->
         fits.append((found.fun, order, np.exp(found.x)))
     for _, order, weights in sorted(fits, key=lambda fit: fit[0]):
         spectrum = spectrum_of(sequence, order, weights, offsets)
-        is_resolved = spectrum.eigenvalues > _RESOLVED * spectrum.rounding
-        if order == sequence.orders[0] or is_resolved.mean() > 1 - _FINEST_SHARE / 2:
+        is_resolved = spectrum.eigenvalues > _TUNING.resolved * spectrum.rounding
+        if order == sequence.orders[0] or is_resolved.mean() > 1 - _TUNING.finest_share / 2:
             break
     return spectrum
 
@@ -94,18 +106,20 @@ def fit_spectrum(sequence: Sequence, offsets: np.ndarray, values: np.ndarray) ->
 def amplitudes_of(sequence: Sequence, spectrum: Spectrum, values: np.ndarray) -> np.ndarray:
     """From the finest frequencies alone, so that a wrong smoothness matters little."""
     eigenvalues = spectrum.eigenvalues[1:]
-    count = int(_FINEST_SHARE * len(eigenvalues))
+    count = int(_TUNING.finest_share * len(eigenvalues))
     # The cut is gradual, or rounding would decide among equal eigenvalues.
     shares = np.clip(5 - 4 * eigenvalues / np.partition(eigenvalues, count)[count], 0, 1)
     shares /= shares.sum() * eigenvalues * values.shape[1]
-    return _WIDENING**2 * np.array([sequence.transform(row)[1:] ** 2 @ shares for row in values])
+    return _TUNING.widening**2 * np.array(
+        [sequence.transform(row)[1:] ** 2 @ shares for row in values]
+    )
 
 
 def _tail_widening(residuals: np.ndarray) -> np.ndarray:
     """Up to 2. Under a heavy tail most runs meet no large value, and then look too calm."""
     squares = residuals**2
     share = squares.max(axis=1) / np.maximum(squares.sum(axis=1), np.finfo(float).tiny)
-    return 1 + np.minimum(share / _HEAVY_SHARE, 1)
+    return 1 + np.minimum(share / _TUNING.heavy_share, 1)
 
 
 class Average(NamedTuple):
@@ -170,7 +184,7 @@ def average(sequence: Sequence, values: np.ndarray, jacobian: np.ndarray) -> Ave
     residuals = residuals_of(values, jacobian)[1]
     spectrum = fit_spectrum(sequence, sequence.offsets(size), residuals)
     amplitudes = amplitudes_of(sequence, spectrum, residuals)
-    least = sequence.least_ratio * np.quantile(spectrum.eigenvalues, _FINEST_SHARE)
+    least = sequence.least_ratio * np.quantile(spectrum.eigenvalues, _TUNING.finest_share)
     variances = (
         amplitudes * max(spectrum.eigenvalues[0], least) / size * _tail_widening(residuals) ** 2
     )
@@ -183,7 +197,7 @@ def average(sequence: Sequence, values: np.ndarray, jacobian: np.ndarray) -> Ave
 
 
 def interpolate(
-    sequence: Sequence, order: int, weights: Any, residuals: np.ndarray, digits: np.ndarray
+    sequence: Sequence, order: int, weights: np.ndarray, residuals: np.ndarray, digits: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """At (d, q) points: the means (q, integrands), and the variances (q,) at amplitude 1."""
     size = residuals.shape[1]

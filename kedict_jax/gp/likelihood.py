@@ -1,15 +1,15 @@
 """How well a kernel explains the values."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.bq.observations import Observations, as_noise, observe
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.types import ArrayLike
+from kedict_jax.gp.observations import Observations, as_noise, observe
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.linalg.cholesky import (
     cholesky,
@@ -21,36 +21,31 @@ from kedict_jax.linalg.cholesky import (
     solve_upper,
 )
 from kedict_jax.linalg.dense import log_diagonal_sum, matmul
+from kedict_jax.runtime.padding import CUBIC, padded
 from kedict_jax.runtime.staging import namespace
 from kedict_jax.runtime.tracing import is_traced
-
-FIRST_NOISE_SHARE = 0.01  # of the variance, where a search for the noise begins
-# Starts for the lengthscales, in units of the spread, and a weak log-normal prior on them.
-START_STRETCHES = (0.1, 0.3, 1.0, 3.0, 10.0)
-LENGTH_PRIOR_MEDIAN, LENGTH_PRIOR_WIDTH = 2.0, 1.5
-# The search's jitter would hide the last digits of a very smooth integrand.
-JITTER_SHARES = (1, 1 / 30, 1 / 1000)
+from kedict_jax.runtime.types import Num, Scalar
 
 
 class Evidence(NamedTuple):
     """At amplitude a, an integrand's loss is (log_volume + misfit / a + count log 2πa) / 2."""
 
-    log_volume: Any
-    misfit: Any
-    rows: Any
+    log_volume: Num
+    misfit: Num
+    rows: Num
 
-    def loss(self, amplitude: Any = 1.0) -> Any:
+    def loss(self, amplitude: Scalar = 1.0) -> Num:
         xp = namespace(self.misfit)
         log_variance = xp.log(2 * math.pi * xp.asarray(amplitude, self.misfit.dtype))
         return (self.log_volume + self.misfit / amplitude + self.rows * log_variance).sum() / 2
 
     @property
-    def amplitudes(self) -> Any:
+    def amplitudes(self) -> Num:
         """The best one for each integrand. Values of size 1 are resolved to rounding at most."""
         xp, floor = namespace(self.misfit), float(np.finfo(self.misfit.dtype).eps) ** 2
         return xp.maximum(self.misfit, 0) / xp.maximum(self.rows, 1) + floor
 
-    def amplitudes_given(self, amplitude: Any) -> Any:
+    def amplitudes_given(self, amplitude: Scalar | None) -> Num:
         """For each integrand this amplitude, or for None the best one."""
         return self.amplitudes if amplitude is None else amplitude + 0 * self.misfit
 
@@ -58,9 +53,9 @@ class Evidence(NamedTuple):
 class Factored(NamedTuple):
     """A covariance matrix with its jitter added, and its Cholesky factor."""
 
-    matrix: Any
-    factor: Any
-    jitter: Any
+    matrix: Num
+    factor: Num
+    jitter: Num
 
     def differentiable(self) -> "Factored":
         """With a factor that carries the derivative of the matrix, if that is traced."""
@@ -69,7 +64,7 @@ class Factored(NamedTuple):
         return self._replace(factor=factor_with_derivative(self.matrix, self.factor))
 
 
-def factored(matrix: Any, data: Observations, least_jitter: Any) -> Factored:
+def factored(matrix: Num, data: Observations, least_jitter: Scalar) -> Factored:
     return Factored(*jittered_cholesky(matrix, data.used, least_jitter))
 
 
@@ -78,7 +73,7 @@ def search_jitter(rows: int, dtype: jnp.dtype) -> float:
     return 1e-10 if dtype == jnp.float64 else 1e-6 * max(rows, 64) ** 0.5
 
 
-def _count(data: Observations) -> Any:
+def _count(data: Observations) -> Num:
     return data.used.sum(dtype=data.y.dtype)
 
 
@@ -98,7 +93,7 @@ def restricted_likelihood(covariance: Factored, data: Observations) -> Evidence:
     return Evidence(log_volume + 2 * log_diagonal_sum(small), misfit, _count(data) - len(small))
 
 
-def restricted_precision(covariance: Factored, data: Observations) -> tuple[Any, Any]:
+def restricted_precision(covariance: Factored, data: Observations) -> tuple[Num, Num]:
     """Q, the precision matrix less what the constant mean explains, and Q y."""
     factor = covariance.factor
     values, basis = solve_lower(factor, data.values), solve_lower(factor, data.basis)
@@ -108,7 +103,7 @@ def restricted_precision(covariance: Factored, data: Observations) -> tuple[Any,
     return data.masked(inverse(*covariance[:2]) - matmul(explained, explained.T)), residuals
 
 
-def restricted_slope(covariance: Factored, data: Observations, amplitudes: Any) -> Any:
+def restricted_slope(covariance: Factored, data: Observations, amplitudes: Num) -> Num:
     """The gradient of that loss in the matrix: Σ (Q − Q y yᵀ Q / a) / 2 over the integrands."""
     precision, residuals = restricted_precision(covariance, data)
     return (len(amplitudes) * precision - matmul(residuals / amplitudes[None], residuals.T)) / 2
@@ -150,10 +145,10 @@ def log_marginal_likelihood(
         -1.419
     """
     data = observe(k, x, y, outputs)
-    padded = data.padded()
-    return _log_marginal_likelihood(k, padded, padded.padded_noise(as_noise(noise, data)))
+    return _log_marginal_likelihood(k, data, as_noise(noise, data))
 
 
+@padded(CUBIC, "data", "noise")
 @compiled
 def _log_marginal_likelihood(k: Kernel, data: Observations, noise: Array) -> Array:
-    return -likelihood(factored(data.covariance(k, noise), data, 0.0), data).loss()
+    return jnp.negative(likelihood(factored(data.covariance(k, noise), data, 0.0), data).loss())

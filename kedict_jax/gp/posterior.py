@@ -2,77 +2,36 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Literal, Protocol, Self, overload
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax import Array
 
-from kedict_jax.bq.calibration import Moments, functionals, quadrature_rule
-from kedict_jax.bq.likelihood import factored
-from kedict_jax.bq.observations import Observations, as_noise, check_points_of, observe
-from kedict_jax.core.arrays import as_float, as_point_set, batch_shape, point_size
+from kedict_jax.core.arrays import Shape, as_float, batch_shape, point_size
 from kedict_jax.core.columns import matched
-from kedict_jax.core.compiled import compiled
 from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import Pytree, brief, rebuilt
 from kedict_jax.core.summary import Summary, entry_names, interval_headings
 from kedict_jax.core.types import ArrayLike
-from kedict_jax.embeddings.means import double_mean, kernel_mean
+from kedict_jax.gp.conditioning import Integral, Prediction, Process, condition
+from kedict_jax.gp.observations import Observations, as_noise, check_points_of, observe
 from kedict_jax.kernels.base import Kernel
-from kedict_jax.kernels.matrices import gram
-from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import as_measure
-from kedict_jax.runtime.conditions import nan_unless
-from kedict_jax.runtime.padding import CUBIC, LINEAR, padded_rows, unpadded
 from kedict_jax.runtime.staging import namespace, nans_allowed, to_device, to_host
-from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.types import Num
 from kedict_jax.special.elementary import safe_sqrt
+from kedict_jax.special.student import student_half_width
 
 
-class Process(Pytree):
-    """A Gaussian process and the data that it has seen.
+class Conditioned(Protocol):
+    """A `Process`, or what stands for one where the values are too many to factorise."""
 
-    Its covariance is `scale` (one for each integrand) times K + offset, in the square of any
-    `unit`. An `offset` of None is zero, and an infinite one is a constant mean with a flat prior.
-    """
-
-    kernel: Kernel
     data: Observations
-    factor: Array
-    offset: Any
-    scale: Array
-    unit: Any = None
 
-    def padded(self) -> "Process":
-        data = self.data.padded()
-        factor: Any = self.factor
-        if len(data.used) > len(factor):
-            factor = np.eye(len(data.used), dtype=factor.dtype)
-            factor[: len(self.factor), : len(self.factor)] = self.factor
-        return rebuilt(self, data=data, factor=factor)
+    def prior_kernel(self) -> Kernel: ...
 
-    def shaped(self, values: Array, batch: tuple[int, ...] = ()) -> Array:
-        """From (functionals, integrands) to the shape that users see."""
-        outputs = (self.data.output_count,) if self.data.output_count else ()
-        return values.reshape(batch + outputs + self.data.integrand_shape)
-
-    def prior_kernel(self) -> Kernel:
-        k, offset, amplitude = self.kernel, self.offset, self.scale[0]
-        if self.unit is not None:
-            amplitude = amplitude * self.unit[0] ** 2
-        elif offset is None:
-            return k
-        has_constant = offset is not None and not is_traced(offset) and jnp.isfinite(offset)
-        return amplitude * k + amplitude * offset if has_constant else amplitude * k
-
-    def predict(self, x: Array, batch: tuple[int, ...], return_std: bool) -> Any:
-        points = padded_rows(x, LINEAR) if batch and len(self.data.x) <= CUBIC else x
-        found = _predict(self.padded(), points, return_std)
-        return jax.tree.map(lambda values: unpadded(values, *batch[:1]), found)
+    def predict(self, x: Array, batch: Shape, return_std: bool) -> Prediction: ...
 
 
 class MeanAndVariance(Pytree):
@@ -81,7 +40,7 @@ class MeanAndVariance(Pytree):
     mean: Array
     variance: Array
     dof: float = static(default=math.inf, kw_only=True)
-    _std: Any = dataclasses.field(default=None, kw_only=True, repr=False)
+    _std: Num | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
     _quantity: ClassVar[str] = "integral"  # what `summary` calls the mean
 
@@ -95,16 +54,14 @@ class MeanAndVariance(Pytree):
         is_held = (variance >= np.finfo(variance.dtype).tiny) & (variance < np.inf)
         return to_device(xp.where(is_held, safe_sqrt(xp.where(is_held, variance, 1)), kept))
 
-    def with_std(self, std: Any) -> Self:
+    def with_std(self, std: Num) -> Self:
         with nans_allowed():
             return rebuilt(self, variance=std * std, _std=std)
 
-    def half_width(self, level: float) -> tuple[Any, Any]:
+    def half_width(self, level: float) -> tuple[Num, Num]:
         """The mean, and half the width of its interval, which is at least the mean's rounding."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
         mean, std = to_host((self.mean, self.std))
-        half_width = float(scipy.special.stdtrit(self.dof, (1 + level) / 2)) * std
+        half_width = float(student_half_width(level, self.dof)) * std
         return mean, namespace(mean, std).maximum(half_width, np.finfo(mean.dtype).eps * abs(mean))
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
@@ -182,7 +139,7 @@ class Posterior(MeanAndVariance):
     weights: Array
     jitter: Array
     noise: Array
-    _process: Any  # a `Process`, or past the dense limit a `LongProcess`
+    _process: Conditioned
     converged: bool = static(default=True)
     _measure: Measure | None = None
 
@@ -204,7 +161,14 @@ class Posterior(MeanAndVariance):
         """
         return self._process.prior_kernel()
 
-    def predict(self, x: ArrayLike, return_std: bool = False) -> Any:
+    @overload
+    def predict(self, x: ArrayLike, return_std: Literal[False] = False) -> Array: ...
+    @overload
+    def predict(self, x: ArrayLike, return_std: Literal[True]) -> tuple[Array, Array]: ...
+    @overload
+    def predict(self, x: ArrayLike, return_std: bool) -> Prediction: ...
+
+    def predict(self, x: ArrayLike, return_std: bool = False) -> Prediction:
         """The Gaussian process's posterior of the integrand itself.
 
         Args:
@@ -234,24 +198,27 @@ class Posterior(MeanAndVariance):
         return f"Posterior({', '.join(f'{n}={brief(v)}' for n, v in shown.items())}{missed})"
 
 
-@compiled
-def _predict(process: Process, x: Array, return_std: bool) -> Any:
-    data, k = process.data, process.kernel
-    dim = as_point_set(data.x, "x").shape[1]
-    batch = batch_shape(x.shape, () if dim == 1 else (dim,), "x")
-    points = x.reshape(-1, dim)
-    cross = data.rows(gram(k, data.x, points))
-    masses = jnp.tile(jnp.eye(cross.shape[-1], dtype=x.dtype), (1, len(points)))
-    weights, explained, missed = functionals(
-        process.factor, data.basis, process.offset, cross.reshape(len(cross), -1), masses
-    )
-    mean = process.shaped(matmul(weights.T, data.values), batch)
-    if not return_std:
-        return mean
-    prior = jax.vmap(lambda point: jnp.diagonal(jnp.atleast_2d(k(point, point))))(points).ravel()
-    variance = prior - jnp.sum(explained**2, axis=0) + jnp.sum(missed**2, axis=0)
-    std = safe_sqrt(jnp.outer(variance, process.scale))
-    return mean, process.shaped(std if process.unit is None else std * process.unit[None], batch)
+def assemble(
+    process: Conditioned, P: Measure | None, integral: Integral, noise: Num, dof: float = math.inf
+) -> Posterior:
+    """The result that users see."""
+    data, (mean, std, weights, correlation, jitter) = process.data, to_host(integral)
+    with nans_allowed():
+        covariance = correlation * (std * std.T) if data.output_count else None
+        mean, std = mean.reshape(data.result_shape), std.reshape(data.result_shape)
+        weights = weights if data.output_count else weights[:, 0]
+        fields = {
+            "mean": mean,
+            "variance": std * std,
+            "covariance": covariance,
+            "weights": weights,
+            "jitter": jitter,
+            "noise": noise,
+            "_std": std,
+            "_process": process,
+            "_measure": P,
+        }
+    return Posterior(**to_device(fields), dof=dof)
 
 
 def posterior(
@@ -291,61 +258,7 @@ def posterior(
         0.34
     """
     data = observe(k, matched(P, x, "P and x"), y, outputs)
-    return condition(k, as_measure(P), data, as_noise(noise, data))
-
-
-def condition(
-    k: Kernel, P: Measure, data: Observations, noise: Any, offset: Any = None
-) -> Posterior:
+    P, noise = as_measure(P), as_noise(noise, data)
     check_points_of(P, data.x)
-    shared = data.padded()
-    found = without_padding(
-        condition_padded(k, P, shared, shared.padded_noise(noise), 0.0, offset), data
-    )
-    return rebuilt(found, _measure=P)
-
-
-def without_padding(found: Posterior, data: Observations) -> Posterior:
-    """A posterior from padded observations, cut back to the size of `data`."""
-    process, rows, count = found._process, len(data.used), len(data.y)
-    seen = process.data
-    x, y, outputs = jax.tree.map(lambda a: unpadded(a, count), (seen.x, seen.y, seen.outputs))
-    process = rebuilt(
-        process,
-        data=rebuilt(data, x=x, y=y, outputs=outputs),
-        factor=unpadded(process.factor, rows, rows),
-    )
-    noise = unpadded(found.noise, count) if found.noise.ndim else found.noise
-    return rebuilt(found, weights=unpadded(found.weights, rows), noise=noise, _process=process)
-
-
-@compiled
-def prior_moments(
-    k: Kernel, P: Measure | None, data: Observations, noise: Any
-) -> tuple[Array, Array, Array]:
-    """The parts of `Moments`. A measure of None is one under which the kernel's mean is zero."""
-    matrix = data.covariance(k, noise)
-    if P is None:
-        return matrix, 0 * data.basis, jnp.zeros(data.basis.shape[1:] * 2, matrix.dtype)
-    cross = data.rows(kernel_mean(k, P, as_point_set(data.x, "x")))
-    return matrix, cross, jnp.atleast_2d(double_mean(k, P))
-
-
-@compiled
-def condition_padded(
-    k: Kernel, P: Measure, data: Observations, noise: Any, least_jitter: Any, offset: Any = None
-) -> Posterior:
-    matrix, cross, prior = prior_moments(k, P, data, noise)
-    covariance = factored(matrix, data, least_jitter).differentiable()
-    weights, errors = quadrature_rule(Moments(covariance, cross, prior), data, offset, P.mass)
-    process = Process(k, data, covariance.factor, offset, jnp.ones_like(data.values[0]))
-    result = Posterior(
-        mean=process.shaped(matmul(weights.T, data.values)),
-        variance=process.shaped(jnp.outer(jnp.diagonal(errors), process.scale)),
-        covariance=errors if k.output_shape else None,
-        weights=weights if k.output_shape else weights[:, 0],
-        jitter=covariance.jitter,
-        noise=noise,
-        _process=process,
-    )
-    return nan_unless(jnp.all(noise >= 0), result)
+    integral, factor = condition(k, P, data, noise)
+    return assemble(Process.given(k, data, factor), P, integral, noise)

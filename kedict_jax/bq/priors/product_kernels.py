@@ -6,8 +6,9 @@ dictionary would compile each. These functions run on the host as well, where th
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -15,7 +16,8 @@ from numpy.polynomial import polynomial
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.radial import IMQ, ExpQuad, Matern
 from kedict_jax.kernels.tensor import Separable
-from kedict_jax.runtime.staging import namespace
+from kedict_jax.runtime.staging import magnitude, namespace
+from kedict_jax.runtime.types import Num
 from kedict_jax.special.gauss_rules import legendre_rule
 
 _FURTHEST_EXPONENT = 50  # beyond it a factor is far below rounding, and underflow is slow
@@ -31,17 +33,17 @@ _NORMAL_EDGES = np.arange(1.5, 19, 1.5)
 class Factor(NamedTuple):
     """A kernel for given lengthscales, its φ(r), and the slope of log φ in log ℓ."""
 
-    kernel: Callable[[Any], Kernel]
-    value: Callable[[Any], Any]
-    log_slope: Callable[[Any], Any]
+    kernel: Callable[[Num], Kernel]
+    value: Callable[[Num], Num]
+    log_slope: Callable[[Num], Num]
 
 
-def _exp_neg(t: Any) -> Any:
+def _exp_neg(t: Num) -> Num:
     xp = namespace(t)
     return xp.exp(-xp.minimum(t, _FURTHEST_EXPONENT))
 
 
-def _polynomial(coefficients: np.ndarray, u: Any) -> Any:
+def _polynomial(coefficients: np.ndarray, u: Num) -> Num:
     return functools.reduce(lambda total, c: total * u + c, coefficients[::-1].tolist())
 
 
@@ -53,11 +55,11 @@ def _matern(nu: float) -> Factor:
     )
     fall = polynomial.polymulx(polynomial.polysub(p, polynomial.polyder(p)))
 
-    def value(r: Any) -> Any:
+    def value(r: Num) -> Num:
         u = namespace(r).minimum(rate * r, _FURTHEST_EXPONENT)
         return _polynomial(p, u) * namespace(r).exp(-u)
 
-    def log_slope(r: Any) -> Any:
+    def log_slope(r: Num) -> Num:
         u = namespace(r).minimum(rate * r, _FURTHEST_EXPONENT)
         return _polynomial(fall, u) / _polynomial(p, u)
 
@@ -74,7 +76,7 @@ CAUCHY = Factor(
 FACTORS = (*map(_matern, (2.5, 0.5, 1.5, 4.5)), EXP_QUAD, CAUCHY)
 
 
-def _blocks(x: Any, lengthscale: Any) -> Iterator[tuple[Any, Any]]:
+def _blocks(x: Num, lengthscale: Num) -> Iterator[tuple[Num, Num]]:
     """A few coordinates at a time, as (b, n) points and (b, 1) lengthscales."""
     count, dim = x.shape
     lengths = namespace(lengthscale).broadcast_to(lengthscale, dim)[:, None]
@@ -82,23 +84,23 @@ def _blocks(x: Any, lengthscale: Any) -> Iterator[tuple[Any, Any]]:
     return ((x.T[i : i + size], lengths[i : i + size]) for i in range(0, dim, size))
 
 
-def _strips(x: Any, *others: Any) -> list[slice]:
+def _strips(x: Num, *others: Num) -> list[slice]:
     """Rows of a Gram matrix, so few that NumPy's temporaries stay in the cache. XLA needs none."""
     count = len(x)
     size = max(_STRIP_ENTRIES // count, 1) if namespace(x, *others) is np else count
     return [slice(i, min(i + size, count)) for i in range(0, count, size)]
 
 
-def _distances(x: Any, lengthscale: Any, rows: slice) -> Iterator[Any]:
+def _distances(x: Num, lengthscale: Num, rows: slice) -> Iterator[Num]:
     """In lengthscales, from the points of `rows` to all up to their last, in blocks (b, ·, ·)."""
     for columns, lengths in _blocks(x[: rows.stop], lengthscale):
-        yield abs(columns[:, rows, None] - columns[:, None]) * (1 / lengths[:, None])
+        yield magnitude(columns[:, rows, None] - columns[:, None]) * (1 / lengths[:, None])
 
 
-def product_gram(factor: Factor, x: Any, lengthscale: Any) -> Any:
-    def strip(rows: slice) -> Any:
+def product_gram(factor: Factor, x: Num, lengthscale: Num) -> Num:
+    def strip(rows: slice) -> Num:
         parts = (factor.value(r).prod(axis=0) for r in _distances(x, lengthscale, rows))
-        return functools.reduce(lambda total, part: total * part, parts)
+        return functools.reduce(operator.mul, parts)
 
     if len(strips := _strips(x, lengthscale)) == 1:
         return strip(*strips)
@@ -109,9 +111,10 @@ def product_gram(factor: Factor, x: Any, lengthscale: Any) -> Any:
     return gram
 
 
-def lengthscale_slopes(factor: Factor, x: Any, lengthscale: Any, weights: Any) -> Any:
+def lengthscale_slopes(factor: Factor, x: Num, lengthscale: Num, weights: Num) -> Num:
     """Σ_ij weights_ij ∂ log K_ij / ∂ log ℓ for symmetric weights, for each lengthscale."""
-    xp, slopes = namespace(x, lengthscale, weights), 0
+    xp = namespace(x, lengthscale, weights)
+    slopes: Num = np.zeros((), weights.dtype)
     for rows in _strips(x, lengthscale, weights):
         copies = np.where(np.arange(rows.stop) < rows.start, 2, 1).astype(weights.dtype)
         part = (weights[rows, : rows.stop] * copies[None])[None]
@@ -122,7 +125,7 @@ def lengthscale_slopes(factor: Factor, x: Any, lengthscale: Any, weights: Any) -
     return slopes if len(lengthscale) > 1 else xp.sum(slopes, keepdims=True)
 
 
-def _panels(edges: Any) -> tuple[Any, Any]:
+def _panels(edges: Num) -> tuple[Num, Num]:
     """Gauss nodes and weights between the edges along the last axis."""
     shape = (1,) * edges.ndim + (-1,)
     nodes, weights = (part.reshape(shape) for part in legendre_rule(_PANEL_NODES, edges.dtype))
@@ -131,17 +134,17 @@ def _panels(edges: Any) -> tuple[Any, Any]:
     return (edges[..., :-1, None] + widths * nodes).reshape(flat), (widths * weights).reshape(flat)
 
 
-def cube_means(factor: Factor, x: Any, lengthscale: Any) -> tuple[Any, Any]:
+def cube_means(factor: Factor, x: Num, lengthscale: Num) -> tuple[Num, Num]:
     """K_P at x and K_PP, for P uniform on the unit cube."""
     xp, steps = namespace(x, lengthscale), _KERNEL_EDGES.astype(x.dtype)
 
-    def up_to(end: Any, lengths: Any) -> Any:
+    def up_to(end: Num, lengths: Num) -> Num:
         """∫₀^end φ(r / ℓ) dr, which is odd in `end`."""
         reach = xp.where(end < 0, -end, end) / lengths
         r, weights = _panels(xp.minimum(steps[None, None], reach[..., None]))
         return xp.where(end < 0, -lengths, lengths) * (weights * factor.value(r)).sum(axis=-1)
 
-    single = double = 1
+    single = double = xp.ones((), x.dtype)
     for columns, lengths in _blocks(x, lengthscale):
         single = single * (up_to(columns, lengths) + up_to(1 - columns, lengths)).prod(axis=0)
         r, weights = _panels(xp.minimum(steps[None] * lengths, 1))
@@ -149,11 +152,11 @@ def cube_means(factor: Factor, x: Any, lengthscale: Any) -> tuple[Any, Any]:
     return single, double
 
 
-def normal_means(factor: Factor, x: Any, lengthscale: Any, std: Any) -> tuple[Any, Any]:
+def normal_means(factor: Factor, x: Num, lengthscale: Num, std: Num) -> tuple[Num, Num]:
     """K_P at x and K_PP, for P = N(0, std² I). They are integrals over the distance r from x."""
     xp, steps = namespace(x, lengthscale, std), _KERNEL_EDGES.astype(x.dtype)
 
-    def smoothed(z: Any, lengths: Any) -> Any:
+    def smoothed(z: Num, lengths: Num) -> Num:
         """The mean of φ(|z − Z| / ℓ) for a standard normal Z."""
         # Far from the origin, the panels of the density follow the point.
         base = xp.maximum(abs(z) - _NORMAL_EDGES[-1].item() / 2, 0)[..., None]
@@ -166,7 +169,7 @@ def normal_means(factor: Factor, x: Any, lengthscale: Any, std: Any) -> tuple[An
         density = (_exp_neg((z + r) ** 2 / 2) + _exp_neg((z - r) ** 2 / 2)) / math.sqrt(2 * math.pi)
         return (weights * density * factor.value(r / lengths[..., None])).sum(axis=-1)
 
-    single = double = 1
+    single = double = xp.ones((), x.dtype)
     for columns, lengths in _blocks(x, lengthscale):
         single = single * smoothed(columns / std, lengths / std).prod(axis=0)
         double = double * smoothed(0 * lengths, lengths / (math.sqrt(2) * std)).prod()

@@ -1,0 +1,116 @@
+"""What is known of the evidence, and of expectations under the posterior."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from kedict_jax.bq.automatic import integrate_ratios
+from kedict_jax.bq.evaluations import Evaluations, Integrand
+from kedict_jax.core.fields import static
+from kedict_jax.core.pytree import brief
+from kedict_jax.gp.posterior import MeanAndVariance
+from kedict_jax.runtime.staging import to_device
+
+
+class Expectation(MeanAndVariance):
+    """A posterior expectation: its `mean`, `std` and `interval(level)`."""
+
+    _quantity = "expectation"
+
+    def __repr__(self) -> str:
+        return f"Expectation(mean={brief(self.mean)}, std={brief(self.std)})"
+
+
+class Part(NamedTuple):
+    """One component's normal scores, nodes, and ratios of the posterior to the proposal."""
+
+    scores: np.ndarray
+    nodes: np.ndarray
+    ratios: np.ndarray
+    plain: np.ndarray | None
+
+
+def integrate_parts(
+    parts: tuple[Part, ...], values: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of the sum over the parts."""
+    found = [integrate_ratios(p.scores, v, p.plain) for p, v in zip(parts, values, strict=True)]
+    means, stds = np.stack(found, axis=1)
+    return means.sum(axis=0), (stds**2).sum(axis=0)
+
+
+class LogEvidence(MeanAndVariance):
+    """What is known of log Z, for Z = ∫ likelihood d(prior).
+
+    Attributes:
+        mean: The estimate of log Z.
+        variance: That of Z over the square of its estimate.
+        nodes: Every point at which the log-likelihood was evaluated.
+        values: Its values there.
+        converged: False if the search for the mass did not settle. The interval may then be wrong.
+
+    Examples:
+        >>> found = bq.log_evidence(lambda t: -50 * (t - 1) ** 2, measures.Gaussian(0, std=1), 64)
+        >>> print(f"{found.expect(lambda t: t).mean:.3f}")
+        0.990
+    """
+
+    nodes: Array
+    values: Array
+    _parts: tuple[Part, ...]
+    converged: bool = static(default=True)
+
+    _quantity = "log Z"
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The logarithms of the ends of Z's credible interval.
+
+        Args:
+            level: The probability inside it, between 0 and 1.
+
+        Returns:
+            The lower end, which is −∞ if Z could be zero, and the upper end.
+        """
+        mean, half_width = self.half_width(level)
+        with np.errstate(divide="ignore"):
+            return to_device(
+                (mean + np.log1p(-np.minimum(half_width, 1)), mean + np.log1p(half_width))
+            )
+
+    def expect(self, g: Integrand, *, vectorized: bool = False) -> Expectation:
+        """E g under the posterior, with no new call of the log-likelihood.
+
+        Args:
+            g: Maps one point, a NumPy value, to a number or an array.
+            vectorized: Whether g takes a batch of points instead.
+
+        Returns:
+            The `mean`, `std` and `interval(level)`, shaped like g's value.
+
+        Raises:
+            ValueError: If g is not finite where the posterior has mass.
+        """
+        shapes = []
+
+        def flattened(x: np.ndarray) -> np.ndarray:
+            value = np.asarray(g(x))
+            shapes.append(value.shape[vectorized:])
+            return value.reshape(len(x), -1) if vectorized else value.ravel()
+
+        calls = Evaluations(flattened, "g", vectorized)
+        ratios = np.concatenate([part.ratios for part in self._parts])
+        found = calls.evaluate(np.concatenate([part.nodes for part in self._parts])[ratios > 0])
+        # About a rough mean, an error in Z hardly matters.
+        centre = np.average(found.astype(float), axis=0, weights=ratios[ratios > 0])
+        terms = np.zeros((len(ratios), found.shape[1]))
+        terms[ratios > 0] = ratios[ratios > 0, None] * (found - centre[None])
+        ends = np.cumsum([len(part.ratios) for part in self._parts])[:-1]
+        shift, variance = integrate_parts(self._parts, np.split(terms, ends))
+        std = np.sqrt(variance + shift**2 * float(self.variance))
+        mean, std = (v.reshape(shapes[0]).astype(self.mean.dtype) for v in (centre + shift, std))
+        return to_device(Expectation(mean, std**2, dof=self.dof).with_std(std))
+
+    def __repr__(self) -> str:
+        shown = f"mean={brief(self.mean)}, std={brief(self.std)}, n={len(self.nodes)}"
+        return f"LogEvidence({shown}{'' if self.converged else ', converged=False'})"

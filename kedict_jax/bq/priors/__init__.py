@@ -1,0 +1,1 @@
+"""The priors that quadrature chooses for itself."""
