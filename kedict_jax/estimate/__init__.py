@@ -1,4 +1,8 @@
-"""Minimum-distance estimation, with standard errors."""
+"""Minimum-distance estimation, with standard errors.
+
+A call states a `problem` from its `rows` and one of the `criteria`. `search` minimises it from some
+`starts`, and `conclusion` adds the standard errors and the verdict that make a `result`.
+"""
 
 from kedict_jax.estimate.conditional import regression
 from kedict_jax.estimate.distribution import minimum_ksd, minimum_mmd

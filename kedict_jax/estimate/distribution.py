@@ -1,32 +1,26 @@
 """Fitting a measure to a sample, by minimum MMD or minimum KSD."""
 
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_count, default_key
 from kedict_jax.core.compiled import compiled
-from kedict_jax.core.fields import static
-from kedict_jax.core.pytree import owners, rebuilt
+from kedict_jax.core.pytree import rebuilt
 from kedict_jax.core.types import ArrayLike
-from kedict_jax.embeddings.means import batch_mean, check_pair
-from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
-from kedict_jax.estimate.annealing import anneal, no_outcome
+from kedict_jax.embeddings.means import check_pair
+from kedict_jax.embeddings.registry import lookup_mean
 from kedict_jax.estimate.conclusion import conclude
+from kedict_jax.estimate.criteria import KSD, SAMPLING, ExactMMD, MeasureCriterion, SimulatedMMD
 from kedict_jax.estimate.lengthscale import median_lengthscale
-from kedict_jax.estimate.problem import Criterion, Options, Problem
-from kedict_jax.estimate.relocation import draws_at
+from kedict_jax.estimate.problem import Options, Problem
 from kedict_jax.estimate.result import Estimate
 from kedict_jax.estimate.rows import Rows
-from kedict_jax.estimate.sensitivity import stacked_slopes
-from kedict_jax.estimate.starts import Starts, first_of_the_best, narrowed, starts_for
+from kedict_jax.estimate.search import fit_measure
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.centred import centred, growing_part
-from kedict_jax.kernels.lengths import shortest_length
 from kedict_jax.kernels.radial import IMQ, ExpQuad
 from kedict_jax.kernels.stein import Stein
 from kedict_jax.kernels.warped import Warped
@@ -34,82 +28,15 @@ from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical, as_data
 from kedict_jax.measures.gaussian import LogNormal
 from kedict_jax.measures.location import middle
-from kedict_jax.measures.numerical import as_start, checked_measure, discretize
-from kedict_jax.measures.simulator import Simulator
+from kedict_jax.measures.numerical import as_start
 from kedict_jax.optimize.fitting import M
-from kedict_jax.optimize.implicit import differentiable
 from kedict_jax.optimize.parameters import Bounds, Fixed, Parameters
-from kedict_jax.optimize.search import Outcome
 from kedict_jax.runtime.closures import traced_once
 from kedict_jax.runtime.functions import as_callable
-from kedict_jax.runtime.padding import LINEAR, QUADRATIC
-from kedict_jax.runtime.progress import search_bar
-from kedict_jax.runtime.staging import cond, map_loop, namespace, row_of, staged, to_host
-from kedict_jax.runtime.tracing import is_direct_call, is_traced
-
-_SIMULATIONS_FOR_ERRORS = 2048
-_SIMULATED_BATCH = 512
-_NARROWING = 4  # from one stage's kernel to the next
-
-
-def _measure(build: Any, model: Any) -> Measure:
-    P = model if build is None else build(model)
-    return checked_measure(P, "model" if build is None else "build(model)")
-
-
-class MeasureCriterion(Criterion):
-    """Compares all rows with one measure: the model itself, or `build(model)`."""
-
-    build: Any
-
-    def measure(self, model: Any) -> Measure:
-        return _measure(self.build, model)
-
-    def is_preconditioned(self, model: Any) -> bool:
-        return self.build is not None or any(isinstance(P, Simulator) for _, P in owners(model))
-
-    def slopes(self, problem: Problem) -> Any:
-        parameters = problem.parameters
-        draws = draws_at(self, parameters, parameters.origin, problem.key)
-        return stacked_slopes(draws.relative_slopes())
-
-
-class ExactMMD(MeasureCriterion):
-    def terms(self, k: Kernel, model: Any, table: Any, key: Array | None) -> tuple[Array, Array]:
-        P = self.measure(model)
-        return lookup_double_mean(k, P, P), batch_mean(k, P, table[1])
-
-
-class SimulatedMMD(MeasureCriterion):
-    """Unbiased, from `simulations` draws. Standard errors take many more, from `key`."""
-
-    simulations: int = static()
-    key: Array
-
-    is_random = True
-
-    def terms(self, k: Kernel, model: Any, table: Any, key: Array | None) -> tuple[Array, Array]:
-        count = max(self.simulations, _SIMULATIONS_FOR_ERRORS if key is None else 0)
-        draws = discretize(
-            self.measure(model), count, "monte-carlo", self.key if key is None else key
-        )
-        x, w = draws.atoms()
-        diagonal = jnp.sum(w * w * jax.vmap(k)(x, x))
-        return (lookup_double_mean(k, draws, draws) - diagonal) * count / (count - 1), lookup_mean(
-            k, draws, table[1]
-        )
-
-
-class KSD(MeasureCriterion):
-    """The target's own terms vanish, which leaves each row's mean over the `sample`."""
-
-    sample: Empirical
-
-    degree = 2
-
-    def terms(self, k: Kernel, model: Any, table: Any, key: Array | None) -> tuple[Array, Array]:
-        values = lookup_mean(Stein(k, self.measure(model)), self.sample, table[1])
-        return values, jnp.zeros_like(values)
+from kedict_jax.runtime.padding import LINEAR, QUADRATIC, padded
+from kedict_jax.runtime.staging import namespace, to_host
+from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.types import Tree
 
 
 def minimum_mmd(
@@ -120,7 +47,7 @@ def minimum_mmd(
     key: Array | int | None = None,
     *,
     contaminated: bool = False,
-    build: Callable[[Any], MeasureLike] | None = None,
+    build: Callable[[Tree], MeasureLike] | None = None,
     weights: ArrayLike | None = None,
     batch_size: int | None = None,
     simulations: int | None = None,
@@ -171,21 +98,46 @@ def minimum_mmd(
     """
     sample, key = as_data(data, "data", weights), default_key(key)
     build = None if build is None else as_callable(build, "build")
-    criterion: Criterion = ExactMMD(build)
+    criterion: MeasureCriterion = ExactMMD(build)
     if simulations is not None:
         criterion = SimulatedMMD(build, as_count(simulations, "simulations", least=2), key)
-        batch_size = batch_size or _SIMULATED_BATCH
+        batch_size = batch_size or SAMPLING.simulated_batch
     options = Options.of(
-        fixed, bounds, batch_size, restarts, max_steps, stderr, progress, contaminated
+        fixed=fixed,
+        bounds=bounds,
+        batch_size=batch_size,
+        restarts=restarts,
+        max_steps=max_steps,
+        stderr=stderr,
+        progress=progress,
+        contaminated=contaminated,
     )
     given = options.parameters(as_start(model) if build is None else model)
-    P = _measure(build, given.model)
+    P = criterion.measure(given.model)
     kernel = _default_kernel(P, sample, key) if kernel is None else kernel
     check_is_kernel(kernel, scalar_for="minimum_mmd")
     check_pair(kernel, P, sample)
-    rows, growing = Rows.of(sample, LINEAR), growing_part(kernel)
-    if growing is None or contaminated or not (isinstance(P.mass, float) and P.mass == 1):
-        return _estimate(Problem.of(criterion, given, kernel, rows, key, options), given, True)
+    growing = growing_part(kernel)
+    if growing is not None and (contaminated or not (isinstance(P.mass, float) and P.mass == 1)):
+        growing = None
+    return _minimum_mmd(criterion, given, kernel, Rows.of(sample), key, options, growing)
+
+
+@padded(LINEAR, "rows")
+def _minimum_mmd(
+    criterion: MeasureCriterion,
+    given: Parameters,
+    kernel: Kernel,
+    rows: Rows,
+    key: Array,
+    options: Options,
+    growing: Kernel | None,
+) -> Estimate[Tree]:
+    """A kernel with a `growing` part is centred amid the data, where it keeps its digits."""
+    if growing is None:
+        return _estimate(
+            Problem.of(criterion, given, kernel, rows, key, options), given, widen=True
+        )
     # Between equal masses, centring the kernel changes the loss by a constant alone.
     centre, constant = _centre_and_constant(growing, rows.sample)
     problem = Problem.of(criterion, given, centred(kernel, centre), rows, key, options)
@@ -214,33 +166,6 @@ def _default_kernel(P: Measure, sample: Empirical, key: Array) -> Kernel:
     return Warped(ExpQuad(median_lengthscale(as_data(logs, "data", sample.weights), key)), jnp.log)
 
 
-def _estimate(problem: Problem, given: Parameters, widen: bool) -> Estimate[Any]:
-    with traced_once():
-        with search_bar(problem.options.settings.progress, problem.options.settings.total_steps):
-            outcome = _search_from_afar(problem.detached(), widen)
-        if not is_direct_call():
-            objective = problem.preconditioned_like(problem.at(outcome.values)).objective()
-            outcome = differentiable(objective, outcome)
-        return conclude(problem, given, outcome, problem.kernel)
-
-
-@staged
-def _search_from_afar(problem: Problem, widen: bool) -> Outcome:
-    """The best of the searches from each start."""
-
-    def search_from(start: Starts) -> Outcome:
-        def run() -> Outcome:
-            begun = problem.at(start.values)
-            return anneal(begun, start.stretch, lambda _, old: narrowed(old, _NARROWING))[0]
-
-        return cond(start.is_needed, run, lambda: no_outcome(problem))
-
-    outcomes = map_loop(search_from, starts_for(problem, widen))
-    best = row_of(outcomes, first_of_the_best(outcomes.loss))
-    has_reach = widen and shortest_length(problem.kernel) is not None
-    return problem.checked_for_overlap(best) if has_reach else best
-
-
 def minimum_ksd(
     model: M,
     data: ArrayLike | Empirical,
@@ -248,7 +173,7 @@ def minimum_ksd(
     fixed: Fixed = (),
     key: Array | int | None = None,
     *,
-    build: Callable[[Any], MeasureLike] | None = None,
+    build: Callable[[Tree], MeasureLike] | None = None,
     weights: ArrayLike | None = None,
     bounds: Bounds | None = None,
     restarts: int = 0,
@@ -282,11 +207,38 @@ def minimum_ksd(
     """
     sample, key = as_data(data, "data", weights), default_key(key)
     build = None if build is None else as_callable(build, "build")
-    options = Options.of(fixed, bounds, None, restarts, max_steps, stderr, progress)
+    options = Options.of(
+        fixed=fixed,
+        bounds=bounds,
+        restarts=restarts,
+        max_steps=max_steps,
+        stderr=stderr,
+        progress=progress,
+    )
     given = options.parameters(as_start(model) if build is None else model)
-    P = _measure(build, given.model)
+    P = MeasureCriterion(build).measure(given.model)
     kernel = IMQ(median_lengthscale(sample, key)) if kernel is None else kernel
     check_pair(Stein(kernel, P), P, sample)
-    rows = Rows.of(sample, QUADRATIC)
-    problem = Problem.of(KSD(build, rows.sample), given, kernel, rows, key, options)
+    return _minimum_ksd(build, given, kernel, Rows.of(sample), key, options)
+
+
+@padded(QUADRATIC, "rows")
+def _minimum_ksd(
+    build: Callable[[Tree], MeasureLike] | None,
+    given: Parameters,
+    kernel: Kernel,
+    rows: Rows,
+    key: Array,
+    options: Options,
+) -> Estimate[Tree]:
+    problem: Problem[MeasureCriterion] = Problem.of(
+        KSD(build, rows.sample), given, kernel, rows, key, options
+    )
     return _estimate(problem, given, widen=False)
+
+
+def _estimate(
+    problem: Problem[MeasureCriterion], given: Parameters, *, widen: bool
+) -> Estimate[Tree]:
+    with traced_once():
+        return conclude(problem, given, fit_measure(problem, widen=widen), problem.kernel)

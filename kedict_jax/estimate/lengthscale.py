@@ -1,7 +1,5 @@
 """The median heuristic."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jax import Array
@@ -12,10 +10,11 @@ from kedict_jax.estimate.rows import Rows
 from kedict_jax.measures.empirical import Empirical, as_data
 from kedict_jax.runtime.staging import namespace, staged, to_device, to_host
 from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.types import Num
 from kedict_jax.special.elementary import safe_sqrt
 from kedict_jax.special.order_statistics import median_size
 
-_PAIRS = 4096
+_PAIRS = 4096  # their median is within about 2% of that of all pairs
 _MOST_FOR_ALL_PAIRS = 90  # points, which have about that many pairs
 
 
@@ -55,7 +54,7 @@ def check_spread(points: Array, name: str) -> None:
             raise ValueError(f"{name} is constant, so no spread can be estimated from it")
 
 
-def lengthscale_from(gaps: Any, fallback: Any, band: float = 0) -> Any:
+def lengthscale_from(gaps: Num, fallback: Num, band: float = 0) -> Num:
     """Each column's typical gap, times the typical length of a row in those units."""
     scales = median_size(gaps, fallback, band)
     if gaps.shape[1] == 1:
@@ -63,7 +62,7 @@ def lengthscale_from(gaps: Any, fallback: Any, band: float = 0) -> Any:
     return scales * median_size(safe_sqrt(((gaps / scales[None]) ** 2).sum(axis=1)), 1, band)
 
 
-def column_ranges(sample: Empirical) -> Any:
+def column_ranges(sample: Empirical) -> Num:
     """Those of the points, with 1 for a constant column."""
     points = as_point_set(to_host(sample.points), "points")
     ranges = to_host(points.max(axis=0) - points.min(axis=0))
@@ -71,12 +70,12 @@ def column_ranges(sample: Empirical) -> Any:
 
 
 @staged
-def _median_lengthscale(sample: Empirical, key: Array) -> Any:
+def _median_lengthscale(sample: Empirical, key: Array) -> Num:
     count = len(sample.points)
     if sample.weights is None and 1 < count <= _MOST_FOR_ALL_PAIRS:
         points = as_point_set(to_host(sample.points, np.inf), "data")
         first, second = (points[index] for index in np.triu_indices(count, 1))
     else:
-        rows = Rows(to_host(sample), None, np.int32(count), sample.weights is not None)
-        first, second = rows.subsample(key, 2 * _PAIRS)[1].reshape(2, _PAIRS, -1)
+        rows = Rows.of(to_host(sample))
+        first, second = rows.subsample(key, 2 * _PAIRS).points.reshape(2, _PAIRS, -1)
     return lengthscale_from(first - second, column_ranges(sample)).reshape(sample.event_shape)

@@ -1,7 +1,7 @@
 """What an estimator minimises: the weighted mean of a loss over the rows of the data."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,9 @@ from jax import Array
 from kedict_jax.core.arrays import as_count
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.pytree import Pytree, rebuilt
-from kedict_jax.estimate.rows import Rows
+from kedict_jax.estimate.rows import Rows, Table
 from kedict_jax.kernels.base import Kernel
-from kedict_jax.kernels.lengths import lengths
+from kedict_jax.kernels.lengths import lengths, stretched
 from kedict_jax.kernels.warped import Warped
 from kedict_jax.optimize.objective import Loss, Objective
 from kedict_jax.optimize.parameters import Bounds, Fixed, Parameters, as_patterns
@@ -22,11 +22,22 @@ from kedict_jax.optimize.search import Outcome, Settings, search
 from kedict_jax.runtime.functions import with_detached_functions
 from kedict_jax.runtime.precision import float_type, hosted
 from kedict_jax.runtime.staging import cond, detached, to_host
+from kedict_jax.runtime.types import Flag, Num, Tree
 
-# A fit has reached the data if they attract the model by this share of its own repulsion.
-_LEAST_OVERLAP = 1e-3
-# A model that could explain less than half of the data might settle on the outliers.
-LEAST_SHARE = 0.5
+
+@dataclass(frozen=True)
+class Verdict:
+    """What a fit must achieve, beside a small gradient, to count as converged."""
+
+    least_overlap: float = 1e-3  # attraction over repulsion; with less it has not reached the data
+    least_share: float = 0.5  # a model that explains less of the data might sit on the outliers
+    curvature_power: float = 0.6  # a curvature below eps to this power is rounding, and so flat
+    flat_share: float = (
+        1e-4  # of its squared effects in flat directions: a parameter is undetermined
+    )
+
+
+VERDICT = Verdict()
 
 
 @jax.tree_util.register_static
@@ -35,39 +46,47 @@ class Options:
     """The arguments that all estimators take, as `minimum_mmd` documents them."""
 
     fixed: tuple[str, ...]
-    bounds: tuple[Any, ...]
+    bounds: tuple[tuple[str, tuple[float | None, float | None]], ...]
     batch_size: int | None
     stderr: bool
     settings: Settings
-    contaminated: bool = False
+    contaminated: bool
 
     @classmethod
     def of(
         cls,
-        fixed: Fixed,
-        bounds: Bounds | None,
-        batch_size: int | None,
-        restarts: int,
+        *,
+        fixed: Fixed = (),
+        bounds: Bounds | None = None,
+        batch_size: int | None = None,
+        restarts: int = 0,
         max_steps: int,
-        stderr: bool,
+        stderr: bool = True,
         progress: bool,
         contaminated: bool = False,
     ) -> "Options":
         return cls(
             as_patterns(fixed),
-            tuple((name, tuple(ends)) for name, ends in (bounds or {}).items()),
+            tuple((name, (low, high)) for name, (low, high) in (bounds or {}).items()),
             None if batch_size is None else as_count(batch_size, "batch_size"),
             bool(stderr),
             Settings(max_steps, restarts=restarts, progress=bool(progress)),
             bool(contaminated),
         )
 
-    def parameters(self, model: Any) -> Parameters:
+    def parameters(self, model: Tree) -> Parameters:
         return Parameters.of(model, self.fixed, dict(self.bounds))
 
 
-class Criterion(Pytree):
+class Terms(NamedTuple):
     """A row's loss is repulsion − 2 attraction: for the MMD, K_PP − 2 K_P(y)."""
+
+    repulsion: Array
+    attraction: Array
+
+
+class Criterion(Pytree):
+    """How a model is compared with the rows."""
 
     degree: ClassVar[int] = 1  # 2 if a row's loss is itself a mean over the data
 
@@ -75,58 +94,56 @@ class Criterion(Pytree):
     def is_random(self) -> bool:
         return False
 
-    def terms(self, k: Kernel, model: Any, table: Any, key: Array | None) -> tuple[Array, Array]:
-        """Repulsion and attraction, for the covariates and points in `table`."""
+    def terms(self, k: Kernel, model: Tree, table: Table, key: Array | None) -> Terms:
         raise NotImplementedError
 
-    def is_preconditioned(self, model: Any) -> bool:
+    def is_preconditioned(self, model: Tree) -> bool:
         """Whether the model's own coordinates may have any units."""
         return False
 
-    def slopes(self, problem: "Problem") -> Any:
+    def slopes(self, problem: "Problem[Self]") -> Num:
         """If so, a Jacobian that says how far each coordinate moves the model's measures."""
         raise NotImplementedError
 
-    def row_terms(
-        self, k: Kernel, model: Any, table: Any, key: Array | None = None
-    ) -> tuple[Array, Array]:
+    def row_terms(self, k: Kernel, model: Tree, table: Table, key: Array | None = None) -> Terms:
         """The `terms`, with no attraction from a point outside the domain of the kernel's warp."""
         if not isinstance(k, Warped):
             return self.terms(k, model, table, key)
         covariates, points = table
         inside = jnp.isfinite(jax.vmap(k.warp)(points)).all(axis=1)
         safe = jnp.where(inside[:, None], points, points[jnp.argmax(inside)][None])
-        repulsion, attraction = self.terms(k, model, (covariates, safe), key)
-        return repulsion, jnp.where(inside, attraction, 0)
+        repulsion, attraction = self.terms(k, model, Table(covariates, safe), key)
+        return Terms(repulsion, jnp.where(inside, attraction, 0))
 
 
 @compiled
 def _mean_loss(
-    model: Any,
+    model: Tree,
     key: Array | None,
     kernel: Kernel,
     criterion: Criterion,
     rows: Rows,
-    options: tuple[int | None, bool],
+    batch_size: int | None,
+    contaminated: bool,
     pull: Array,
 ) -> Array:
     """`pull` is 2 for the loss itself, and 0 for its repulsion alone."""
-    (table, weights), (batch_size, contaminated) = rows.table(), options
+    table, weights = rows.table()
     if batch_size is not None and key is not None:
         index = jax.random.randint(jax.random.fold_in(key, 1), (batch_size,), 0, rows.count)
         table, weights = jax.tree.map(lambda column: column[index], (table, weights))
         weights = weights * rows.count.astype(weights.dtype) / batch_size
     terms = criterion.row_terms(kernel, model, table, key)
     if not contaminated:
-        return jnp.sum(weights * (terms[0] - pull * terms[1]))
+        return jnp.sum(weights * (terms.repulsion - pull * terms.attraction))
     # The measure has the mass `share`, and the best one has a closed form.
     repulsion, attraction = (jnp.sum(weights * term) for term in terms)
-    share = jnp.clip(attraction / repulsion, LEAST_SHARE, 1)
+    share = jnp.clip(attraction / repulsion, VERDICT.least_share, 1)
     return share * (share * repulsion - pull * attraction)
 
 
 @compiled
-def _explained_share(model: Any, kernel: Kernel, criterion: Criterion, rows: Rows) -> Array:
+def _explained_share(model: Tree, kernel: Kernel, criterion: Criterion, rows: Rows) -> Array:
     table, weights = rows.table()
     repulsion, attraction = (
         jnp.sum(weights * t) for t in criterion.row_terms(kernel, model, table)
@@ -138,10 +155,13 @@ _STOCHASTIC_LOSS = Loss(_mean_loss)
 _EXACT_LOSS = Loss(lambda model, *args: _mean_loss(model, None, *args))
 
 
-class Problem(Pytree):
+C = TypeVar("C", bound=Criterion)
+
+
+class Problem(Pytree, Generic[C]):
     """An estimation problem, in one dtype and with its small arrays on the host."""
 
-    criterion: Criterion
+    criterion: C
     parameters: Parameters
     kernel: Kernel
     rows: Rows
@@ -151,13 +171,13 @@ class Problem(Pytree):
     @classmethod
     def of(
         cls,
-        criterion: Criterion,
+        criterion: C,
         parameters: Parameters,
         kernel: Kernel,
         rows: Rows,
         key: Array,
         options: Options,
-    ) -> "Problem":
+    ) -> Self:
         if options.batch_size is not None and options.batch_size >= rows.count:
             options = rebuilt(options, batch_size=None)
         if options.contaminated and not lengths(kernel):
@@ -172,22 +192,26 @@ class Problem(Pytree):
         return cls(*parts, key, options)
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.rows.sample.points.dtype
 
     @property
     def is_stochastic(self) -> bool:
         return self.criterion.is_random or self.options.batch_size is not None
 
-    def at(self, values: Any, kernel: Kernel | None = None) -> "Problem":
+    def at(self, values: Num, kernel: Kernel | None = None) -> Self:
         """The same problem from other values of the parameters, and perhaps with another kernel."""
         return rebuilt(self, parameters=self.parameters.at(values), kernel=kernel or self.kernel)
 
-    def detached(self) -> "Problem":
+    def kernel_at(self, stretch: Num) -> Kernel:
+        """The kernel with its lengthscales times `stretch`."""
+        return stretched(self.kernel, cast(Array, stretch))
+
+    def detached(self) -> Self:
         """Without derivatives, also in what its functions close over."""
         return detached(with_detached_functions(self))
 
-    def preconditioned_like(self, other: "Problem") -> "Problem":
+    def preconditioned_like(self, other: Self) -> Self:
         """In coordinates that suit the values and the kernel of `other`."""
         if self.parameters.basis is None:
             return self
@@ -198,33 +222,33 @@ class Problem(Pytree):
             return self
         return rebuilt(self, parameters=self.parameters.with_basis(basis.astype(self.dtype)))
 
-    def preconditioned(self) -> "Problem":
+    def preconditioned(self) -> Self:
         return self.preconditioned_like(self)
 
-    def explained_share(self) -> Any:
+    def explained_share(self) -> Num:
         return to_host(
             _explained_share(self.parameters.model, self.kernel, self.criterion, self.rows)
         )
 
     def objective(self, pull: float = 2) -> Objective:
         options = self.options.batch_size, self.options.contaminated
-        args = self.kernel, self.criterion, self.rows, options
+        args = self.kernel, self.criterion, self.rows, *options
         loss, key = (_STOCHASTIC_LOSS, self.key) if self.is_stochastic else (_EXACT_LOSS, None)
         return Objective(loss, self.parameters, (*args, self.dtype.type(pull)), key)
 
-    def loss(self, pull: float = 2) -> Any:
+    def loss(self, pull: float = 2) -> Num:
         """At the present values, through the piece that the search compiles anyway."""
         return self.objective(pull).evaluator()(self.parameters.origin.astype(self.dtype)).loss
 
     def search(self) -> Outcome:
         return search(self.objective(), self.options.settings, self.key)
 
-    def overlaps(self, outcome: Outcome) -> Any:
+    def overlaps(self, outcome: Outcome) -> Flag:
         """Far from the data the loss is flat, and that is no success."""
 
-        def is_attracted() -> Any:
+        def is_attracted() -> Flag:
             repulsion = self.at(outcome.values).loss(pull=0)
-            return (repulsion - outcome.loss) / 2 > _LEAST_OVERLAP * repulsion
+            return (repulsion - outcome.loss) / 2 > VERDICT.least_overlap * repulsion
 
         # Only attraction can make the loss negative.
         return cond(outcome.loss < 0, lambda: np.True_, is_attracted)
@@ -232,6 +256,6 @@ class Problem(Pytree):
     def checked_for_overlap(self, outcome: Outcome) -> Outcome:
         return outcome._replace(converged=outcome.converged & self.overlaps(outcome))
 
-    def direct_loss(self, model: Any) -> Any:
+    def direct_loss(self, model: Tree) -> Array:
         """Outside `jit`, the library can say why a loss is NaN."""
         return _mean_loss(model, self.key, *self.objective().args)

@@ -1,6 +1,7 @@
 """Moving a model onto the data, so that their centres and spreads agree."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,53 +12,75 @@ from kedict_jax.core.compiled import compiled
 from kedict_jax.core.stacks import grouped, regrouped
 from kedict_jax.estimate.sensitivity import stacked_slopes
 from kedict_jax.linalg.dense import matmul
+from kedict_jax.measures.base import Measure
+from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.numerical import probe
 from kedict_jax.optimize.parameters import Parameters, flattened
 from kedict_jax.optimize.preconditioning import whitening_basis
 from kedict_jax.runtime.staging import dense, detached, namespace, select, to_host, while_loop
+from kedict_jax.runtime.types import Flag, Num, Scalar, Tree
 from kedict_jax.special.cube_points import hashed_cube, numbered_keys
 from kedict_jax.special.order_statistics import median, median_size
 
-PROBES = 255
-_MAX_TRIALS = 100
-_NEAR_ENOUGH = 1e-3  # in squared spreads
-_LLOYD_ROUNDS = 5
+
+@dataclass(frozen=True)
+class Relocation:
+    """The move need only be rough, since a search follows it."""
+
+    probes: int = 255  # draws or rows, enough for a median and a spread
+    lloyd_rounds: int = 5  # the clusters begin as slices, which are nearly right
+    near_enough: float = 1e-3  # in squared spreads
+    growth: tuple[float, float] = (-0.7, 2)  # of a log spread in a step; below −1 it would flip
+    backtracking: int = 8  # divides a step that came no nearer
+    shortest_step: float = 1e-12  # with `most_trials`, it ends a walk that cannot arrive
+    most_trials: int = 100
+
+
+RELOCATION = Relocation()
+
+
+class HasMeasure(Protocol):
+    """A criterion that maps a model to one measure."""
+
+    def measure(self, model: Tree) -> Measure: ...
 
 
 class Outline(NamedTuple):
     """A typical point, and the typical gap between two."""
 
-    centre: Any
-    spread: Any
+    centre: Num
+    spread: Num
 
     @classmethod
-    def of(cls, points: Any) -> "Outline":
+    def of(cls, points: Num) -> "Outline":
         return cls(median(points), median_size(points[1:] - points[:-1], 0))
 
-    def ratio_to(self, other: "Outline") -> Any:
+    def ratio_to(self, other: "Outline") -> Num:
         is_known = (self.spread > 0) & (other.spread > 0)
         return namespace(is_known).where(is_known, other.spread / self.spread, 1)
 
-    def map_to(self, other: "Outline") -> tuple[Any, Any]:
+    def map_to(self, other: "Outline") -> tuple[Num, Num]:
         """The shift and the scale of an affine map."""
         ratio = self.ratio_to(other)
         return other.centre - ratio * self.centre, ratio
 
 
 @compiled
-def relocated(parameters: Parameters, shift: Array, scale: Array) -> Array:
+def relocated(parameters: Parameters, shift: Num, scale: Num) -> Array:
     return flattened(parameters.free_leaves_of(parameters.model.relocated(shift, scale)))
 
 
 @compiled
-def _component_probes(mixture: Any, key: Array) -> Array:
+def _component_probes(mixture: Mixture, key: Array) -> Array:
     groups = grouped(mixture.components)
     places = np.argsort([place for group in groups for place in group.places])
-    return jnp.concatenate([g.map(lambda P: probe(P, key, PROBES)) for g in groups])[places]
+    return jnp.concatenate([g.map(lambda P: probe(P, key, RELOCATION.probes)) for g in groups])[
+        places
+    ]
 
 
 @compiled
-def _each_relocated(parameters: Parameters, maps: Array) -> Array:
+def _each_relocated(parameters: Parameters, maps: Num) -> Array:
     mixture = parameters.model
     groups = [
         group.map(lambda P, both: P.relocated(*both), maps[np.array(group.places)])
@@ -68,7 +91,7 @@ def _each_relocated(parameters: Parameters, maps: Array) -> Array:
 
 
 @dense
-def _maps_to_clusters(probes: Any, points: Any) -> Any:
+def _maps_to_clusters(probes: Num, points: Num) -> Num:
     """For each component's probes, the map onto one cluster of the points.
 
     The clusters begin as equal slices along the main axis, in the components' own order.
@@ -80,13 +103,13 @@ def _maps_to_clusters(probes: Any, points: Any) -> Any:
     axis = xp.linalg.eigh(matmul(bounded.T, bounded))[1][:, -1]
     labels = xp.argsort(xp.argsort(matmul(bounded, axis))) * count // len(points)
 
-    def medians(values: Any) -> Any:
+    def medians(values: Num) -> Num:
         """Of each cluster. An empty one has none."""
         members = labels[:, None, None] == np.arange(count)[None, :, None]
         ordered = xp.sort(xp.where(members, values[:, None], np.inf), axis=0)
         return xp.take_along_axis(ordered, members.sum(axis=0, keepdims=True) // 2, axis=0)[0]
 
-    for _ in range(_LLOYD_ROUNDS):
+    for _ in range(RELOCATION.lloyd_rounds):
         labels = xp.argmin(abs(scaled[:, None] - medians(scaled)[None]).sum(axis=2), axis=1)
     centres = xp.where(xp.isfinite(found := medians(points)), found, whole.centre[None])
     spreads = 2**0.5 * medians(abs(points - centres[labels]))
@@ -96,7 +119,7 @@ def _maps_to_clusters(probes: Any, points: Any) -> Any:
     return xp.stack(own.map_to(Outline(centres[ranks], spreads[ranks])), axis=1)
 
 
-def separated(parameters: Parameters, points: Any, key: Array) -> Any:
+def separated(parameters: Parameters, points: Num, key: Array) -> Num:
     """A mixture's values with each component on a cluster of its own."""
     probes = to_host(_component_probes(parameters.model, key))
     return to_host(_each_relocated(parameters, _maps_to_clusters(probes, points)))
@@ -105,31 +128,33 @@ def separated(parameters: Parameters, points: Any, key: Array) -> Any:
 class Draws(NamedTuple):
     """Draws from the model at some `values`, and their Jacobian in the free coordinates."""
 
-    values: Any
-    points: Any
-    slopes: Any
+    values: Num
+    points: Num
+    slopes: Num
 
-    def relative_slopes(self) -> Any:
+    def relative_slopes(self) -> Num:
         """In units of the draws' own spread."""
         spread = Outline.of(self.points).spread
         return self.slopes / namespace(spread).where(spread > 0, spread, 1)[None, :, None]
 
 
 @compiled
-def _draws(criterion: Any, parameters: Parameters, position: Array, key: Array) -> Draws:
+def _draws(criterion: HasMeasure, parameters: Parameters, position: Num, key: Array) -> Draws:
+    position = jnp.asarray(position)
+
     def draw(position: Array, key: Array) -> tuple[Array, Array]:
         return (probe(criterion.measure(parameters.constrain(position).model), key, 1)[0],) * 2
 
     each = jax.vmap(jax.jacrev(draw, has_aux=True), (None, 0))
-    slopes, points = each(position, numbered_keys(key, PROBES))
+    slopes, points = each(position, numbered_keys(key, RELOCATION.probes))
     return Draws(parameters.constrain(position).values, points, slopes)
 
 
-def draws_at(criterion: Any, parameters: Parameters, position: Any, key: Array) -> Draws:
+def draws_at(criterion: HasMeasure, parameters: Parameters, position: Num, key: Array) -> Draws:
     return to_host(detached(_draws(criterion, parameters, position, key)), np.inf)
 
 
-def _distance(draws: Draws, target: Outline) -> Any:
+def _distance(draws: Draws, target: Outline) -> Num:
     xp, own = namespace(draws.points), Outline.of(draws.points)
     offset = abs(target.centre - own.centre) / xp.where(target.spread > 0, target.spread, 1)
     distance = (xp.log(own.ratio_to(target)) ** 2 + xp.log1p(offset) ** 2).sum()
@@ -137,10 +162,10 @@ def _distance(draws: Draws, target: Outline) -> Any:
 
 
 @dense
-def _gauss_newton_step(draws: Draws, target: Outline) -> Any:
+def _gauss_newton_step(draws: Draws, target: Outline) -> Num:
     """Towards the target's centre, and by a bounded factor towards its spread."""
     xp, own = namespace(draws.points), Outline.of(draws.points)
-    growth = xp.clip(xp.log(own.ratio_to(target)), -0.7, 2)
+    growth = xp.clip(xp.log(own.ratio_to(target)), *RELOCATION.growth)
     offsets, units = draws.points - own.centre[None], xp.where(own.spread > 0, own.spread, 1)[None]
     weights = 1 / (units + abs(offsets))
     wanted = ((target.centre - own.centre)[None] + growth[None] * offsets) * weights
@@ -150,13 +175,13 @@ def _gauss_newton_step(draws: Draws, target: Outline) -> Any:
 
 
 class _Walk(NamedTuple):
-    position: Any
+    position: Num
     draws: Draws
-    length: Any
-    trials: Any
+    length: Scalar
+    trials: Scalar
 
 
-def matched(criterion: Any, parameters: Parameters, target: Outline, key: Array) -> Any:
+def matched(criterion: HasMeasure, parameters: Parameters, target: Outline, key: Array) -> Num:
     """The values of any differentiable sampler at which its draws have the target's outline.
 
     They are then shaken a little, since equal parts of a model would otherwise stay equal.
@@ -168,11 +193,19 @@ def matched(criterion: Any, parameters: Parameters, target: Outline, key: Array)
         position = old.position + old.length * _gauss_newton_step(old.draws, target)
         new = _Walk(position, draws_at(criterion, parameters, position, key), one, old.trials + 1)
         is_nearer = _distance(new.draws, target) < _distance(old.draws, target)
-        return select(is_nearer, new, old._replace(length=old.length / 8, trials=new.trials))
+        return select(
+            is_nearer,
+            new,
+            old._replace(length=old.length / RELOCATION.backtracking, trials=new.trials),
+        )
 
-    def goes_on(walk: _Walk) -> Any:
-        is_far = _distance(walk.draws, target) > _NEAR_ENOUGH
-        return is_far & (walk.length > 1e-12) & (walk.trials < _MAX_TRIALS)
+    def goes_on(walk: _Walk) -> Flag:
+        is_far = _distance(walk.draws, target) > RELOCATION.near_enough
+        return (
+            is_far
+            & (walk.length > RELOCATION.shortest_step)
+            & (walk.trials < RELOCATION.most_trials)
+        )
 
     first = _Walk(origin, draws_at(criterion, parameters, origin, key), one, np.int32(0))
     last = while_loop(goes_on, step, first)

@@ -1,8 +1,5 @@
 """What an estimator returns."""
 
-import statistics
-from typing import Any
-
 import jax
 import numpy as np
 from jax import Array
@@ -16,8 +13,8 @@ from kedict_jax.optimize.fitting import FitResult, M
 from kedict_jax.optimize.parameters import dotted
 from kedict_jax.runtime.precision import is_float_array
 from kedict_jax.runtime.staging import namespace, nans_allowed, to_device, to_host
-from kedict_jax.runtime.types import Num
-from kedict_jax.special.student import student_quantile
+from kedict_jax.runtime.types import Num, Tree
+from kedict_jax.special.student import student_half_width
 
 Limits = tuple[tuple[str, float, float], ...]
 
@@ -71,14 +68,16 @@ class Estimate(FitResult[M]):
             >>> print(lower.mean < 0 < upper.mean)
             True
         """
-        _check_level(level)
+        quantile = self._quantile(level)
         if self.stderr is None:
             raise ValueError("this fit was made with stderr=False")
-        model, stderr, dof = to_host((self.model, self.stderr, self.dof), np.inf)
-        if dof is None:
-            quantile: Num = np.asarray(statistics.NormalDist().inv_cdf((1 + level) / 2))
-        else:
-            quantile = student_quantile((1 + level) / 2, dof)
+        return self._interval(quantile)
+
+    def _quantile(self, level: float) -> Num:
+        return student_half_width(level, np.inf if self.dof is None else to_host(self.dof, np.inf))
+
+    def _interval(self, quantile: Num) -> tuple[M, M]:
+        model, stderr = to_host((self.model, self.stderr), np.inf)
         with nans_allowed():
             return to_device(_ends(model, stderr, quantile, self.bounds or ()))
 
@@ -102,11 +101,11 @@ class Estimate(FitResult[M]):
             >>> [row[0] for row in fit.summary().rows]
             ['mean', 'std']
         """
-        _check_level(level)
+        quantile = self._quantile(level)
         columns, trees = ["parameter", "estimate"], [self.model]
         if self.stderr is not None:
             columns += ["std. error", *interval_headings(level)]
-            trees += [self.stderr, *self.interval(level)]
+            trees += [self.stderr, *self._interval(quantile)]
         paths = [path for path, _ in jax.tree.leaves_with_path(self.model)]
         constraints, rows, fixed = _constraints(self.model), [], []
         for path, *leaves in zip(paths, *map(jax.tree.leaves, trees), strict=True):
@@ -116,7 +115,8 @@ class Estimate(FitResult[M]):
             if self.stderr is not None and not np.any(np.asarray(leaves[1])):
                 fixed.append(f"{name} = {brief(leaves[0])}")
             else:
-                rows += _rows(name, leaves, isinstance(constraints.get(path), Covariance))
+                is_symmetric = isinstance(constraints.get(path), Covariance)
+                rows += _rows(name, leaves, is_symmetric=is_symmetric)
         return Summary("Estimate", columns, rows, self._notes(fixed))
 
     def _notes(self, fixed: list[str]) -> list[str]:
@@ -132,12 +132,7 @@ class Estimate(FitResult[M]):
         return [*notes, "NOT CONVERGED: these numbers may be far from the optimum."]
 
 
-def _check_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
-
-
-def _constraints(model: Any) -> dict[KeyPath, Constraint]:
+def _constraints(model: Tree) -> dict[KeyPath, Constraint]:
     """The constraint of each leaf that declares one."""
     return {
         (*path, jax.tree_util.GetAttrKey(name)): constraint
@@ -146,17 +141,17 @@ def _constraints(model: Any) -> dict[KeyPath, Constraint]:
     }
 
 
-def _half_width(value: Any, error: Any, quantile: Any) -> Any:
+def _half_width(value: Num, error: Num, quantile: Num) -> Num:
     """After `vmap`, `quantile` has the batch axes with which every leaf begins."""
     xp = namespace(error, quantile)
     quantile = quantile.reshape(quantile.shape + (1,) * (value.ndim - quantile.ndim))
     return xp.where(error == 0, 0, quantile.astype(value.dtype) * error)
 
 
-def _ends(model: Any, stderr: Any, quantile: Any, bounds: Limits) -> tuple[Any, Any]:
+def _ends(model: M, stderr: M, quantile: Num, bounds: Limits) -> tuple[M, M]:
     pairs, structure = jax.tree.flatten_with_path(model)
-    halves: dict[KeyPath, Any] = {}
-    siblings: dict[KeyPath, dict[str, Any]] = {}
+    halves: dict[KeyPath, Num] = {}
+    siblings: dict[KeyPath, dict[str, tuple[Num, Num]]] = {}
     constraints, limits = _constraints(model), {name: ends for name, *ends in bounds}
     for (path, value), error in zip(pairs, jax.tree.leaves(stderr), strict=True):
         if is_float_array(value):
@@ -164,7 +159,7 @@ def _ends(model: Any, stderr: Any, quantile: Any, bounds: Limits) -> tuple[Any, 
             if path in constraints:
                 siblings.setdefault(path[:-1], {})[path[-1].name] = value - half, value + half
 
-    def of_leaf(path: KeyPath, value: Any) -> tuple[Any, Any]:
+    def of_leaf(path: KeyPath, value: Num) -> tuple[Num, Num]:
         if path not in halves:
             return value, value
         constraint = constraints.get(path, Constraint())
@@ -177,7 +172,7 @@ def _ends(model: Any, stderr: Any, quantile: Any, bounds: Limits) -> tuple[Any, 
     return lower, upper
 
 
-def _rows(name: str, leaves: list[Any], is_symmetric: bool) -> list[tuple[Any, ...]]:
+def _rows(name: str, leaves: list[Num], *, is_symmetric: bool) -> list[tuple[object, ...]]:
     """One for each entry, or for each in the lower triangle."""
     shape = np.shape(leaves[0])
     rows = zip(entry_names(name, shape), *(np.asarray(x).ravel() for x in leaves), strict=True)

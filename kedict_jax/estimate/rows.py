@@ -1,6 +1,6 @@
-"""The rows of a data set, at a size that small data sets share."""
+"""The rows of a data set."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,51 +9,60 @@ from jax import Array
 from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.fields import static
-from kedict_jax.core.pytree import Pytree
-from kedict_jax.measures.empirical import Empirical, padded_measure
-from kedict_jax.runtime.padding import pad_rows, padded_size
+from kedict_jax.core.pytree import Pytree, rebuilt
+from kedict_jax.measures.empirical import Empirical
+from kedict_jax.runtime.padding import pad
 from kedict_jax.runtime.staging import row_of, to_host
+from kedict_jax.runtime.types import Num, Tree
 from kedict_jax.special.cube_points import categorical_index, hashed_cube
 
 
+class Table(NamedTuple):
+    """Some (n, d) points, and any covariates beside them."""
+
+    covariates: Tree  # an array, or the empty tree None
+    points: Array
+
+
 class Rows(Pytree):
-    """A `sample` whose first `count` points are real, and any `covariates` beside them."""
+    """A `sample`, and any `covariates`. Only the first `count` points have weight."""
 
     sample: Empirical
-    covariates: Any
-    count: Any
+    covariates: Num | None
+    count: Num
     is_weighted: bool = static()
 
     @classmethod
-    def of(cls, sample: Empirical, limit: int, covariates: Any = None) -> "Rows":
-        count, is_weighted = np.int32(len(sample.points)), sample.weights is not None
-        if covariates is None or padded_size(covariates, limit):
-            sample = padded_measure(sample, limit)
-        if covariates is not None:
-            covariates = pad_rows(covariates, len(sample.points))
-        return cls(sample, covariates, count, is_weighted)
+    def of(cls, sample: Empirical, covariates: Num | None = None) -> "Rows":
+        count = np.asarray(len(sample.points), np.int32)
+        return cls(sample, covariates, count, is_weighted=sample.weights is not None)
 
-    def table(self) -> tuple[tuple[Any, Array], Array]:
-        """The covariates beside the (n, d) points, and the weights."""
+    def table(self) -> tuple[Table, Array]:
+        """All rows, and their weights."""
         points, weights = self.sample.atoms()
-        return (self.covariates, points), weights
+        return Table(self.covariates, points), weights
 
-    def subsample(self, key: Array, size: int) -> tuple[Any, Any]:
-        """The covariates and (size, d) points of random rows, which the weights choose."""
+    def subsample(self, key: Array, size: int) -> Table:
+        """Random rows, which the weights choose."""
         is_hosted = all(isinstance(x, np.ndarray | np.generic) for x in jax.tree.leaves(self))
         return (
             _subsample(self, key, size) if is_hosted else to_host(_gather(self, key, size), np.inf)
         )
 
 
-def _subsample(rows: Rows, key: Array, size: int) -> tuple[Any, Any]:
+@pad.register
+def _(rows: Rows, limit: int) -> Rows:
+    return rebuilt(rows, covariates=pad(rows.covariates, limit), sample=pad(rows.sample, limit))
+
+
+def _subsample(rows: Rows, key: Array, size: int) -> Table:
     points = as_point_set(rows.sample.points, "points")
     u = hashed_cube(key, size, 1, points.dtype)[:, 0]
     if rows.is_weighted:
         index = categorical_index(u, rows.sample.weights)[0]
     else:
         index = (u * rows.count.astype(u.dtype)).astype(np.int32)
-    return row_of((rows.covariates, points), index)
+    return row_of(Table(rows.covariates, points), index)
 
 
 _gather = compiled(_subsample)

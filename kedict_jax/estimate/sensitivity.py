@@ -1,7 +1,6 @@
 """How a model's measures respond to its free coordinates."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from kedict_jax.core.constraints import Positive, Probability, Square
 from kedict_jax.measures.base import Measure
 from kedict_jax.optimize.parameters import Parameters, Slot, flattened
 from kedict_jax.runtime.staging import namespace
+from kedict_jax.runtime.types import Num, Tree
 from kedict_jax.special.order_statistics import median, median_size
 
 
@@ -26,7 +26,7 @@ def _natural_unit(slot: Slot, value: Array, length: Array) -> Array:
     return length if length.shape == value.shape else length.min()
 
 
-def field_slopes(measure_of: Callable[[Any], Measure], model: Parameters, length: Array) -> Array:
+def field_slopes(measure_of: Callable[[Tree], Measure], model: Parameters, length: Array) -> Array:
     """The Jacobian of a measure's fields in their natural units: (entries, coordinates)."""
 
     def fields(position: Array) -> Array:
@@ -41,7 +41,7 @@ def field_slopes(measure_of: Callable[[Any], Measure], model: Parameters, length
     return jax.jacrev(fields)(model.origin)
 
 
-def remoteness(rows: Any, typical: Any) -> Any:
+def remoteness(rows: Num, typical: Num) -> Num:
     """How far each row lies from the bulk of the `typical` ones, in its worst column.
 
     The typical rows have a median of 1.
@@ -52,7 +52,7 @@ def remoteness(rows: Any, typical: Any) -> Any:
     return distances / median_size(usual, 1)
 
 
-def stacked_slopes(slopes: Any) -> Any:
+def stacked_slopes(slopes: Num) -> Num:
     """One matrix from (rows, entries, coordinates), in which no remote row dominates."""
     xp, count = namespace(slopes), len(slopes)
     flat = xp.where(xp.isfinite(slopes), slopes, 0).reshape(count, -1)

@@ -1,22 +1,22 @@
 """The test by kernel Stein discrepancy."""
 
+import numbers
 from collections.abc import Callable
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from kedict_jax.core.arrays import as_count, default_key
+from kedict_jax.core.arrays import as_count, as_point_set, default_key
 from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
-from kedict_jax.core.pytree import rebuilt
+from kedict_jax.core.pytree import nodes, rebuilt
 from kedict_jax.core.types import Positions
 from kedict_jax.embeddings.discrepancy import ksd2, mmd2
-from kedict_jax.embeddings.sizes import at_shared_sizes
-from kedict_jax.gof.flips import chosen_flip_probability
 from kedict_jax.gof.result import LEVEL, Result, bootstrap_result, unweighted
-from kedict_jax.gof.support import has_no_edge, has_unknown_support
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.matrices import gram
 from kedict_jax.kernels.stein import as_target, check_target, with_scores
@@ -25,13 +25,38 @@ from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.numerical import checked_measure
 from kedict_jax.measures.positions import flattened
+from kedict_jax.measures.unnormalized import Unnormalized
 from kedict_jax.runtime.conditions import nan_unless, require
 from kedict_jax.runtime.functions import as_callable
-from kedict_jax.runtime.padding import QUADRATIC
+from kedict_jax.runtime.padding import QUADRATIC, padded
+from kedict_jax.runtime.staging import namespace, to_host
+from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.types import Num, Scalar
 from kedict_jax.special.elementary import clamp_at_zero
 
 _METHOD = "KSD test"
-_ROWS_AT_ONCE = 256  # of the Gram matrix, which is never held whole
+
+
+@dataclass(frozen=True)
+class WildBootstrap:
+    """The signs, and the sum over pairs that they weight."""
+
+    lost_variance: float = 0.1  # the share of a mean's that flips within a correlated run may hide
+    rows_at_once: int = 256  # of the Gram matrix, which is never held whole
+
+
+@dataclass(frozen=True)
+class EdgeSearch:
+    """Bisection for an edge at which a density drops to zero, where Stein's identity fails."""
+
+    halvings: int = 40  # they place it to 1e-12 of the data's range
+    inside: float = 1e-3  # the density is read this share of the way back from an edge
+    # The bias from an edge is its density, against noise of order 1 / √n, in shares of the peak.
+    harmless_height: float = 0.3
+    least_height: float = 0.01
+
+
+BOOTSTRAP, EDGES = WildBootstrap(), EdgeSearch()
 
 
 def ksd_test(
@@ -95,11 +120,12 @@ def ksd_test(
         if flip_probability != 0.5:
             raise ValueError("refit needs independent data: thin the chain, and leave the flips")
         return _refitted_test(base, target, sample, key, count, as_callable(refit, "refit"))
-    chance = chosen_flip_probability(flip_probability, sample.points)
-    target, sample = at_shared_sizes(QUADRATIC, base, target, sample)
-    return _ksd_test(base, target, sample, key, count, chance, isinstance(flip_probability, str))
+    chance = _chosen_flip_probability(flip_probability, sample.points)
+    was_chosen = isinstance(flip_probability, str)
+    return _ksd_test(base, target, sample, key, count, chance, was_chosen=was_chosen)
 
 
+@padded(QUADRATIC, "base", "target", "data")
 @compiled
 def _ksd_test(
     base: Kernel,
@@ -107,7 +133,8 @@ def _ksd_test(
     data: Empirical,
     key: Array,
     replicates: int,
-    flip_probability: Any,
+    flip_probability: Scalar,
+    *,
     was_chosen: bool,
 ) -> Result:
     k, points = with_scores(base, target, data.points)
@@ -121,17 +148,23 @@ def _ksd_test(
         point, own_weights = row
         return own_weights * matmul(gram(k, point[None], points)[0], signed)
 
-    statistics = jnp.sum(jax.lax.map(row_terms, (points, signed), batch_size=_ROWS_AT_ONCE), axis=0)
+    terms = jax.lax.map(row_terms, (points, signed), batch_size=BOOTSTRAP.rows_at_once)
+    statistics = jnp.sum(terms, axis=0)
     result = bootstrap_result(_METHOD, clamp_at_zero(statistics[0]), statistics[1:])
     if was_chosen:
         result = rebuilt(result, flip_probability=flip_probability)
         result = nan_unless(flip_probability > 0, result)
-    return _unless_bounded(target, data, result)
+    return _unless_bounded(target, data, points, result)
 
 
 @compiled
 def _refitted_test(
-    base: Kernel, target: Measure, data: Empirical, key: Array, replicates: int, refit: Any
+    base: Kernel,
+    target: Measure,
+    data: Empirical,
+    key: Array,
+    replicates: int,
+    refit: Callable[[Array], MeasureLike],
 ) -> Result:
     k, scored = with_scores(base, target, data.points)
 
@@ -148,15 +181,127 @@ def _refitted_test(
         return ksd2(base, fitted(points), points)
 
     null = jax.lax.map(replicate, jax.random.split(key, replicates))
-    return _unless_bounded(target, data, bootstrap_result(_METHOD, ksd2(base, target, data), null))
+    result = bootstrap_result(_METHOD, ksd2(base, target, data), null)
+    return _unless_bounded(target, data, scored, result)
 
 
-def _unless_bounded(target: Any, data: Empirical, result: Result) -> Result:
-    return require(
-        not has_unknown_support(target) or has_no_edge(target, data),
-        result,
-        ValueError,
-        "ksd_test: the target has a bounded support, where Stein's identity fails: its log density "
-        "or score is not finite at the data or just beyond them. Transform the data and the "
-        "density to R^d, as by a logarithm, or use mmd_test.",
+def _chosen_flip_probability(setting: object, points: Num) -> Scalar:
+    """The probability as given, or for "auto" from the chain: one that can reject, or NaN."""
+    if isinstance(setting, Array | np.ndarray | np.generic) and not setting.ndim:
+        setting = setting.item()
+    count = len(points)
+    # A sequence with no flip repeats the statistic, so their share is a floor to the p-value.
+    least = 1 - LEVEL ** (1 / (count - 1)) if count > 1 else 1.0
+    if least > 0.5:
+        raise ValueError(f"ksd_test needs 6 points to be able to reject at 5%, got {count}")
+    if not (isinstance(setting, str) and setting == "auto"):
+        if not isinstance(setting, numbers.Real) or not 0 < float(setting) <= 0.5:
+            raise ValueError(f"flip_probability must be in (0, 0.5] or 'auto', got {setting!r}")
+        if float(setting) < least:
+            raise ValueError(
+                f"with flip_probability={setting} and {count} points, over 5% of the replicates "
+                f"have no flip, so the test could never reject: it must be above {least:.2g}. "
+                "If the chain needs a lower one, run it for longer"
+            )
+        return float(setting)
+    time = correlation_time(as_point_set(to_host(points, np.inf), "data"))
+    xp = namespace(time)
+    # Signs that flip with chance q hide about q (τ − 1/τ) of the variance of an AR(1) chain's mean.
+    chance = BOOTSTRAP.lost_variance / xp.maximum(time - 1 / time, 2 * BOOTSTRAP.lost_variance)
+    if is_traced(chance):
+        return xp.where(chance < least, np.nan, chance)
+    if chance < least:
+        raise ValueError(
+            f"the chain is too short for the test ever to reject: {count} points, with a "
+            f"correlation time of {time:.3g}. It needs some 30 such times, and more for power"
+        )
+    return float(chance)
+
+
+def correlation_time(points: Num) -> Num:
+    """The longest integrated autocorrelation time of a column, by Geyer's initial sequence.
+
+    Distances from the mean count too, since they stay correlated in a chain that alternates sides.
+    """
+    xp, count = namespace(points), len(points)
+    offsets = points - points[:1]  # exactly zero in a constant column
+    offsets = offsets - offsets.mean(axis=0, keepdims=True)
+    sizes = abs(offsets).max(axis=0, keepdims=True)
+    offsets = offsets / xp.where(sizes > 0, sizes, 1)
+    series = xp.hstack([offsets, abs(offsets) - abs(offsets).mean(axis=0, keepdims=True)])
+    power = abs(xp.fft.rfft(series, 2 * count, axis=0)) ** 2
+    covariances = xp.fft.irfft(power, axis=0)[: count - count % 2]
+    pairs = covariances[::2] + covariances[1::2]
+    initial = xp.where(xp.cumsum(pairs <= 0, axis=0) == 0, pairs, 0).sum(axis=0)
+    times = 2 * initial / xp.where(covariances[0] > 0, covariances[0], 1) - 1
+    return xp.maximum(times.max(), 1)
+
+
+def _unless_bounded(
+    target: Measure | Array, data: Empirical, scored: Array, result: Result
+) -> Result:
+    if not isinstance(target, Measure) or not _has_unknown_support(target):
+        return result
+    is_inside, has_no_edge = _support_around(target, data)
+    causes = {
+        "its log density is not finite at some of the data": is_inside,
+        "its score is not finite at some of the data": jnp.isfinite(scored).all(),
+        "its density jumps to zero just beyond the data": has_no_edge,
+    }
+    for cause, holds in causes.items():
+        message = (
+            f"ksd_test: the target has a bounded support, where Stein's identity fails: {cause}. "
+            "Transform the data and the density to R^d, as by a logarithm, or use mmd_test."
+        )
+        result = require(holds, result, ValueError, message)
+    return result
+
+
+def _has_unknown_support(target: Measure) -> bool:
+    """Whether any of its density is the user's own code."""
+    return any(
+        isinstance(node, Unnormalized) or not type(node).__module__.startswith("kedict_jax.")
+        for node in nodes(target)
+        if isinstance(node, Measure)
     )
+
+
+class _Bracket(NamedTuple):
+    """Shares of each ray that are in and out of the support, and the highest log density so far."""
+
+    inner: Array
+    outer: Array
+    trial: Array
+    peak: Array
+
+
+def _support_around(target: Measure, data: Empirical) -> tuple[Array, Array]:
+    """Whether the density is positive at the data, and whether it fades before it ends near them.
+
+    The search runs both ways along each axis, from the outermost point and from the likeliest, to
+    one range beyond the data. A density that falls to zero continuously, or underflows, passes.
+    """
+    target, (points, weights) = jax.lax.stop_gradient((target, data.atoms()))
+    log_density = jax.vmap(target.log_prob_at)
+    at_data = log_density(points)
+    outermost = jnp.concatenate([jnp.argmin(points, axis=0), jnp.argmax(points, axis=0)])
+    rows = jnp.concatenate([outermost, jnp.full_like(outermost, jnp.argmax(at_data))])
+    reach = jnp.diag(2 * jnp.ptp(points, axis=0))
+    starts, steps = points[rows], jnp.vstack([-reach, reach, -reach, reach])
+
+    def along(shares: Array) -> Array:
+        return log_density(starts + shares[:, None] * steps)
+
+    def halve(state: _Bracket, _: None) -> tuple[_Bracket, None]:
+        inner, outer, trial, peak = state
+        value = along(trial)
+        is_inside = value > -jnp.inf
+        inner, outer = jnp.where(is_inside, trial, inner), jnp.where(is_inside, outer, trial)
+        return _Bracket(inner, outer, (inner + outer) / 2, jnp.fmax(peak, value)), None
+
+    ones = jnp.ones_like(starts[:, 0])
+    peak = jnp.maximum(at_data[rows], jnp.sum(weights * at_data))
+    last, _ = jax.lax.scan(halve, _Bracket(0 * ones, ones, ones, peak), length=EDGES.halvings)
+    harmless = jnp.maximum(EDGES.harmless_height * jnp.sqrt(jnp.max(weights)), EDGES.least_height)
+    fades = along(last.inner * (1 - EDGES.inside)) - last.peak < jnp.log(harmless)
+    return jnp.all(jnp.isfinite(at_data)), jnp.all((last.inner == 1) | fades)

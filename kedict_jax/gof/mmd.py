@@ -1,7 +1,6 @@
 """The test by maximum mean discrepancy."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,15 +14,15 @@ from kedict_jax.core.pytree import rebuilt
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.discrepancy import mmd2
 from kedict_jax.embeddings.means import check_pair
-from kedict_jax.embeddings.sizes import at_shared_sizes
 from kedict_jax.gof.result import Result, bootstrap_result, unweighted
 from kedict_jax.gof.two_sample import two_sample_test
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical, as_empirical
 from kedict_jax.runtime.functions import as_callable
-from kedict_jax.runtime.padding import CUBIC
+from kedict_jax.runtime.padding import CUBIC, padded
 from kedict_jax.runtime.staging import cond, namespace, to_host
+from kedict_jax.runtime.types import Flag, Num
 
 _METHOD = "MMD test"
 
@@ -74,12 +73,11 @@ def mmd_test(
     check_is_kernel(k, scalar_for="mmd_test")
     sample, count = unweighted(matched(P, data, "P and data")), as_count(replicates, "replicates")
     check_pair(k, P, sample)
-    if refit is not None:  # it would see any padding
-        return _mmd_test(k, P, sample, default_key(key), count, as_callable(refit, "refit"))
+    if refit is not None:
+        return _bootstrap(k, P, sample, default_key(key), count, as_callable(refit, "refit"))
 
     def against_law() -> Result:
-        (shared,) = at_shared_sizes(CUBIC, k, sample)
-        return _mmd_test(k, P, shared, default_key(key), count, None)
+        return _bootstrap_of_fixed_law(k, P, sample, default_key(key), count, None)
 
     if not isinstance(P, Empirical) or P.weights is not None:
         return against_law()
@@ -90,21 +88,26 @@ def mmd_test(
     )
 
 
-def _lists_outcomes(P: Empirical, data: Empirical) -> Any:
+def _lists_outcomes(P: Empirical, data: Empirical) -> Flag:
     """Whether no point of P repeats and the data have no other, as hardly befalls two samples."""
     atoms, points = (as_point_set(to_host(Q.points, np.inf), "points") for Q in (P, data))
     both = namespace(atoms, points).concatenate([atoms, points])
     return (_distinct_rows(atoms) == len(atoms)) & (_distinct_rows(both) == len(atoms))
 
 
-def _distinct_rows(points: Any) -> Any:
+def _distinct_rows(points: Num) -> Num:
     ordered = points[namespace(points).lexsort(points.T)]
     return 1 + (ordered[1:] != ordered[:-1]).any(axis=1).sum()
 
 
 @compiled
-def _mmd_test(
-    k: Kernel, P: Measure, data: Empirical, key: Array, replicates: int, refit: Any
+def _bootstrap(
+    k: Kernel,
+    P: Measure,
+    data: Empirical,
+    key: Array,
+    replicates: int,
+    refit: Callable[[Array], MeasureLike] | None,
 ) -> Result:
     def replicate(key: Array) -> Array:
         points = P.sample(key, len(data.points))
@@ -112,3 +115,7 @@ def _mmd_test(
 
     null = jax.lax.map(replicate, jax.random.split(key, replicates))
     return bootstrap_result(_METHOD, mmd2(k, P, data), null)
+
+
+# A user's `refit` takes no weights, so it must see the rows as they are.
+_bootstrap_of_fixed_law = padded(CUBIC, "k", "data")(_bootstrap)

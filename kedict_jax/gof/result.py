@@ -1,7 +1,5 @@
 """What a test returns, and the data that it takes."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +9,7 @@ from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.summary import Summary
 from kedict_jax.measures.empirical import Empirical, as_empirical
 from kedict_jax.runtime.conditions import nan_unless
+from kedict_jax.runtime.types import Num
 
 LEVEL = 0.05  # the customary one, at which a test must be able to reject
 
@@ -54,7 +53,7 @@ class Result(Pytree):
         """
         count = self.null.shape[-1]
         critical = np.quantile(np.asarray(self.null), 1 - LEVEL, axis=-1, method="higher")
-        values: dict[str, Any] = {"statistic": self.statistic, "95% of null": critical}
+        values: dict[str, Num] = {"statistic": self.statistic, "95% of null": critical}
         values["p-value"] = self.p_value
         if self.flip_probability is not None:
             values["flip probability"] = self.flip_probability
@@ -63,7 +62,9 @@ class Result(Pytree):
         return Summary(self.method, values, rows, (note,))
 
 
-def bootstrap_result(method: str, statistic: Array, null: Array, rounding: Any = 0) -> Result:
+def bootstrap_result(
+    method: str, statistic: Array, null: Array, rounding: Array | float = 0
+) -> Result:
     """A replicate within `rounding` of the statistic ties with it."""
     slack = rounding + _TIE_TOLERANCE * float(jnp.finfo(null.dtype).eps) * jnp.max(abs(null))
     count = jnp.sum(null >= statistic - slack).astype(null.dtype)
@@ -71,7 +72,7 @@ def bootstrap_result(method: str, statistic: Array, null: Array, rounding: Any =
     return Result(statistic, p_value, null, method=method)
 
 
-def unweighted(data: Any, name: str = "data") -> Empirical:
+def unweighted(data: object, name: str = "data") -> Empirical:
     sample = as_empirical(data, name)
     if sample.weights is not None:
         raise ValueError(f"a test takes unweighted data, but {name} has weights")

@@ -1,6 +1,6 @@
 """What all pictures share: the Axes, their labels, and marks for points."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from kedict_jax.runtime.tracing import is_traced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.collections import QuadMesh
+
+Style: TypeAlias = Any  # the value of a keyword of matplotlib, whose type depends on its name
 
 _MOST_MARKS = 2000
 _INSET = 0.015  # of a mark at the edge, as a share of the picture
@@ -29,7 +32,7 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(figsize=(6.4, 4), layout="constrained")[1]
 
 
-def check_concrete(*values: Any) -> None:
+def check_concrete(*values: object) -> None:
     if is_traced(values):
         raise TypeError("kd.plot needs concrete values: call it outside jit, vmap and grad")
 
@@ -39,7 +42,7 @@ def check_dimension(dim: int, name: str) -> None:
         raise ValueError(f"only 1 or 2 dimensions can be drawn, but {name} has {dim}")
 
 
-def coordinate_names(dim: int, *tables: Any, default: str = "x") -> list[str]:
+def coordinate_names(dim: int, *tables: object, default: str = "x") -> list[str]:
     """The names of the first data frame or series among `tables`."""
     for table in tables:
         names = column_names(table) or (getattr(table, "name", None),)
@@ -49,7 +52,7 @@ def coordinate_names(dim: int, *tables: Any, default: str = "x") -> list[str]:
 
 
 def scatter(
-    ax: "Axes", window: np.ndarray, points: np.ndarray, label: str, color: str, **style: Any
+    ax: "Axes", window: np.ndarray, points: np.ndarray, label: str, color: str, **style: Style
 ) -> None:
     """Points, on the line as a rug. One beyond the window becomes an arrowhead at its edge."""
     inside = contains(window, points)
@@ -61,7 +64,7 @@ def scatter(
     else:
         size = 4 if len(points) < 300 else 2.5
         style, place = {"marker": "o", "markersize": size, "markeredgewidth": 0, **style}, {}
-    shared: dict[str, Any] = {"color": color, "linestyle": "", **place}
+    shared: dict[str, Style] = {"color": color, "linestyle": "", **place}
     if inside.any():
         ax.plot(*_thinned(points[inside]).T, label=label, **shared, **style)
     inset = _INSET * (window[1] - window[0])
@@ -84,7 +87,9 @@ def mark_outliers(ax: "Axes", window: np.ndarray, points: np.ndarray) -> None:
     scatter(ax, window, points, "outliers", "C3", marker="x", markersize=6, markeredgewidth=1.4)
 
 
-def heat_map(ax: "Axes", grid: np.ndarray, values: np.ndarray, label: str, **style: Any) -> Any:
+def heat_map(
+    ax: "Axes", grid: np.ndarray, values: np.ndarray, label: str, **style: Style
+) -> "QuadMesh":
     values = np.ma.masked_invalid(values.reshape(grid.shape[:2]))
     mesh = ax.pcolormesh(grid[..., 0], grid[..., 1], values, shading="gouraud", **style)
     ax.figure.colorbar(mesh, ax=ax, label=label)
@@ -98,6 +103,6 @@ def finish(ax: "Axes", window: np.ndarray, names: list[str]) -> "Axes":
     if ax.get_legend_handles_labels()[0]:
         # The box keeps the legend off the marks at the edges, and off the foot of a curve.
         box = (0.02, 0.04, 0.96, 0.92) if window.shape[1] == 2 else (0, 0.5, 1, 0.5)
-        look: dict[str, Any] = {"frameon": True, "edgecolor": "none", "framealpha": 0.7}
+        look: dict[str, Style] = {"frameon": True, "edgecolor": "none", "framealpha": 0.7}
         ax.legend(bbox_to_anchor=box, fontsize="small", **look)
     return ax

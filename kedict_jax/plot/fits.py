@@ -1,12 +1,14 @@
 """The picture of a fitted model over its data."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
+from jax import Array
 
 from kedict_jax.core.foreign import native
 from kedict_jax.core.types import ArrayLike
+from kedict_jax.estimate.generalized.columns import Tabular
 from kedict_jax.estimate.generalized.result import GLMFit
 from kedict_jax.measures import Measure, Mixture
 from kedict_jax.measures.base import MeasureLike
@@ -14,9 +16,12 @@ from kedict_jax.measures.empirical import as_data
 from kedict_jax.measures.numerical import checked_measure
 from kedict_jax.optimize.fitting import FitResult
 from kedict_jax.plot import canvas, laws, regressions, windows
+from kedict_jax.runtime.types import Tree
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Level = TypeVar("Level", float, np.ndarray)
 
 _LEAST_TAIL = 16 / laws.DRAWS  # what the draws can resolve
 _ROUNDING = 1e-3  # of a log density that is flat
@@ -24,12 +29,12 @@ _MOST_BINS = 100
 
 
 def fit(
-    estimate: FitResult[Any] | GLMFit | MeasureLike,
-    data: Any,
+    estimate: FitResult[Tree] | GLMFit | MeasureLike,
+    data: Tabular,
     *,
     ax: "Axes | None" = None,
-    conditional: Callable[[Any, Any], MeasureLike] | None = None,
-    build: Callable[[Any], MeasureLike] | None = None,
+    conditional: Callable[[Tree, Array], MeasureLike] | None = None,
+    build: Callable[[Tree], MeasureLike] | None = None,
     trials: ArrayLike | None = None,
 ) -> "Axes":
     """Draw a fitted model over its data, with the outliers marked.
@@ -82,7 +87,7 @@ def fit(
     return ax
 
 
-def _measure(model: Any, build: Any) -> Measure:
+def _measure(model: Tree, build: Callable[[Tree], MeasureLike] | None) -> Measure:
     if build is not None:
         model = checked_measure(build(model), "build(model)")
     if not isinstance(model := native(model, "estimate"), Measure):
@@ -93,7 +98,7 @@ def _measure(model: Any, build: Any) -> Measure:
     return model
 
 
-def _distribution(ax: "Axes | None", P: Measure, data: Any) -> "Axes":
+def _distribution(ax: "Axes | None", P: Measure, data: Tabular) -> "Axes":
     canvas.check_dimension(dim := P.event_size, "the model")
     points, weights = (np.asarray(part, float) for part in as_data(data, "data").atoms())
     if points.shape[1] != dim:
@@ -130,7 +135,7 @@ def _outliers(law: laws.Law, points: np.ndarray) -> np.ndarray:
     return law.log_density(points) < level - _ROUNDING
 
 
-def _in_tail(threshold: Callable[[float], Any], tail: float) -> Any:
+def _in_tail(threshold: Callable[[float], Level], tail: float) -> Level:
     """Beyond what the draws resolve, a threshold goes on linearly in the log of the tail."""
     if tail >= _LEAST_TAIL:
         return threshold(tail)

@@ -1,6 +1,6 @@
 """A measure as a picture needs it: where it lies, and how dense it is."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -115,7 +115,7 @@ def contours(ax: "Axes", law: Law, window: np.ndarray, label: str, color: str) -
     """The regions of highest density that hold 50% and 95% of the mass, or else some draws."""
     if law.log_mass is None or is_on_integers(law.measure):
         draws = law.points[:500]
-        style: dict[str, Any] = {"marker": "+", "markeredgewidth": 0.7, "markersize": 5}
+        style: dict[str, canvas.Style] = {"marker": "+", "markeredgewidth": 0.7, "markersize": 5}
         draws = draws[windows.contains(window, draws)]
         canvas.scatter(ax, window, draws, f"{label}, draws", color, alpha=0.6, **style)
         return
@@ -147,7 +147,7 @@ def backdrop(
     else:
         x, heights = density_on_line(law, window)
         heights = 0.2 * heights / (np.nanmax(heights, initial=0) or 1)
-        look: dict[str, Any] = {"color": color, "transform": ax.get_xaxis_transform()}
+        look: dict[str, canvas.Style] = {"color": color, "transform": ax.get_xaxis_transform()}
         if is_on_integers(law.measure):
             ax.vlines(x, 0, heights, label=label, alpha=0.5, linewidth=4 - 2 * row, **look)
         else:

@@ -1,9 +1,8 @@
 """The picture of what quadrature knows of an integrand."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy
 
 from kedict_jax.bq.square_root import SquareRootPosterior
 from kedict_jax.core.pytree import owners
@@ -11,6 +10,7 @@ from kedict_jax.gp.posterior import Posterior
 from kedict_jax.kernels.stein import Scored
 from kedict_jax.measures.base import Measure
 from kedict_jax.plot import canvas, laws, windows
+from kedict_jax.special.student import student_half_width
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,7 +94,7 @@ def _chosen(index: int | None, count: int, dim: int) -> list[int]:
     return [index % count]
 
 
-def _integral(post: Any, index: int) -> str:
+def _integral(post: Posterior | SquareRootPosterior, index: int) -> str:
     """The mean, to the second digit of the half-width of its interval."""
     mean, half = (float(np.ravel(part)[index]) for part in post.half_width(0.95))
     if not (0 < half < np.inf and abs(mean) < np.inf):
@@ -108,13 +108,13 @@ def _integral(post: Any, index: int) -> str:
     return f"{mean:.{digits}e} ± {half:.1e}"
 
 
-def _band(post: Any, grid: np.ndarray) -> tuple[np.ndarray, ...]:
+def _band(post: Posterior | SquareRootPosterior, grid: np.ndarray) -> tuple[np.ndarray, ...]:
     """The mean and the ends of its 95% band, with a column for each integrand."""
-    is_root = isinstance(post, SquareRootPosterior)
-    found = (post.root if is_root else post).predict(grid, return_std=True)
+    process = post.root if isinstance(post, SquareRootPosterior) else post
+    found = process.predict(grid, return_std=True)
     mean, std = (np.asarray(part, float).reshape(len(grid), -1) for part in found)
-    half = scipy.special.stdtrit(post.dof, 0.975) * std
-    if not is_root:
+    half = student_half_width(0.95, np.asarray(post.dof)) * std
+    if not isinstance(post, SquareRootPosterior):
         return mean, mean - half, mean + half
     roots = mean, np.maximum(abs(mean) - half, 0), abs(mean) + half
     return tuple(float(post.floor) + root**2 / 2 for root in roots)
@@ -122,7 +122,7 @@ def _band(post: Any, grid: np.ndarray) -> tuple[np.ndarray, ...]:
 
 def _curves(
     ax: "Axes",
-    post: Any,
+    post: Posterior | SquareRootPosterior | None,
     grid: np.ndarray,
     window: np.ndarray,
     nodes: np.ndarray,
@@ -137,7 +137,7 @@ def _curves(
         for j, index in enumerate(chosen):
             label = f"{index}: {_integral(post, index)}" if len(chosen) > 1 else "posterior mean"
             ax.plot(grid[:, 0], mean[:, j], color=f"C{j}", label=label)
-            look: dict[str, Any] = {"color": f"C{j}", "alpha": 0.2, "linewidth": 0}
+            look: dict[str, canvas.Style] = {"color": f"C{j}", "alpha": 0.2, "linewidth": 0}
             label = "_" if len(chosen) > 1 else "95% band"
             ax.fill_between(grid[:, 0], lower[:, j], upper[:, j], label=label, **look)
         shown.append(mean[np.isfinite(mean)])
@@ -150,7 +150,7 @@ def _curves(
 
 def _surface(
     ax: "Axes",
-    post: Any,
+    post: Posterior | SquareRootPosterior | None,
     held: np.ndarray,
     window: np.ndarray,
     nodes: np.ndarray,

@@ -1,22 +1,29 @@
 """The picture of responses against their covariate, or against their fitted values."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
+from numpy.typing import ArrayLike
 
 from kedict_jax.core.arrays import to_numpy
 from kedict_jax.core.constraints import as_finite
-from kedict_jax.estimate.generalized.columns import as_numbers, check_same_index, match_covariates
+from kedict_jax.estimate.generalized.columns import (
+    Tabular,
+    as_numbers,
+    check_same_index,
+    match_covariates,
+)
 from kedict_jax.estimate.generalized.families import family_named
 from kedict_jax.estimate.generalized.result import GLMFit
 from kedict_jax.measures.base import MeasureLike
 from kedict_jax.measures.numerical import checked_measure
 from kedict_jax.plot import canvas, windows
+from kedict_jax.runtime.types import Tree
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,10 +43,10 @@ class Regression(NamedTuple):
     curve: Callable[[np.ndarray], np.ndarray]
     names: list[str]
     centre: str
-    ticks: tuple[Any, Any] | None = None
+    ticks: tuple[Hashable, Hashable] | None = None
 
 
-def _pair(data: Any) -> tuple[Any, Any]:
+def _pair(data: object) -> tuple[Tabular, Tabular]:
     if not isinstance(data, tuple | list) or len(data) != 2:
         raise TypeError(f"the data of a regression are the pair (x, y), got {type(data).__name__}")
     return data[0], data[1]
@@ -50,7 +57,7 @@ def _tail(rows: int) -> float:
 
 
 def of_conditional(
-    conditional: Callable[[Any, Any], MeasureLike], model: Any, data: Any
+    conditional: Callable[[Tree, Array], MeasureLike], model: Tree, data: object
 ) -> Regression:
     given_x, given_y = _pair(data)
     as_finite(given_x, "x"), as_finite(given_y, "y")
@@ -92,7 +99,12 @@ def of_conditional(
     )
 
 
-def _response_law(fit: GLMFit, mean: np.ndarray, trials: Any) -> Any:
+class _FrozenLaw(Protocol):
+    def ppf(self, q: ArrayLike) -> np.ndarray: ...
+    def isf(self, q: ArrayLike) -> np.ndarray: ...
+
+
+def _response_law(fit: GLMFit, mean: np.ndarray, trials: np.ndarray) -> _FrozenLaw:
     stats, (dispersion,) = scipy.stats, fit.dispersion.values() or (1.0,)
     return {
         "gaussian": lambda: stats.norm(mean, dispersion),
@@ -105,7 +117,7 @@ def _response_law(fit: GLMFit, mean: np.ndarray, trials: Any) -> Any:
     }[fit.family]()
 
 
-def of_glm(fit: GLMFit, data: Any, trials: Any) -> Regression:
+def of_glm(fit: GLMFit, data: object, trials: object) -> Regression:
     given_x, given_y = _pair(data)
     check_same_index(x=given_x, y=given_y, trials=trials)
     names = list(fit.coefficients)[1:]
@@ -155,7 +167,7 @@ def draw(ax: "Axes | None", found: Regression) -> "Axes":
         centre, lower, upper = found.curve(grid)
         ax.plot(grid[:, 0], centre, color="C0", label=f"fitted {found.centre}")
         if np.isfinite(lower).any():
-            look: dict[str, Any] = {"color": "C0", "alpha": 0.15, "linewidth": 0}
+            look: dict[str, canvas.Style] = {"color": "C0", "alpha": 0.15, "linewidth": 0}
             ax.fill_between(grid[:, 0], lower, upper, label="95% of responses", **look)
     else:
         ax.plot(held[:, 0], held[:, 0], color="C0", label="response = fit")

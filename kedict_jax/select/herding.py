@@ -1,6 +1,6 @@
 """Kernel herding with points that move by gradient."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -23,16 +23,23 @@ from kedict_jax.optimize.implicit import differentiable
 from kedict_jax.optimize.objective import Loss, Objective
 from kedict_jax.optimize.parameters import Parameters
 from kedict_jax.optimize.search import Settings, search
-from kedict_jax.runtime.padding import LINEAR, shared_size, unpadded
+from kedict_jax.runtime.padding import first_of
 from kedict_jax.runtime.precision import working_type
 from kedict_jax.runtime.staging import detached, fori_loop, namespace, staged, to_host, with_row
-from kedict_jax.runtime.tracing import is_direct_call
 from kedict_jax.special.cube_points import sobol_cube
 from kedict_jax.special.order_statistics import mean_absolute_deviation
 
-_STARTS = 1024  # the cost has many local minima, so each search begins at the best of these
-_HERDING_SEARCH = Settings(max_steps=30, tol=1e-3)  # later points make up for a rough one
-_FURTHEST_LOGIT = 15  # keeps a quantile clear of 0 and 1 in float32
+
+@dataclass(frozen=True)
+class Herding:
+    """The search for each point."""
+
+    starts: int = 1024  # the cost has many local minima, so it begins at the best of these
+    search: Settings = Settings(max_steps=30, tol=1e-3)  # later points make up for a rough one
+    furthest_logit: float = 15  # keeps a quantile clear of 0 and 1 in float32
+
+
+HERDING = Herding()
 
 
 def herd(
@@ -71,7 +78,8 @@ def herd(
     P, starts = as_measure(P), matched(P, starts, "P and starts")
     if starts is not None:
         check_points_of(P, starts := as_empirical(starts, "starts").points)
-    return _herd(_herd_of(k, P, default_key(key), starts), as_count(m, "m"))
+    flock, count = _herd_of(k, P, default_key(key), starts), as_count(m, "m")
+    return first_of(lambda rows: _herd(flock, count, rows), count)
 
 
 class Herd(Pytree):
@@ -85,14 +93,15 @@ class Herd(Pytree):
     def place(self, u: Array) -> Array:
         if self.spread is not None:
             return u * self.spread
-        return self.measure.from_cube(jax.nn.sigmoid(u.clip(-_FURTHEST_LOGIT, _FURTHEST_LOGIT)))[0]
+        logits = u.clip(-HERDING.furthest_logit, HERDING.furthest_logit)
+        return self.measure.from_cube(jax.nn.sigmoid(logits))[0]
 
 
 @compiled
 def _herd_of(k: Kernel, P: Measure, key: Array, starts: Array | None) -> Herd:
     k = centred_amid(k, P, *([] if starts is None else [Empirical(starts)]))
     if starts is None:
-        cube = sobol_cube(key, _STARTS, P.cube_size, working_type())
+        cube = sobol_cube(key, HERDING.starts, P.cube_size, working_type())
         return Herd(k, P, jax.scipy.special.logit(cube), None)
     spread = mean_absolute_deviation(starts := as_point_set(starts, "starts"))
     return Herd(k, P, starts / spread[None], spread)
@@ -127,15 +136,16 @@ def _placed(herd: Herd, chosen: Array) -> Array:
 
 
 @staged
-def _herd(herd: Herd, m: int) -> Array:
-    def add_point(count: Any, chosen: Any) -> Any:
+def _herd(herd: Herd, m: int, rows: int) -> Array:
+    """The m points, at the head of so many `rows`."""
+
+    def add_point(count: Array, chosen: Array) -> Array:
         start = detached(_best_start(herd, chosen, count))
         parameters = Parameters.of(start).typed(start.dtype)
         objective = Objective(_HERDING_LOSS, parameters, (herd, chosen, count))
-        outcome = differentiable(objective, search(objective, _HERDING_SEARCH))
+        outcome = differentiable(objective, search(objective, HERDING.search))
         return with_row(chosen.copy(), count, outcome.values)
 
     starts = to_host(herd.starts, np.inf)
-    size = shared_size(m) if is_direct_call() and m <= LINEAR else m
-    chosen = fori_loop(m, add_point, namespace(starts).tile(starts[:1], (size, 1)))
-    return unpadded(_placed(herd, chosen), m)
+    chosen = fori_loop(m, add_point, namespace(starts).tile(starts[:1], (rows, 1)))
+    return _placed(herd, chosen)

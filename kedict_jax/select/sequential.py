@@ -1,6 +1,6 @@
 """Choosing among given points, one at a time."""
 
-from typing import Any, Literal, overload
+from typing import Literal, overload
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +21,15 @@ from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import as_empirical, as_measure
 from kedict_jax.measures.positions import flattened
 from kedict_jax.runtime.jit import jit
-from kedict_jax.runtime.padding import LINEAR, pad_rows, padded_rows
+from kedict_jax.runtime.padding import LINEAR, padded
 from kedict_jax.runtime.precision import map_floats
 from kedict_jax.runtime.staging import to_host
 from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.types import Num
 from kedict_jax.special.order_statistics import mean_absolute_deviation
 
 
-def _check_count(m: Any, points: Array, unique: bool) -> int:
+def _check_count(m: int, points: Array, *, unique: bool) -> int:
     if (m := as_count(m, "m")) > len(points) and unique:
         raise ValueError(f"cannot choose m = {m} unique points from {len(points)}")
     return m
@@ -41,18 +42,18 @@ def _argmin(values: Array) -> Array:
 
 
 def _choose(
-    k: Kernel, points: Array, count: Any, means: Array | None, m: int, unique: bool
+    k: Kernel, points: Array, is_open: Num, means: Array | None, m: int, *, unique: bool
 ) -> Array:
-    """Each index below `count` in turn minimises the MMD of the equally weighted points so far.
+    """Each index in turn minimises the MMD of the equally weighted points so far.
 
     At step t a point costs K(x, x) / 2 + Σ K(x, xᵢ) − t K_P(x), over the chosen xᵢ. `means` holds
-    K_P, or is None for a Stein kernel. If a cost is NaN, every index is −1.
+    K_P, or is None for a Stein kernel. Only a point that `is_open` can be chosen. If a cost is
+    NaN, every index is −1.
     """
     # Coordinates first, so that a sweep over the points reads each of them contiguously.
     features = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), jax.vmap(k.features)(points))
     half_diagonal = jax.vmap(k.evaluate, -1)(features, features) / 2
-    is_given = jnp.arange(len(points), dtype=jnp.int32) < count  # the rest is padding
-    first_cost = jnp.where(is_given, half_diagonal, jnp.inf)
+    first_cost = jnp.where(is_open, half_diagonal, jnp.inf)
 
     def step(cost: Array, _: None) -> tuple[Array, Array]:
         cost = cost if means is None else cost - means
@@ -101,20 +102,19 @@ def greedy(
     check_is_kernel(k, scalar_for="greedy")
     P, candidates = as_measure(P), matched(P, candidates, "P and candidates")
     check_points_of(P, points := as_empirical(candidates, "candidates").points)
-    m, count = _check_count(m, points, unique), np.int32(len(points))
+    m, is_open = _check_count(m, points, unique=unique), np.broadcast_to(True, len(points))
     k = centred_amid(k, P, as_measure(points))
     means = kernel_mean(k, P, as_point_set(to_host(points), "candidates"))
-    points = padded_rows(points, LINEAR)
-    return _raise_on_nan(
-        _greedy(k, P, points, count, pad_rows(means, len(points)), m, bool(unique))
-    )
+    return _raise_on_nan(_greedy(k, P, points, is_open, means, m, unique=bool(unique)))
 
 
+@padded(LINEAR, "points", "is_open", "means")
 @compiled
 def _greedy(
-    k: Kernel, P: Measure, points: Array, count: Any, means: Array, m: int, unique: bool
+    k: Kernel, P: Measure, points: Array, is_open: Num, means: Array, m: int, *, unique: bool
 ) -> Array:
-    return _choose(k, as_point_set(points, "candidates"), count, means / P.mass, m, unique)
+    candidates = as_point_set(points, "candidates")
+    return _choose(k, candidates, is_open, means / P.mass, m, unique=unique)
 
 
 @overload
@@ -177,29 +177,33 @@ def stein_thin(
     scores = matched(points, scores, "points and scores", strict=False)
     scores, points, layout = flattened(scores, points, chains, "points")
     points = as_empirical(points, "points").points
-    m, count = _check_count(m, points, unique), np.int32(len(points))
+    m, is_open = _check_count(m, points, unique=unique), np.broadcast_to(True, len(points))
     check_target(target := as_target(scores), points)
-    points = padded_rows(points, LINEAR)
-    target = target if isinstance(target, Measure) else pad_rows(target, len(points))
-    indices = _raise_on_nan(_stein_thin(points, count, target, m, base, bool(unique)))
+    indices = _raise_on_nan(_stein_thin(points, is_open, target, m, base, unique=bool(unique)))
     return _by_chain(indices, np.int32(layout.draws[1])) if chains else indices
 
 
 @jit
-def _by_chain(indices: Array, length: Any) -> tuple[Array, Array]:
+def _by_chain(indices: Array, length: np.int32) -> tuple[Array, Array]:
     return indices // length, jnp.where(indices < 0, -1, indices % length)
 
 
+@padded(LINEAR, "points", "is_open", "scores")
 @compiled
 def _stein_thin(
-    points: Array, count: Any, scores: Array | Measure, m: int, base: Kernel | None, unique: bool
+    points: Array,
+    is_open: Num,
+    scores: Array | Measure,
+    m: int,
+    base: Kernel | None,
+    *,
+    unique: bool,
 ) -> Array:
     k, scored = with_scores(base or IMQ(), scores, points)
     if base is None:
-        is_given = jnp.arange(len(points), dtype=jnp.int32) < count
-        weights = is_given.astype(points.dtype)
+        weights = is_open.astype(points.dtype)
         spread = mean_absolute_deviation(as_point_set(points, "points"), weights)
         # Dividing a coordinate by its spread multiplies its score by the same.
         scored = scored * jnp.concatenate([1 / spread, spread])[None]
     k = map_floats(lambda leaf: leaf.astype(points.dtype), k)
-    return _choose(k, scored, count, None, m, unique)
+    return _choose(k, scored, is_open, None, m, unique=unique)

@@ -7,7 +7,7 @@ from scipy import signal
 from kedict_jax import gof
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
-from kedict_jax.gof.flips import correlation_time
+from kedict_jax.gof.ksd import correlation_time
 
 BASE, STANDARD = K.IMQ(1.0), M.Gaussian(0.0, std=1.0)
 

@@ -1,1 +1,1 @@
-"""Generalised linear models: float64 work on the host, around one call of `regression`."""
+"""Generalised linear models: float64 work on the host, around one regression."""

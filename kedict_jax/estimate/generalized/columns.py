@@ -1,12 +1,15 @@
 """Covariates as users bring them, read into float64 columns with names."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+# An array, a mapping of columns, or any library's frame or series: told apart by their attributes.
+Tabular: TypeAlias = Any
 
-def as_numbers(values: Any, name: str) -> np.ndarray:
+
+def as_numbers(values: Tabular, name: str) -> np.ndarray:
     """Finite float64 numbers. Dates are refused, as their unit would be a guess."""
     array = np.asarray(values)
     if np.ma.is_masked(values):
@@ -28,7 +31,7 @@ def as_numbers(values: Any, name: str) -> np.ndarray:
     return array
 
 
-def is_missing(value: Any) -> bool:
+def is_missing(value: object) -> bool:
     try:
         return value is None or bool(value != value)
     except TypeError:  # pandas' NA has no truth value
@@ -43,17 +46,17 @@ def missing(name: str, absent: np.ndarray) -> ValueError:
     )
 
 
-def _named_columns(x: Any) -> dict[str, Any] | None:
+def _named_columns(x: Tabular) -> dict[str, object] | None:
     """The columns of a DataFrame, a mapping or a named Series; None for a plain array."""
     if hasattr(x, "columns") or isinstance(x, Mapping):
-        labels = list(getattr(x, "columns", x))
+        labels = list(x.columns if hasattr(x, "columns") else x)
         if len(set(map(str, labels))) < len(labels):
             raise ValueError(f"the columns of x must have distinct names, got {labels}")
         return {str(label): x[label] for label in labels}
     return {x.name: x} if isinstance(getattr(x, "name", None), str) and x.name else None
 
 
-def _stacked(columns: dict[str, Any]) -> np.ndarray:
+def _stacked(columns: dict[str, object]) -> np.ndarray:
     arrays = [np.atleast_1d(as_numbers(v, f"column {n!r} of x")) for n, v in columns.items()]
     shapes = {array.shape for array in arrays}
     if len(shapes) != 1 or arrays[0].ndim != 1:
@@ -61,14 +64,14 @@ def _stacked(columns: dict[str, Any]) -> np.ndarray:
     return np.column_stack(arrays)
 
 
-def _matrix(x: Any) -> np.ndarray:
+def _matrix(x: Tabular) -> np.ndarray:
     array = as_numbers(x, "x")
     if array.ndim > 2:
         raise ValueError(f"x must have shape (n,) or (n, d), got {array.shape}")
     return array if array.ndim == 2 else array.reshape(-1, 1)
 
 
-def read_covariates(x: Any) -> tuple[np.ndarray, list[str]]:
+def read_covariates(x: Tabular) -> tuple[np.ndarray, list[str]]:
     """An (n, d) matrix, and the names of its columns."""
     if (columns := _named_columns(x)) is None:
         matrix = _matrix(x)
@@ -80,7 +83,7 @@ def read_covariates(x: Any) -> tuple[np.ndarray, list[str]]:
     return _stacked(columns), list(columns)
 
 
-def match_covariates(x: Any, names: list[str]) -> np.ndarray:
+def match_covariates(x: Tabular, names: list[str]) -> np.ndarray:
     """The columns `names` of new data: by name if it has names, and otherwise by position."""
     if (columns := _named_columns(x)) is None:
         if (matrix := _matrix(x)).shape[1] != len(names):
@@ -96,7 +99,7 @@ def match_covariates(x: Any, names: list[str]) -> np.ndarray:
     return _stacked({name: columns[name] for name in names})
 
 
-def check_same_index(**tables: Any) -> None:
+def check_same_index(**tables: Tabular) -> None:
     """Rows are paired by position, which is a mistake if their labels disagree."""
     indexed = [(n, t.index) for n, t in tables.items() if hasattr(getattr(t, "index", 0), "equals")]
     for name, index in indexed[1:]:

@@ -1,7 +1,7 @@
 """The table of families."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -27,9 +27,9 @@ class ResponseFamily(NamedTuple):
     `has_far_responses`, no outlier can be told from chance, so the inliers' share is not fitted.
     """
 
-    read: Callable[[Any, Any, int], Response]
+    read: Callable[[object, object, int], Response]
     pilot: Callable[[Design, Response], pilots.Pilot]
-    law: Callable[[Any, Array], Measure]
+    law: Callable[[laws.Model, Array], Measure]
     link: str
     dispersion: str | None = None
     variance_power: float = 0
@@ -62,7 +62,7 @@ FAMILIES = {
 }
 
 
-def family_named(name: str, trials: Any) -> ResponseFamily:
+def family_named(name: str, trials: object) -> ResponseFamily:
     if not isinstance(name, str) or name not in FAMILIES:
         raise ValueError(f"family must be one of {', '.join(FAMILIES)}, got {name!r:.80}")
     if name == "binomial" and trials is None:

@@ -2,45 +2,51 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from kedict_jax.core.arrays import default_key
 from kedict_jax.core.fields import static
-from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.types import ArrayLike
-from kedict_jax.estimate.conditional import regression
-from kedict_jax.estimate.generalized.columns import check_same_index, read_covariates
+from kedict_jax.estimate.conditional import regress
+from kedict_jax.estimate.criteria import ConditionalMMD
+from kedict_jax.estimate.generalized.columns import Tabular, check_same_index, read_covariates
 from kedict_jax.estimate.generalized.counts import is_separated
 from kedict_jax.estimate.generalized.design import Design, standardise, whitening
 from kedict_jax.estimate.generalized.families import FAMILIES, ResponseFamily, family_named
+from kedict_jax.estimate.generalized.laws import Model
 from kedict_jax.estimate.generalized.pilots import Pilot
 from kedict_jax.estimate.generalized.responses import Response
 from kedict_jax.estimate.generalized.result import Details, GLMFit
+from kedict_jax.estimate.problem import Options
+from kedict_jax.estimate.rows import Rows
 from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.measures.base import Measure
-from kedict_jax.runtime.padding import LINEAR, padded_rows
+from kedict_jax.measures.empirical import Empirical
+from kedict_jax.runtime.precision import hosted
 from kedict_jax.runtime.tracing import is_traced
 
-# Both are in spreads of the residuals. The first gives 92% efficiency under Gaussian noise.
-_LENGTHSCALE = 1.5
-_OUT_OF_REACH = 40
-_LEAST_WEIGHT = 1e-3  # of a row in the whitening, so that no direction is left without a unit
+
+@dataclass(frozen=True)
+class Refinement:
+    """The search from the pilot fit. Lengths are in spreads of its residuals."""
+
+    lengthscale: float = 1.5  # 92% efficiency under Gaussian noise
+    out_of_reach: float = 40  # there the kernel is zero
+    least_weight: float = 1e-3  # of a row in the whitening, so that every direction has a unit
 
 
-class NumberedRows(Pytree):
-    """A conditional whose covariate is the number of a row of `table`.
+REFINEMENT = Refinement()
 
-    `regression` would take a law's constants for leverage points, and repeat its search.
-    """
 
-    table: Array
-    law: Callable[[Any, Array], Measure] = static()
+class FamilyMMD(ConditionalMMD):
+    """Its law is the library's own, and so need not be traced at each call."""
 
-    def __call__(self, model: Any, number: Array) -> Measure:
-        return self.law(model, self.table[number.astype(np.int32)])
+    conditional: Callable[[Model, Array], Measure] = static()
 
 
 class Solution(NamedTuple):
@@ -56,7 +62,7 @@ class Solution(NamedTuple):
 
 
 def glm(
-    x: Any,
+    x: Tabular,
     y: ArrayLike,
     family: str = "gaussian",
     *,
@@ -104,7 +110,11 @@ def glm(
     design, usable = standardise(covariates[response.is_supported], names), response.supported()
 
     pilot = kind.pilot(design, usable)
-    solution = _refine(kind, design, pilot, contaminated, max_steps=max_steps, progress=progress)
+    fits_share = contaminated and kind.has_far_responses
+    options = Options.of(max_steps=max_steps, progress=progress, contaminated=fits_share)
+    solution = _refine(kind, design, pilot, options)
+    if not contaminated:
+        solution = solution._replace(inliers=None)
     doubt = None
     if kind.is_discrete and is_separated(design.matrix, usable, solution.coefficients):
         doubt = "the covariates separate the responses, so the best coefficients are infinite"
@@ -116,32 +126,29 @@ def glm(
     return _in_user_units(family, names, design, pilot, solution, response)
 
 
-def _refine(
-    kind: ResponseFamily, design: Design, pilot: Pilot, contaminated: bool, **options: Any
-) -> Solution:
+def _refine(kind: ResponseFamily, design: Design, pilot: Pilot, options: Options) -> Solution:
     """Minimise the MMD over moves from the pilot, in units of the residuals' spread."""
     # The other rows, and the covariates of a saturated row, have no effect but might overflow.
-    near = abs(pilot.residuals) <= _OUT_OF_REACH * pilot.spread
+    near = abs(pilot.residuals) <= REFINEMENT.out_of_reach * pilot.spread
     closeness = np.exp(-((pilot.residuals[near] / pilot.spread) ** 2) / 8)
     weights = (pilot.slopes[near] / pilot.spread) ** 2 * closeness
     matrix = np.where(pilot.slopes[:, None] > 0, design.matrix, 0)[near]
-    basis = whitening(matrix, weights + _LEAST_WEIGHT * np.median(weights[weights > 0]))
+    floor = REFINEMENT.least_weight * np.median(weights[weights > 0])
+    basis = whitening(matrix, weights + floor)
     rows = np.column_stack([*(column[near] for column in pilot.constants), matrix @ basis])
     start = {"coefficients": np.zeros(len(basis))}
     if pilot.log_dispersion is not None:
         start["log_dispersion"] = np.array(pilot.log_dispersion)
 
     dtype = jax.dtypes.canonicalize_dtype(float)
-    start, rows, responses = jax.tree.map(
-        lambda leaf: leaf.astype(dtype), (start, rows, pilot.responses[near])
+    start, rows, responses = hosted((start, rows, pilot.responses[near]), dtype)
+    data, kernel = (
+        Rows.of(Empirical(responses), rows),
+        ExpQuad(REFINEMENT.lengthscale * pilot.spread),
     )
-    law, numbers = (
-        NumberedRows(padded_rows(rows, LINEAR), kind.law),
-        np.arange(len(rows), dtype=dtype),
+    found = regress(
+        FamilyMMD(kind.law), start, data, kernel, default_key(None), options, trims=False
     )
-    kernel = ExpQuad(_LENGTHSCALE * pilot.spread)
-    fits_share = contaminated and kind.has_far_responses
-    found = regression(law, start, numbers, responses, kernel, contaminated=fits_share, **options)
 
     model, errors = jax.tree.map(lambda leaf: np.asarray(leaf, float), (found.model, found.stderr))
     covariance = basis @ np.asarray(found.covariance, float)[: len(basis), : len(basis)] @ basis.T
@@ -154,7 +161,7 @@ def _refine(
         covariance if is_determined else np.full_like(covariance, np.nan),
         float(model.get("log_dispersion", np.nan) + kind.variance_power * lost),
         float(errors.get("log_dispersion", np.nan)),
-        inliers if contaminated else None,
+        inliers,
         float(np.asarray(found.dof)),
         bool(found.converged),
     )

@@ -8,11 +8,11 @@ import scipy
 from kedict_jax.estimate.generalized.counts import LINK_RANGE, NORMAL_MEDIAN, count_fit, moments
 from kedict_jax.estimate.generalized.design import Design
 from kedict_jax.estimate.generalized.laws import beta_angle, binomial_angle, poisson_root
-from kedict_jax.estimate.generalized.resistant import least_squares, resistant_fit
 from kedict_jax.estimate.generalized.responses import Response
+from kedict_jax.estimate.resistant import RESISTANCE, Working, biweights, resistant_fit, reweighted
 
-_SHAPES = np.geomspace(0.02, 1e10, 400)
-_ANGLE_STEPS = 10
+_SHAPES = np.geomspace(0.02, 1e10, 400)  # of the gamma laws among which a spread is looked up
+_ANGLE_STEPS = 10  # they only correct a fit that is near
 
 
 class Pilot(NamedTuple):
@@ -90,14 +90,20 @@ def beta(design: Design, y: Response) -> Pilot:
     Near 0 and 1 the log odds scatter widely and below the link, so the angles correct their fit.
     """
     logits, least = scipy.special.logit(y.values), _SHAPES[-1] ** -0.5
-    fit, _ = resistant_fit(design.matrix, logits, least)
-    for step in range(_ANGLE_STEPS + 1):
-        link = (design.matrix @ fit).clip(-LINK_RANGE, LINK_RANGE)
+
+    def seen_from(fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        link = fitted.clip(-LINK_RANGE, LINK_RANGE)
         angles, slopes = beta_angle(logits - link, link, np), 0.5 / np.cosh(link / 2)
-        spread = max(float(np.median(abs(angles))) / NORMAL_MEDIAN, least)
-        if step < _ANGLE_STEPS:
-            weights = (slopes * np.maximum(1 - (angles / (4.685 * spread)) ** 2, 0)) ** 2
-            fit = fit + least_squares(design.matrix, (angles / slopes).clip(-2, 2), weights)
+        return link, angles, slopes, max(float(np.median(abs(angles))) / NORMAL_MEDIAN, least)
+
+    def working(fitted: np.ndarray) -> Working:
+        _, angles, slopes, spread = seen_from(fitted)
+        trust = biweights(angles, RESISTANCE.efficient_reach * spread)
+        return Working((angles / slopes).clip(-2, 2), trust * slopes**2)
+
+    start, _ = resistant_fit(design.matrix, logits, least)
+    fit = reweighted(design.matrix, start, working, _ANGLE_STEPS)
+    link, angles, slopes, spread = seen_from(design.matrix @ fit)
     return Pilot(fit, angles, angles, spread, slopes, (link,), -2 * np.log(spread))
 
 

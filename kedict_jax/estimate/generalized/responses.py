@@ -1,6 +1,7 @@
 """Responses: which rows lie in a family's support."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ class Response(NamedTuple):
     values: np.ndarray
     trials: np.ndarray
     is_supported: np.ndarray
-    classes: tuple[Any, Any] | None = None
+    classes: tuple[Hashable, Hashable] | None = None
 
     def supported(self) -> "Response":
         rows = self.is_supported
@@ -50,23 +51,23 @@ def _checked(response: Response, support: str) -> Response:
     return response
 
 
-def read_reals(y: Any, trials: None, count: int) -> Response:
+def read_reals(y: object, trials: object, count: int) -> Response:
     values = _vector(as_numbers(y, "y"), "y", count)
     return _checked(Response(values, np.full(count, np.inf), np.full(count, True)), "real")
 
 
-def read_positives(y: Any, trials: None, count: int) -> Response:
+def read_positives(y: object, trials: object, count: int) -> Response:
     values = _vector(as_numbers(y, "y"), "y", count)
     return _checked(Response(values, np.full(count, np.inf), values > 0), "positive")
 
 
-def read_proportions(y: Any, trials: None, count: int) -> Response:
+def read_proportions(y: object, trials: object, count: int) -> Response:
     values = _vector(as_numbers(y, "y"), "y", count)
     is_inside = (values > 0) & (values < 1)
     return _checked(Response(values, np.ones(count), is_inside), "strictly between 0 and 1")
 
 
-def read_counts(y: Any, trials: Any, count: int) -> Response:
+def read_counts(y: object, trials: object, count: int) -> Response:
     values, most = _vector(as_numbers(y, "y"), "y", count), np.full(count, np.inf)
     if trials is not None:
         most = as_numbers(trials, "trials")
@@ -79,7 +80,7 @@ def read_counts(y: Any, trials: Any, count: int) -> Response:
     return _checked(Response(values, most, is_count), support)
 
 
-def read_labels(y: Any, trials: None, count: int) -> Response:
+def read_labels(y: object, trials: object, count: int) -> Response:
     """Any two labels, of which the later in sorted order counts as 1."""
     labels = _vector(np.asarray(y), "y", count)
     if labels.dtype.kind in "fiub":

@@ -1,14 +1,15 @@
 """What `glm` returns."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from kedict_jax.core.summary import Summary, interval_headings
-from kedict_jax.estimate.generalized.columns import match_covariates
+from kedict_jax.estimate.generalized.columns import Tabular, match_covariates
 from kedict_jax.estimate.generalized.families import FAMILIES, INVERSE_LINKS
+from kedict_jax.special.student import student_half_width
 
 
 class Details(NamedTuple):
@@ -50,10 +51,10 @@ class GLMFit:
     dispersion: dict[str, float]
     inlier_share: float | None
     converged: bool
-    classes: tuple[Any, Any] | None = field(repr=False)
+    classes: tuple[Hashable, Hashable] | None = field(repr=False)
     _details: Details = field(repr=False)
 
-    def predict(self, x: Any) -> np.ndarray:
+    def predict(self, x: Tabular) -> np.ndarray:
         """The mean response of an inlier; for logistic and binomial, the probability of a success.
 
         Args:
@@ -128,9 +129,7 @@ class GLMFit:
         return Summary(title, headings, rows, self._notes())
 
     def _quantile(self, level: float) -> float:
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
-        return float(scipy.special.stdtrit(self._details.dof, (1 + level) / 2))
+        return float(student_half_width(level, self._details.dof))
 
     def _notes(self) -> list[str]:
         notes = [f"n = {self._details.rows}"]
