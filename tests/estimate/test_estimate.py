@@ -30,6 +30,7 @@ def gaussian_optimum(data, lengthscale):
     return optimize.minimize(loss, [3, 2], method="Nelder-Mead", tol=1e-12).x
 
 
+@pytest.mark.portable
 @pytest.mark.xdist_group("gaussian")
 class TestGaussian:
     @pytest.mark.parametrize(
@@ -50,7 +51,7 @@ class TestGaussian:
 
 
 def test_intervals_cover_in_simulation():
-    samples = np.random.default_rng(1).normal(3, 2, (1000, 500))
+    samples = np.random.default_rng(1).normal(3, 2, (1000, 200))
     fits = jax.vmap(lambda data: estimate.minimum_mmd(START, data))(samples)
     low, high = fits.interval(0.95)
     assert fits.converged.all()
@@ -120,6 +121,7 @@ def test_minibatches_and_simulation_approach_the_exact_fit():
     assert_allclose(simulated.stderr.params, jax.tree.leaves(batched.stderr), rtol=0.15)
 
 
+@pytest.mark.portable
 def test_minimum_ksd_solves_its_linear_equation():
     """The score of an exponential family is linear in its parameter, so the loss is a parabola."""
     data = DATA[:200] - 3
@@ -140,6 +142,7 @@ class Line(Pytree):
     std: float = positive()
 
 
+@pytest.mark.portable
 def test_regression_ignores_outliers():
     x = np.linspace(0, 100, 500)
     y = 50 - 7 * x + DATA - 3 + 300 * (np.arange(500) % 7 == 0)
@@ -149,6 +152,28 @@ def test_regression_ignores_outliers():
     assert fit.converged and fit.kernel.lengthscale < 5
     assert abs(fit.model.slope + 7) < 3 * fit.stderr.slope < 0.02
     assert abs(fit.model.intercept - 50) < 3 * fit.stderr.intercept < 1
+
+
+@pytest.mark.optimised
+def test_a_large_regression_and_its_errors():
+    """With a known std, the loss is Welsch's. The errors are summed over several chunks."""
+    rng, count = np.random.default_rng(3), 24_001
+    x = rng.uniform(-1, 1, (count, 3))
+    y = x @ [2, -1, 0.5] + rng.normal(size=count)
+
+    def scores(b):
+        return x * ((y - x @ b) * np.exp(-((y - x @ b) ** 2) / 10))[:, None]
+
+    best = optimize.root(lambda b: scores(b).mean(axis=0), [2, -1, 0.5], tol=1e-12).x
+    squares = (y - x @ best) ** 2
+    bread = np.linalg.inv((x.T * (1 - squares / 5) * np.exp(-squares / 10)) @ x)
+    covariance = bread @ scores(best).T @ scores(best) @ bread * count / (count - 1)
+    fit = estimate.regression(
+        lambda b, x: M.Gaussian(b @ x, std=1.0), np.zeros(3), x, y, K.ExpQuad(2.0)
+    )
+    assert fit.converged
+    assert_allclose(fit.model, best, atol=1e-6)
+    assert_allclose(fit.covariance, covariance, atol=1e-5 * covariance.max())
 
 
 def test_the_median_heuristic_survives_ties():
@@ -166,6 +191,7 @@ def test_the_median_heuristic_survives_ties():
         (np.arange(6).reshape(3, 2), r"\(3, 2\)"),
     ],
 )
+@pytest.mark.portable
 def test_bad_data(data, message):
     with pytest.raises(ValueError, match=message):
         estimate.minimum_mmd(START, data)

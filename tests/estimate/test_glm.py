@@ -143,9 +143,12 @@ def test_intervals_cover():
     rng, hits = np.random.default_rng(2), []
     for _ in range(25):
         y = 1 + X @ [2, -1] + rng.normal(size=N) + 30 * (rng.uniform(size=N) < 0.15)
-        lower, upper = map(values, estimate.glm(X, y).interval(0.8))
-        hits.append((lower < [1, 2, -1]) & (upper > [1, 2, -1]))
-    assert np.mean(hits) == pytest.approx(0.8, abs=0.11)  # 2.4 standard errors
+        found = estimate.glm(X, y)
+        ends = [map(values, found.interval(level)) for level in (0.8, 0.95)]
+        hits.append([(lower < [1, 2, -1]) & (upper > [1, 2, -1]) for lower, upper in ends])
+    narrow, wide = np.mean(hits, axis=(0, 2))
+    assert narrow == pytest.approx(0.8, abs=0.11)  # 2.4 standard errors
+    assert wide > 0.87  # of 75 cases, which a 70% interval passes once in 5,000
 
 
 def bump(points, centre):

@@ -23,6 +23,7 @@ def result(model, errors, dof=None, converged=True, **fields):
     return Estimate(model, *record, kd.kernels.ExpQuad(), stderr, None, dof=dof, **fields)
 
 
+@pytest.mark.portable
 def test_intervals_use_the_scale_of_each_constraint():
     model = {"count": M.Bernoulli(0.9), "size": M.Gaussian(1.0, std=2.0)}
     ends, t = result(model, [0.05, 3, 1], dof=9).interval(0.9), stats.t(9).ppf([0.05, 0.95])
@@ -43,6 +44,7 @@ def test_intervals_use_the_scale_of_each_constraint():
         (0.3, np.nan, [np.nan, np.nan]),
     ],
 )
+@pytest.mark.portable
 def test_limits_and_extreme_errors(p, error, expected):
     assert_allclose([end.p for end in result(M.Bernoulli(p), [error]).interval()], expected)
 
@@ -64,6 +66,7 @@ def test_one_sided_ranges_matrices_and_tied_ends():
     assert_allclose([end["a"] for end in ends], [0.5, 1 + Z])
 
 
+@pytest.mark.portable
 def test_students_quantile_under_transforms_and_in_a_batch():
     dof = np.array([0.5, 1, 2.5, 30, 1e6])
     fits = result({"a": jnp.zeros((5, 2))}, [np.tile([1, 0], (5, 1))], dof)

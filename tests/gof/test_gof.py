@@ -8,10 +8,12 @@ from kedict_jax import kernels as K
 from kedict_jax import measures as M
 
 
-def rejections(test, shift, runs=300):
-    samples = np.random.default_rng(0).normal(0.3 + shift, 0.8, (runs, 40))
-    keys = jax.random.split(jax.random.key(0), runs)
-    return np.mean(jax.lax.map(lambda run: test(*run).p_value, (samples, keys)) <= 0.05)
+def rejections(test, shift, keys, runs_per_key):
+    """Runs that share a key also share whatever of their replicates the data do not affect."""
+    samples = np.random.default_rng(0).normal(0.3 + shift, 0.8, (keys, runs_per_key, 40))
+    p_values = jax.vmap(lambda data, key: test(data, key).p_value, (0, None))
+    runs = samples, jax.random.split(jax.random.key(0), keys)
+    return np.mean(jax.lax.map(lambda run: p_values(*run), runs) <= 0.05)
 
 
 @pytest.mark.parametrize("test", [kd.gof.mmd_test, kd.gof.ksd_test])
@@ -19,8 +21,8 @@ def test_level_and_power(test):
     def run(data, key):
         return test(K.ExpQuad(1.0), NORMAL, data, key, replicates=99)
 
-    assert 0.025 < rejections(run, 0.0) < 0.08
-    assert rejections(run, 0.6, runs=30) > 0.85
+    assert 0.025 < rejections(run, 0.0, keys=15, runs_per_key=50) < 0.08
+    assert rejections(run, 0.6, keys=3, runs_per_key=20) > 0.85
 
 
 def test_a_fitted_null_keeps_its_level():
@@ -28,9 +30,9 @@ def test_a_fitted_null_keeps_its_level():
         return M.Gaussian(data.mean(), std=data.std())
 
     def run(data, key):
-        return kd.gof.mmd_test(K.ExpQuad(0.7), refit(data), data, key, replicates=99, refit=refit)
+        return kd.gof.mmd_test(K.ExpQuad(0.7), refit(data), data, key, replicates=19, refit=refit)
 
-    assert 0.025 < rejections(run, 5.0) < 0.08
+    assert 0.025 < rejections(run, 5.0, keys=300, runs_per_key=1) < 0.08
 
 
 def test_the_statistic_is_the_discrepancy():

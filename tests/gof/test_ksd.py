@@ -21,16 +21,30 @@ def gamma(shape, x):
     return (shape - 1) * jnp.log(x) - x
 
 
+@pytest.mark.portable
 def test_an_edge_is_refused_unless_the_density_fades_first():
     rng, target = np.random.default_rng(0), M.Unnormalized(gamma, 1, jnp.array(1.0))
-    with pytest.raises(ValueError, match="bounded support"):
+    with pytest.raises(ValueError, match=r"bounded support.*jumps to zero"):
         gof.ksd_test(BASE, target, rng.exponential(size=100), 0)
+    with pytest.raises(ValueError, match=r"bounded support.*log density is not finite"):
+        gof.ksd_test(BASE, target, np.linspace(-1, 3, 100), 0)
     fading = target.replace(params=jnp.array(4.0))
     assert gof.ksd_test(BASE, fading, rng.gamma(4, size=100), 0).p_value > 0.01
     assert gof.ksd_test(BASE, fading, rng.gamma(40, size=100), 0).p_value < 0.01
     disc = M.Unnormalized(lambda x: jnp.where(x @ x < 1, 0.0, -jnp.inf), 2)
     with pytest.raises(ValueError, match="bounded support"):
         gof.ksd_test(BASE, disc, rng.uniform(-0.6, 0.6, (100, 2)), 0)
+
+
+@pytest.mark.optimised
+def test_the_statistic_of_a_large_sample():
+    x = np.random.default_rng(0).normal(0.1, 1, (2000, 3))
+    inner, norms = x @ x.T, (x**2).sum(axis=1)
+    squares = norms[:, None] + norms - 2 * inner
+    expected = np.mean(np.exp(-squares / 2) * (inner + 3 - 2 * squares))
+    result = gof.ksd_test(K.ExpQuad(1.0), M.Gaussian(np.zeros(3), std=1.0), x, 0, replicates=199)
+    assert result.statistic == pytest.approx(expected, rel=1e-9)
+    assert np.mean(result.null) == pytest.approx((norms.mean() + 3) / len(x), rel=0.1)
 
 
 def test_the_correlation_time_of_an_autoregression():
@@ -81,6 +95,7 @@ def test_a_fitted_target_keeps_its_level(refit):
         (200, {"flip_probability": "auto", "refit": gaussian}, "independent"),
     ],
 )
+@pytest.mark.portable
 def test_refused_settings(count, options, message):
     with pytest.raises(ValueError, match=message):
         gof.ksd_test(BASE, STANDARD, np.linspace(0, 1, count), 0, **options)

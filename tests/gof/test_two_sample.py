@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from kedict_jax import gof
 from kedict_jax import kernels as K
@@ -21,6 +22,7 @@ def dense_mmd2(x, y):
     return mean(x, x) + mean(y, y) - 2 * mean(x, y)
 
 
+@pytest.mark.portable
 def test_the_null_is_that_of_all_splits():
     z = np.array([0.0, 0.0, 1.0, 0.3, 1.0, 2.5, 1.0])
     splits = map(list, itertools.combinations(range(7), 3))
@@ -34,6 +36,14 @@ def test_the_statistic_over_several_tiles():
     x, y = np.split(np.random.default_rng(1).normal(size=300), [70])
     result = gof.two_sample_test(x, y, BELL, replicates=19)
     assert result.statistic == pytest.approx(dense_mmd2(x, y), rel=1e-10)
+
+
+@pytest.mark.optimised
+def test_the_energy_distance_of_large_samples():
+    x, y = np.split(np.random.default_rng(1).normal(size=30_000), [18_000])
+    result = gof.two_sample_test(x, y + 0.1, K.Energy(), replicates=19)
+    assert result.statistic == pytest.approx(stats.energy_distance(x, y + 0.1) ** 2, rel=1e-8)
+    assert result.p_value == pytest.approx(0.05)
 
 
 @pytest.mark.parametrize("law", ["standard_cauchy", "poisson"])
@@ -56,6 +66,7 @@ def test_units_origins_and_constant_columns_do_not_matter():
     assert_allclose((moved.statistic, moved.p_value), (plain.statistic, plain.p_value), rtol=1e-4)
 
 
+@pytest.mark.portable
 def test_a_traced_call_agrees_with_a_direct_one():
     traced = jax.jit(gof.two_sample_test)
     assert_allclose(traced(X, Y).null, gof.two_sample_test(X, Y).null, atol=1e-9)
@@ -67,6 +78,7 @@ def test_fine_and_coarse_differences_are_both_seen():
     assert gof.two_sample_test(X, np.round(Y)).p_value < 0.01
 
 
+@pytest.mark.portable
 def test_mmd_test_tells_a_sample_from_a_law():
     x, y = X[:, 0], Y[:, 0]
     expected = gof.two_sample_test(x, y, BELL, 0, replicates=19).null
