@@ -6,8 +6,6 @@ import definitions
 import jax.numpy as jnp
 import numpy as np
 import oracle
-from pairs_laws import LAW_PAIRS
-from pairs_radial import radial_pairs
 
 import kedict_jax as kd
 from kedict_jax import kernels as K
@@ -31,6 +29,7 @@ class Pair:
     on_support: bool = False  # whether points must stay where the measure is
     has_double: bool = True
     values_only: bool = False  # for formulas whose derivatives another test or entry checks
+    one_formula: bool = False  # whether K_PP is plain K_PQ, so that others[0] shares its program
     tie: object = None  # rebuilds a kernel that holds the measure, from (kernel, measure)
     definition: object = None  # (k, x, y) -> K(x, y), for arrays (..., d) that broadcast
     corners: object = None  # (k, x) -> the y, as (m, d), where K(x, y) is not smooth; x by default
@@ -61,6 +60,7 @@ CIRCLE, SPHERE = M.UniformSphere(1), M.UniformSphere(2)
 SERIES = K.PowerSeries([1.0, 0.5, 0.3, 0.2], [[0, 0], [1, 2], [3, 1], [0, 4]])
 EXPONENTIAL, LAPLACE, CAUCHY = M.Exponential(1.6), M.Laplace(0.3, 0.6), M.Cauchy(0.2, 0.5)
 TRUNCATED = M.TruncatedGaussian(0.1, 0.9, -0.4, 1.5)
+BETA = M.Beta(2.0, 3.0)
 ANGLE = M.VonMises(0.4, 2.0)
 SPECTRAL = K.SpectralMixture([0.7, 0.4], [[0.9, 1.3], [2.0, 0.8]], [[1.0, -0.5], [0.0, 2.0]])
 
@@ -70,8 +70,15 @@ def fix_beta(k, P):
 
 
 PAIRS = [
-    Pair("expquad-interval", K.ExpQuad(0.7), INTERVAL, (OTHER_INTERVAL, NORMAL), values_only=True),
-    Pair("expquad-normal", K.ExpQuad(0.7), NORMAL, (OTHER_NORMAL,)),
+    Pair(
+        "expquad-interval",
+        K.ExpQuad(0.7),
+        INTERVAL,
+        (OTHER_INTERVAL, NORMAL),
+        values_only=True,
+        one_formula=True,
+    ),
+    Pair("expquad-normal", K.ExpQuad(0.7), NORMAL, (OTHER_NORMAL,), one_formula=True),
     Pair("expquad-box", K.ExpQuad([0.7, 40.0]), BOX, (DIAGONAL,)),
     Pair(
         "expquad-lebesgue",
@@ -84,12 +91,12 @@ PAIRS = [
     Pair("expquad-matrix", K.ExpQuad(matrix=[[1.0, -0.3], [-0.3, 0.8]]), DIAGONAL, (CORRELATED,)),
     Pair("expquad-empirical", K.ExpQuad(0.8), SAMPLE, (M.Empirical([[0.0, 1.0], [0.5, 0.5]]),)),
     Pair("matern-interval", K.Matern(2.5, 0.7), INTERVAL, (NORMAL,), values_only=True),
-    Pair("matern-normal", K.Matern(1.5, 0.7), NORMAL, (OTHER_NORMAL,)),
+    Pair("matern-normal", K.Matern(1.5, 0.7), NORMAL, (OTHER_NORMAL,), one_formula=True),
     Pair("wendland-interval", K.Wendland(2, 0.9), INTERVAL, (NORMAL,), values_only=True),
     Pair("wendland-normal", K.Wendland(0, 1.3), NORMAL),
-    Pair("brownian", K.Brownian(), OTHER_INTERVAL, (INTERVAL,)),
+    Pair("brownian", K.Brownian(), OTHER_INTERVAL, (INTERVAL,), one_formula=True),
     Pair("brownian-at-one", K.Brownian(anchor=1), M.Uniform(0.1, 0.8)),
-    Pair("fractional", K.FractionalBrownian(0.7), INTERVAL, (OTHER_INTERVAL,)),
+    Pair("fractional", K.FractionalBrownian(0.7), INTERVAL, (OTHER_INTERVAL,), one_formula=True),
     Pair("series-box", SERIES, BOX, (OTHER_BOX, DIAGONAL)),
     Pair("series-correlated", SERIES, CORRELATED),
     Pair("polynomial-box", K.Polynomial(3, 0.6), BOX, (DIAGONAL, CORRELATED)),
@@ -110,11 +117,13 @@ PAIRS = [
     Pair("sphere-smooth", K.SphereSmooth(), SPHERE),
     Pair("sphere-sobolev", K.SphereSobolev(), SPHERE, on_support=True),
     Pair("on-circle", K.OnCircle(K.PeriodicSobolev(1)), CIRCLE),
-    Pair("periodic-box", K.PeriodicSobolev(2, [0.9, 0.3]), BOX, (OTHER_BOX,)),
+    Pair("periodic-box", K.PeriodicSobolev(2, [0.9, 0.3]), BOX, (OTHER_BOX,), one_formula=True),
     Pair("unanchored", K.UnanchoredSobolev(3, 2.0), INTERVAL),
     Pair("fourier-interval", K.FourierSeries([0.6, 0.1, 0.3]), INTERVAL, (NORMAL,)),
     Pair("fourier-normal", K.FourierSeries([0.6, 0.1]), M.Gaussian(0.3, std=0.2)),
-    Pair("walsh", K.Walsh(2.5, 0.8), M.Uniform(0.21, 0.86), (M.Uniform(0.4, 0.93),), True),
+    Pair(
+        "walsh", K.Walsh(2.5, 0.8), M.Uniform(0.21, 0.86), (M.Uniform(0.4, 0.93),), on_support=True
+    ),
     Pair("sum", 2.0 * K.ExpQuad(0.7) + K.Linear() + 0.4, NORMAL, (M.Empirical([0.2, 1.0]),)),
     Pair("times", (K.ExpQuad([0.9, 2]) + 0.5) * K.ExpQuad(matrix=CORRELATED.cov), DIAGONAL),
     Pair("coregional", K.Coregional(K.ExpQuad(0.7), [[1.0, 0.4], [0.4, 0.5]]), NORMAL),
@@ -162,19 +171,42 @@ PAIRS = [
     Pair("bernoulli", K.Energy(), M.Bernoulli(0.3), (NORMAL,)),
     Pair("poisson", K.ExpQuad(1.3), M.Poisson(3.5), (M.Binomial(7, 0.4),)),
     Pair("geometric", K.Matern(0.5), M.Geometric(0.6), values_only=True),
-    Pair("energy-interval", K.Energy(), OTHER_INTERVAL, (INTERVAL, NORMAL)),
+    Pair("energy-interval", K.Energy(), OTHER_INTERVAL, (INTERVAL, NORMAL), one_formula=True),
     Pair("energy-normal", K.Energy(), NORMAL),
-    Pair("imq-interval", K.IMQ(0.7, 0.8), INTERVAL, (OTHER_INTERVAL,)),
+    Pair("imq-interval", K.IMQ(0.7, 0.8), INTERVAL, (OTHER_INTERVAL,), one_formula=True),
     Pair("imq-normal", K.IMQ(0.7, 1.0), NORMAL, (INTERVAL,), tie=fix_beta),
     Pair("imq-cauchy", K.IMQ(0.7, 1.0), CAUCHY, (NORMAL, INTERVAL), tie=fix_beta, values_only=True),
     Pair("scale-mixture", K.ScaleMixture(K.IMQ([0.9, 1.4], 1.7)), DIAGONAL),
     Pair("spectral", SPECTRAL, CORRELATED, (DIAGONAL,)),
-    Pair("sine-interval", K.ExpSineSquared(0.8, 0.7), INTERVAL, (OTHER_INTERVAL,)),
+    Pair(
+        "sine-interval", K.ExpSineSquared(0.8, 0.7), INTERVAL, (OTHER_INTERVAL,), one_formula=True
+    ),
     Pair("sine-angle", K.ExpSineSquared(0.6), ANGLE, (M.VonMises(2.0, 30.0),), has_double=False),
     Pair("sine-crossed", K.ExpSineSquared(0.6), ANGLE, (INTERVAL,), values_only=True),
     Pair(
-        "discrepancy", K.Discrepancy("mixture"), M.Uniform(0.2, 0.8), (M.Uniform(0.3, 0.9),), True
+        "discrepancy",
+        K.Discrepancy("mixture"),
+        M.Uniform(0.2, 0.8),
+        (M.Uniform(0.3, 0.9),),
+        on_support=True,
+        one_formula=True,
+    ),
+    # `test_radial.py` has the rough orders and the derivatives of these two.
+    Pair("matern-plane", K.Matern(9.2, [0.9, 1.4]), DIAGONAL, values_only=True),
+    Pair("imq-plane", K.IMQ(1.2, 1.7), BOX, values_only=True),
+    Pair("expquad-beta", K.ExpQuad(0.4), BETA),
+    Pair("expquad-student", K.ExpQuad(0.7), M.StudentT(9.0, 0.2, 0.6), values_only=True),
+    Pair("sine-gamma", K.ExpSineSquared(1.5, 4.0), M.Gamma(3.0, 4.0), values_only=True),
+    Pair(
+        "spectral-box",
+        K.SpectralMixture([0.7], [[0.9, 1.3]], [[3.0, -0.5]]),
+        M.Uniform([0.0, -1.0], [2.0, 0.5]),
+        values_only=True,
     ),
 ]
-PAIRS += radial_pairs(Pair)
-PAIRS += [Pair(name, k, P, **fields) for name, k, P, fields in LAW_PAIRS]
+
+# These are slow to compile, and `test_laws.py` checks their values. Here they are only traced.
+TRACED_PAIRS = [
+    Pair("traced", kernel, BETA)
+    for kernel in (K.PeriodicSobolev(1), K.UnanchoredSobolev(1), K.Discrepancy(), K.Walsh())
+]

@@ -117,6 +117,7 @@ def test_value_gradient_and_hessian_match_mpmath(family, form):
             assert (error <= TOLERANCES[dtype][order]).all(), (dtype, order, error)
 
 
+@pytest.mark.xdist_group("stationary")
 @pytest.mark.parametrize("family", FAMILIES)
 @given(
     log_lengthscale=st.floats(-4, 4),
@@ -129,17 +130,19 @@ def test_invariance_to_shift_and_scale(family, log_lengthscale, x, shift, log_un
         k = FAMILIES[family][0](unit * np.exp(log_lengthscale))
         P = M.Uniform(np.float64(shift * unit), np.float64((shift + 1) * unit))
         Q = M.Gaussian(np.float64(shift * unit), std=np.float64(unit))
-        point = (x + shift) * unit
-        return [kd.kernel_mean(k, P, point), kd.kernel_mean(k, Q, point), kd.double_mean(k, P)]
+        point = np.full(5, (x + shift) * unit)  # as in the next test, which shares the programs
+        return np.r_[kd.kernel_mean(k, P, point), kd.kernel_mean(k, Q, point), kd.double_mean(k, P)]
 
     assert_allclose(values(shift, 10.0**log_unit), values(0.0, 1.0), rtol=1e-8, atol=1e-12)
 
 
+@pytest.mark.xdist_group("stationary")
 @pytest.mark.parametrize("family", FAMILIES)
 def test_distant_and_missing_points(family):
     x = np.array([1e30, -1e300, np.inf, -np.inf, np.nan])
-    for lengthscale in (0.01, 1.0, 100.0):
-        for P in (M.Uniform(0.0, 1.0), M.Gaussian(0.0, std=1.0)):
+    zero, one = np.float64([0, 1])
+    for lengthscale in np.float64([0.01, 1, 100]):
+        for P in (M.Uniform(zero, one), M.Gaussian(zero, std=one)):
             values = kd.kernel_mean(FAMILIES[family][0](lengthscale), P, x)
             np.testing.assert_array_equal(values, [0, 0, 0, 0, np.nan])
 

@@ -1,7 +1,6 @@
 """Tiles, memory, streaming, several devices, and lowering for accelerators."""
 
 import os
-import re
 import socket
 import subprocess
 import sys
@@ -9,15 +8,14 @@ from pathlib import Path
 
 import jax
 import jax.export
-import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
 from definitions import definition
 from derivatives import assert_same_leaves, two_derivatives
+from lowering import assert_lowers
 from numpy.testing import assert_allclose
-from pairs import INTERVAL, NORMAL, PAIRS
-from test_pairs import embeddings
+from pairs import INTERVAL, NORMAL
 
 import kedict_jax as kd
 from kedict_jax import kernels as K
@@ -148,34 +146,6 @@ def test_two_processes():
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
     run_on_devices([port, "0"], [port, "1"])
-
-
-def assert_lowers(function, *arguments):
-    """In float32 with x64 on, where a stray float64 would show."""
-    arguments = jax.tree.map(np.float32, arguments)
-    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
-    assert "custom_call @xla_ffi_python" not in text and "custom_call @xla_python" not in text
-    # A Python number is a float64 constant until the conversion that follows it.
-    computed = re.findall(r"stablehlo\.(\w+).*[<x]f64>", text)
-    assert set(computed) <= {"constant", "convert"}, set(computed)
-
-
-def total(tree):
-    return sum(jnp.sum(leaf) for leaf in jax.tree.leaves(tree))
-
-
-@pytest.mark.parametrize("pair", PAIRS, ids=lambda pair: pair.name)
-def test_pairs_lower_for_accelerators(pair):
-    model = pair.kernel, pair.measure, pair.others, np.full((3, pair.measure.event_size), 0.5)
-    if not jax.tree.leaves(model[:2]):  # without parameters a double mean takes the default dtype
-        assert_lowers(jax.grad(lambda x: kd.kernel_mean(*model[:2], x).sum()), model[3])
-        return
-
-    def tied(model):
-        k = pair.tie(*model[:2]) if pair.tie else model[0]
-        return total(embeddings(pair, (k, *model[1:])))
-
-    assert_lowers(tied if pair.values_only else jax.grad(tied), model)
 
 
 KEY, BELL, FLAT = jax.random.key(0), K.ExpQuad(1.0), M.Gaussian([0, 0], std=1)

@@ -1,12 +1,9 @@
-"""Every pair under a change of origin and of units, in float32, and the mass that it sees."""
+"""Which changes of origin and of units leave a pair as it is, and how to make them."""
 
 import jax
 import numpy as np
-import pytest
-from numpy.testing import assert_allclose
 from pairs import PAIRS
 
-import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
 from kedict_jax.core.pytree import nodes
@@ -44,10 +41,10 @@ def properties(pair):
     return {name for name in holds if holds[name]}
 
 
-def named(pairs):
+def distinct(pairs):
     """One pair for each combination of classes, since their time is all in compiling."""
     kinds = {tuple(map(type, nodes((p.kernel, p.measure)))): p for p in reversed(list(pairs))}
-    return [pytest.param(p, id=p.name) for p in kinds.values()]
+    return set(kinds.values())
 
 
 def on_grid(pair):
@@ -66,38 +63,19 @@ def shifted(P, shift):
     return changed(P, lambda name, v: v + shift * (name in POSITIONS))
 
 
-@pytest.mark.parametrize("pair", named(filter(properties, PAIRS)))
-def test_shift_scale_and_mass(pair):
-    k, P, x, shift, unit = on_grid(pair)
-
-    @jax.jit
-    def means(k, P, x):
-        single = kd.kernel_mean(k, P, x) / P.mass
-        return jax.numpy.append(single, kd.double_mean(k, P) / P.mass**2 if pair.has_double else 1)
-
-    expected, holds = means(k, P, x), properties(pair)
-    if "shift" in holds:
-        assert_allclose(means(k, shifted(P, shift), x + shift), expected, rtol=1e-4, atol=2e-6)
-    if "scale" in holds:
-        for factor in (unit, 1 / unit):
-            scaled = changed((k, P), lambda name, v, f=factor: v * f ** POWERS.get(name, 0))
-            assert_allclose(means(*scaled, x * factor), expected, rtol=1e-4, atol=2e-6)
-    if "mass" in holds:  # a kernel far wider than the measure is 1 on all of it
-        wide = changed(k, lambda name, v: v * 1e7 ** LENGTHS.get(name, 0))
-        assert_allclose(means(wide, P, x), 1, rtol=1e-5)
+def scaled(tree, factor):
+    return changed(tree, lambda name, v: v * factor ** POWERS.get(name, 0))
 
 
-@pytest.mark.parametrize(
-    "pair",
-    named(
-        p
-        for p in PAIRS
-        if growing_part(p.kernel)
-        and not isinstance(p.kernel, K.Polynomial)
-        and consists_of(p.measure, MOVING)
-    ),
+def widened(k, factor):
+    return changed(k, lambda name, v: v * factor ** LENGTHS.get(name, 0))
+
+
+INVARIANT = distinct(filter(properties, PAIRS))
+GROWING = distinct(
+    p
+    for p in PAIRS
+    if growing_part(p.kernel)
+    and not isinstance(p.kernel, K.Polynomial)
+    and consists_of(p.measure, MOVING)
 )
-def test_the_mmd_of_a_growing_kernel_does_not_notice_a_shift(pair):
-    k, P, x, shift, _ = on_grid(pair)
-    expected = kd.double_mean(k, P) - 2 * kd.double_mean(k, P, x) + kd.double_mean(k, x)
-    assert_allclose(kd.mmd2(k, shifted(P, shift), x + shift), expected, rtol=1e-4, atol=2e-6)
