@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4
 
 .PHONY: demo test test-floors test-newest test-part lint docs tables bench clean
 
@@ -8,8 +9,8 @@ demo: $(VENV)/examples.stamp
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/test.stamp
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
-	XLA_FLAGS= $(BIN)/python -m pytest -n auto --maxprocesses 4 -m optimised
+	$(PYTEST)
+	XLA_FLAGS= $(PYTEST) -m optimised
 
 # The oldest releases that pyproject.toml allows, and the newest that PYTHON can install.
 test-floors:
@@ -18,14 +19,17 @@ test-floors:
 test-newest:
 	$(MAKE) test-part VENV=.venv-newest PINS="--upgrade $$($(PYTHON) tools/floors.py | cut -d= -f1 | xargs)"
 
-# Reaches every package, and all code that depends on the release of JAX.
-PART = $(wildcard $(addprefix tests/,runtime special sums optimize kernels select interop plot \
-	measures/test_measures.py embeddings/test_slopes.py))
+# The tests of what depends on a release: JAX's internals, XLA's arithmetic, optax and SciPy.
+PART = $(addprefix tests/,runtime special optimize sums/test_scale.py sums/test_tall.py \
+	embeddings/test_slopes.py select/test_nonnegative.py interop/test_scipy.py \
+	interop/test_old_pickles.py)
+APPLICATIONS = $(wildcard $(addprefix tests/,gp bq estimate gof))
 
 test-part: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet $(PINS) --editable ".[test-base]"
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(PART) -k "not pairs_lower"
-	XLA_FLAGS= $(BIN)/python -m pytest tests/runtime -m optimised
+	$(PYTEST) $(PART) -m "not optimised" -k "not pairs_lower"
+	$(PYTEST) $(APPLICATIONS) -m portable
+	XLA_FLAGS= $(PYTEST) $(PART) -m optimised
 
 lint: $(VENV)/lint.stamp
 	$(BIN)/ruff check .
