@@ -9,7 +9,7 @@ demo: $(VENV)/examples.stamp
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/test.stamp
-	$(PYTEST)
+	$(PYTEST) -m "not optimised"
 	XLA_FLAGS= $(PYTEST) -m optimised
 
 # The oldest releases that pyproject.toml allows, and the newest that PYTHON can install.

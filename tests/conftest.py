@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 from kedict_jax.runtime.releases import enable_x64
 
 # The suite's time is nearly all compilation, which these flags cut to a third. Users have
-# none of them, so `make test` repeats the tests marked `optimised` with XLA_FLAGS empty.
+# none of them, so `make test` runs the tests marked `optimised` with XLA_FLAGS empty.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "

@@ -16,6 +16,7 @@ from kedict_jax.core.fields import positive, real, static
 from kedict_jax.core.pytree import Pytree, unchecked
 from kedict_jax.core.types import Parameter
 from kedict_jax.interop.batches import Batch, Foreign, family
+from kedict_jax.linalg.dense import fenced
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.charts import Chart, Landmarks
 from kedict_jax.runtime.jit import jit
@@ -184,7 +185,7 @@ class MultivariateT(Pytree):
     root: Parameter = real()  # the lower Cholesky factor of the shape matrix
 
     def log_prob(self, x: Array) -> Array:
-        z = jax.scipy.linalg.solve_triangular(self.root, x - self.loc, lower=True)
+        z = fenced(jax.scipy.linalg.solve_triangular(self.root, x - self.loc, lower=True))
         half, lgamma = (self.df + len(z)) / 2, jax.scipy.special.gammaln
         constant = lgamma(half) - lgamma(self.df / 2) - len(z) / 2 * jnp.log(math.pi * self.df)
         volume = jnp.sum(jnp.log(jnp.diag(self.root)))

@@ -10,7 +10,7 @@ import scipy
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from kedict_jax.linalg.dense import log_diagonal_sum, matmul
+from kedict_jax.linalg.dense import fenced, log_diagonal_sum, matmul
 from kedict_jax.runtime.staging import detached, namespace, while_loop
 from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.runtime.types import Flag, Num, Scalar
@@ -35,7 +35,7 @@ def cholesky(matrix: Num) -> Num:
 
 def _solve(factor: Num, right: Num, trans: int) -> Num:
     if namespace(factor, right) is jnp:
-        return solve_triangular(factor, right, lower=True, trans=trans)
+        return fenced(solve_triangular(factor, right, lower=True, trans=trans))
     return _lapack("trtrs", factor)(factor, right, lower=True, trans=trans)[0]
 
 

@@ -32,17 +32,22 @@ def matmul(a: Num, b: Num) -> Num:
     """
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return a @ b
-    if FUSES_WRONGLY and not is_direct_call():
+    if _may_fuse():
         return _unfused_product(a, b)
     return jnp.matmul(a, b, precision="highest")
 
 
-def _fenced(x: Array) -> Array:
+def _may_fuse() -> bool:
+    return FUSES_WRONGLY and not is_direct_call()
+
+
+def fenced(x: Array) -> Array:
     """The same numbers, by a linear operation that the faulty fusion cannot take in.
 
-    An `optimization_barrier` would be removed before XLA fuses.
+    It goes after a function whose derivative holds a product, such as a triangular solve. An
+    `optimization_barrier` would be removed before XLA fuses.
     """
-    if not jnp.issubdtype(x.dtype, jnp.floating):
+    if not _may_fuse() or not jnp.issubdtype(x.dtype, jnp.floating):
         return x
     info = jnp.finfo(x.dtype)
     return jax.lax.reduce_precision(x, info.nexp, info.nmant)
@@ -50,18 +55,18 @@ def _fenced(x: Array) -> Array:
 
 @jax.custom_jvp
 def _unfused_product(a: Num, b: Num) -> Array:
-    return _fenced(jnp.matmul(a, b, precision="highest"))
+    return fenced(jnp.matmul(a, b, precision="highest"))
 
 
 @functools.partial(_unfused_product.defjvp, symbolic_zeros=True)
 def _unfused_product_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """A fence before a product is the one after it in reverse mode."""
-    (a, b), (da, db) = primals, tangents
-    terms = [] if isinstance(da, SymbolicZero) else [_unfused_product(_fenced(da), b)]
-    terms += [] if isinstance(db, SymbolicZero) else [_unfused_product(a, _fenced(db))]
-    return _unfused_product(a, b), sum(terms[1:], terms[0])
+    """A fence before a product is the one after it in reverse mode, at the first order or next."""
+    (a, b), (da, db) = map(fenced, primals), tangents
+    terms = [] if isinstance(da, SymbolicZero) else [_unfused_product(fenced(da), b)]
+    terms += [] if isinstance(db, SymbolicZero) else [_unfused_product(a, fenced(db))]
+    return _unfused_product(*primals), sum(terms[1:], terms[0])
 
 
 def whitener(matrix: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -108,7 +108,7 @@ def _checked(log_density: LogDensity, layout: Layout) -> LogDensity:
 
 def flattened(
     target: Tree, positions: Positions, chains: bool, name: str
-) -> tuple[Tree, Positions, Any]:
+) -> tuple[Tree, Positions, Layout | None]:
     """A target and points as the Stein functions take them, and their `Layout` if they changed.
 
     The target is a measure, a log density of one position, or scores shaped like the positions.

@@ -1,6 +1,6 @@
 """Measures of centre and spread that survive outliers and ties. They run on the host too."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def median_size(gaps: A, fallback: Scalar, band: float = 0) -> A:
     return xp.where(counts > 0, _around(sizes, rank, width), fallback)
 
 
-def mean_absolute_deviation(points: Num, weights: Num | None = None) -> Any:
+def mean_absolute_deviation(points: A, weights: Num | None = None) -> A:
     """The mean absolute deviation of each coordinate, or 1 where there is none."""
     xp = namespace(points, weights)
     weights = xp.ones_like(points[:, :1]) if weights is None else xp.abs(weights)[:, None]

@@ -23,7 +23,7 @@ def test_a_deep_kernel_in_an_equinox_module_trains_with_optax():
     class Critic(eqx.Module):
         kernel: K.Kernel
 
-    network = eqx.nn.MLP(2, 1, 8, 1, jnp.tanh, key=jax.random.key(0))
+    network = eqx.filter_jit(eqx.nn.MLP)(2, 1, 8, 1, jnp.tanh, key=jax.random.key(0))
     model, optimiser = Critic(K.Warped(K.ExpQuad(2.0), network)), optax.adam(0.05)
     x, y = np.random.default_rng(0).normal(size=(2, 40, 2)) + np.array([[[0, 0]], [[0, 2]]])
 
@@ -33,12 +33,12 @@ def test_a_deep_kernel_in_an_equinox_module_trains_with_optax():
         updates, state = optimiser.update(gradient, state)
         return eqx.apply_updates(model, updates), state, loss
 
-    state, losses = optimiser.init(eqx.filter(model, eqx.is_inexact_array)), []
+    state, losses = jax.jit(optimiser.init)(eqx.filter(model, eqx.is_inexact_array)), []
     for _ in range(20):
         model, state, loss = step(model, state)
         losses.append(loss)
     assert losses[-1] < 5 * losses[0] < 0 and model.kernel.kernel.lengthscale != 2
-    features = jax.vmap(model.kernel.transform)
+    features = eqx.filter_jit(jax.vmap(model.kernel.transform))
     assert_allclose(
         kd.mmd2(model.kernel, x, y), kd.mmd2(model.kernel.kernel, features(x), features(y))
     )
@@ -68,8 +68,11 @@ def test_thinning_a_blackjax_chain_drops_its_burn_in():
         state, _ = sampler.step(key, state)
         return state, (state.position, state.logdensity_grad)
 
-    keys = jax.random.split(jax.random.key(0), 2000)
-    chain, scores = jax.lax.scan(step, sampler.init(jnp.full(2, 20.0)), keys)[1]
+    @jax.jit
+    def run(key, start):
+        return jax.lax.scan(step, sampler.init(start), jax.random.split(key, 2000))[1]
+
+    chain, scores = map(np.asarray, run(jax.random.key(0), np.full(2, 20.0)))
     kept = chain[kd.select.stein_thin(chain, scores, 20)]
     assert abs(kept).max() < 3 and abs(kept.mean(0)).max() < 0.2
 
@@ -82,6 +85,7 @@ def test_pandas_objects_are_read_by_position():
     assert_allclose(post.mean, kd.bq.posterior(k, NORMAL, *values.T).mean)
 
 
+@pytest.fixture(scope="module")
 def results():
     k, x = K.ExpQuad(), np.linspace(-1, 1, 30)
     return [
@@ -93,8 +97,8 @@ def results():
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda item: pickle.loads(pickle.dumps(item))])
-def test_objects_copy_pickle_and_print_briefly(clone):
-    for item in [*(part for pair in PAIRS for part in (pair.kernel, pair.measure)), *results()]:
+def test_objects_copy_pickle_and_print_briefly(clone, results):
+    for item in [*(part for pair in PAIRS for part in (pair.kernel, pair.measure)), *results]:
         twin = clone(item)
         assert jax.tree.structure(twin) == jax.tree.structure(item)
         assert jax.tree.all(jax.tree.map(np.array_equal, twin, item))

@@ -64,10 +64,13 @@ def laws():
 
 @pytest.mark.filterwarnings("ignore:Out-of-support")
 def test_each_measure_has_the_librarys_own_density():
-    points, found = log_densities(cases := laws())
+    with D.distribution.validation_enabled(False):  # NumPyro would compile each of its checks
+        cases = laws()
+    points, found = log_densities(cases)
     expected = own_log_densities(cases, points)
-    for (d, _), x, ours, theirs in zip(cases, points, found, expected, strict=True):
-        theirs = np.where(d.support(x), theirs, -np.inf)
+    inside = jax.jit(lambda: [d.support(x) for (d, _), x in zip(cases, points, strict=True)])()
+    for (d, _), is_inside, ours, theirs in zip(cases, inside, found, expected, strict=True):
+        theirs = np.where(is_inside, theirs, -np.inf)
         assert_allclose(ours, theirs, rtol=1e-9, err_msg=repr(as_measure(d)))
 
 

@@ -34,7 +34,7 @@ def test_log_prob_matches_scipy(P, expected):
     ids=lambda P: type(P).__name__,
 )
 def test_samples_follow_the_measure(P):
-    sample = P.sample(KEY, 40_000)
+    sample = np.asarray(P.sample(KEY, 40_000))
     assert sample.shape == (40_000, *P.event_shape)
     nodes, weights = oracle.rule(P, np.zeros((0, P.event_size)))
     frequencies = np.random.default_rng(0).normal(size=(P.event_size, 6))
@@ -44,9 +44,9 @@ def test_samples_follow_the_measure(P):
 
 
 def test_sample_shapes_and_reparameterised_gradient():
-    assert BOX.sample(KEY).shape == (2,)
-    assert BOX.sample(KEY, (3, 4)).shape == (3, 4, 2)
-    assert_allclose(jax.grad(lambda P: P.sample(KEY, 5).sum())(NORMAL).mean, 5)
+    one, many = jax.jit(lambda key: (BOX.sample(key), BOX.sample(key, (3, 4))))(KEY)
+    assert (one.shape, many.shape) == ((2,), (3, 4, 2))
+    assert_allclose(jax.jit(jax.grad(lambda P: P.sample(KEY, 5).sum()))(NORMAL).mean, 5)
 
 
 def test_what_a_point_set_cannot_do():

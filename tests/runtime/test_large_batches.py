@@ -1,6 +1,5 @@
 """Large batches under a user's own `jit` and `vmap`, where the library cannot set XLA's options."""
 
-import os
 import re
 
 import jax
@@ -13,15 +12,11 @@ from scipy import special, stats
 import kedict_jax as kd
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
+from kedict_jax.linalg.cholesky import solve_lower
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.runtime.releases import FUSES_WRONGLY
 
-pytestmark = [
-    pytest.mark.optimised,
-    pytest.mark.skipif(
-        "optimization_level=0" in os.environ["XLA_FLAGS"], reason="needs XLA's default flags"
-    ),
-]
+pytestmark = pytest.mark.optimised
 
 
 def run(function, *args):
@@ -150,13 +145,24 @@ def test_embeddings_of_boxes_and_of_a_sample():
         assert_allclose(value, expected, atol=1e-13)
 
 
-def test_a_product_is_safe_in_both_modes_of_differentiation():
+def test_a_product_is_safe_in_each_mode_of_differentiation():
     rng = np.random.default_rng(0)
     W, x = rng.normal(size=(3, 3)), rng.normal(size=(20_000, 3))
 
     def sums(W, x):
         value, slope = jax.jvp(lambda W: matmul(W, x.T), (W,), (W,))
         (pulled,) = jax.vjp(lambda v: matmul(W.T, v), x.T)[1](x.T)
-        return [jnp.sum(part**2, axis=0) for part in (value, slope, pulled)]
+        in_matrix = jax.grad(lambda W, v: jnp.sum(matmul(W, v) * x.T))
+        (twice,) = jax.vjp(lambda v: in_matrix(W, v), x.T)[1](W.T)
+        return [jnp.sum(part**2, axis=0) for part in (value, slope, pulled, twice)]
 
-    assert_allclose(run(sums, W, x), [np.sum((x @ W.T) ** 2, axis=1)] * 3, rtol=1e-12)
+    assert_allclose(run(sums, W, x), [np.sum((x @ W.T) ** 2, axis=1)] * 4, rtol=1e-12)
+
+
+def test_a_triangular_solve_is_safe_in_forward_mode():
+    root, x = np.tri(3), np.random.default_rng(0).normal(size=(20_000, 3))
+
+    def slope(root, x):
+        return jax.jvp(lambda L: jnp.sum(solve_lower(L, x.T) ** 2, axis=0), (root,), (root,))[1]
+
+    assert_allclose(run(slope, root, x), -2 * np.sum(np.linalg.solve(root, x.T) ** 2, axis=0))

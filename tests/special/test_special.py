@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
@@ -18,22 +17,27 @@ def test_mills_ratio_densely(dtype, rtol):
     assert_allclose(jax.jit(lambda u: half_line_moments(0, u))(u)[0], expected, rtol=rtol)
 
 
+def exact_moments(top, u):
+    """exp(u² / 4) D(−j − 1, u), by the recurrence in j, with digits to spare for what it loses."""
+    with mp.workdps(150):
+        u = mp.mpf(u)
+        found = [1, mp.sqrt(mp.pi / 2) * mp.exp(u * u / 2) * mp.erfc(u / mp.sqrt(2))]
+        for j in range(1, top + 1):
+            found.append((found[-2] - u * found[-1]) / j)
+        return [float(3**j * value) for j, value in enumerate(found[1:])]
+
+
 @pytest.mark.parametrize("top", [1, 2, 4, 9, 16])
 def test_half_line_moments(top):
     u = np.concatenate([np.linspace(0, 12, 13), [26.6, 37.6, 1e3]])
-    with mp.workdps(30):
-        expected = [
-            [3**j * mp.exp(mp.mpf(v) ** 2 / 4) * mp.pcfd(-j - 1, v) for v in u]
-            for j in range(top + 1)
-        ]
     values = jax.jit(lambda u: half_line_moments(top, u, 3.0))(u)
-    assert_allclose(values, np.array(expected, float), rtol=1e-13)
+    assert_allclose(values, np.transpose([exact_moments(top, v) for v in u]), rtol=1e-13)
 
 
 def test_hypot_is_smooth_at_a_tie_and_does_not_overflow():
-    hessian = jax.hessian(lambda v: hypot(v[0], v[1]))(jnp.ones(2))
+    hessian = jax.jit(jax.hessian(lambda v: hypot(v[0], v[1])))(np.ones(2))
     assert_allclose(hessian, np.array([[1, -1], [-1, 1]]) / 8**0.5)
-    assert_allclose(hypot(jnp.array(3e200), jnp.array(4e200)), 5e200)
+    assert_allclose(jax.jit(hypot)(3e200, 4e200), 5e200)
 
 
 def at_ends(function, points):
