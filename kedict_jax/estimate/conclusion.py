@@ -111,7 +111,7 @@ def _moments(
 ) -> _Moments:
     (table, weights), count = rows.table(), len(parameters.origin)
 
-    def of_chunk(u: Array, table: Table, weights: Array) -> tuple[Array, Array]:
+    def of_chunk(u: Num, table: Table, weights: Array) -> tuple[Array, Array]:
         def total(u: Array) -> tuple[Array, Array]:
             model, mass = parameters.constrain(u[:count]).model, 1 if share is None else u[-1]
             repulsion, attraction = criterion.row_terms(kernel, model, table)
@@ -121,7 +121,7 @@ def _moments(
         curvature, slopes = jax.jacfwd(jax.grad(total, has_aux=True))(u)
         return curvature, matmul(slopes.T, slopes)
 
-    def of_rows(u: Array, local: tuple[Table, Array]) -> tuple[Array, Array]:
+    def of_rows(u: Num, local: tuple[Table, Array]) -> tuple[Array, Array]:
         (table, weights), largest = local, max(_CHUNK_ENTRIES // len(u), 64)
         if len(weights) <= largest:
             return jax.tree.map(lambda part: part[None], of_chunk(u, table, weights))

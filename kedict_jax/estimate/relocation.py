@@ -66,7 +66,7 @@ class Outline(NamedTuple):
 
 
 @compiled
-def relocated(parameters: Parameters, shift: Num, scale: Num) -> Array:
+def relocated(parameters: Parameters, shift: Num, scale: Num) -> Num:
     return flattened(parameters.free_leaves_of(parameters.model.relocated(shift, scale)))
 
 
@@ -80,7 +80,7 @@ def _component_probes(mixture: Mixture, key: Array) -> Array:
 
 
 @compiled
-def _each_relocated(parameters: Parameters, maps: Num) -> Array:
+def _each_relocated(parameters: Parameters, maps: Num) -> Num:
     mixture = parameters.model
     groups = [
         group.map(lambda P, both: P.relocated(*both), maps[np.array(group.places)])

@@ -58,6 +58,7 @@ def _(rows: Rows, limit: int) -> Rows:
 def _subsample(rows: Rows, key: Array, size: int) -> Table:
     points = as_point_set(rows.sample.points, "points")
     u = hashed_cube(key, size, 1, points.dtype)[:, 0]
+    index: Num
     if rows.is_weighted:
         index = categorical_index(u, rows.sample.weights)[0]
     else:

@@ -28,6 +28,7 @@ from kedict_jax.runtime.staging import (
     cond,
     detached,
     fori_loop,
+    magnitude,
     map_loop,
     namespace,
     row_of,
@@ -37,7 +38,7 @@ from kedict_jax.runtime.staging import (
     while_loop,
 )
 from kedict_jax.runtime.tracing import is_direct_call
-from kedict_jax.runtime.types import Flag, Num, Scalar
+from kedict_jax.runtime.types import Flag, Index, Num, Scalar
 
 
 @dataclass(frozen=True)
@@ -132,10 +133,10 @@ def _search_past_leverage(
     xp, weights = namespace(factors, rows.sample.weights), rows.sample.weights
     weights = xp.full_like(factors[0], 1 / factors.shape[1]) if weights is None else weights
 
-    def challenge(index: Scalar, best: Found) -> Found:
+    def challenge(index: Index, best: Found) -> Found:
         trimmed = weights * row_of(factors, index)
 
-        def search(turn: Scalar, last: Found) -> Found:
+        def search(turn: Index, last: Found) -> Found:
             shares = select(turn == 0, trimmed / trimmed.sum(), weights)
             reweighted = rebuilt(rows, sample=rebuilt(rows.sample, weights=shares))
             begun = rebuilt(problem.at(last.outcome.values), rows=reweighted)
@@ -147,7 +148,7 @@ def _search_past_leverage(
         losses = stacked([problem.at(each.outcome.values, kernel).loss() for each in (best, other)])
         return select(_first_of_the_best(losses) == 0, best, other)
 
-    def step(index: Scalar, best: Found) -> Found:
+    def step(index: Index, best: Found) -> Found:
         return cond(row_of(is_needed, index), lambda: challenge(index, best), lambda: best)
 
     return fori_loop(len(is_needed), step, first)
@@ -179,7 +180,7 @@ def _differentiable_with_lengthscale(
     """The fit and its default lengthscale determine each other, so they move together."""
     size = len(outcome.values)
 
-    def objective_at(growth: Array) -> tuple[Objective, Array]:
+    def objective_at(growth: Array) -> tuple[Objective, Num]:
         kernel = problem.kernel_at(lengthscale * jnp.exp(growth))
         return centred_on(rebuilt(problem, kernel=kernel).objective(), outcome)
 
@@ -274,7 +275,7 @@ def _without_idle_moves(problem: Problem, found: Num) -> Num:
     start, best = problem.parameters.values.astype(found.dtype), problem.at(found).loss()
     xp = namespace(start, found)
 
-    def try_back(i: Scalar, kept: Num) -> Num:
+    def try_back(i: Index, kept: Num) -> Num:
         trial = xp.where(xp.arange(len(start), dtype=np.int32) == i, start, kept)
         is_idle = problem.at(trial).loss() <= best + ANNEALING.idle_share * xp.abs(best)
         return select(is_idle, trial, kept)
@@ -283,7 +284,7 @@ def _without_idle_moves(problem: Problem, found: Num) -> Num:
 
 
 class _Crossing(NamedTuple):
-    strides: Scalar
+    strides: Index
     end: _Place
 
 
@@ -294,17 +295,19 @@ def _off_plateaus(problem: Problem, outcome: Outcome) -> _Place:
     """
     objective = problem.at(outcome.values).preconditioned().objective()
     evaluate, origin = objective.evaluator(), objective.parameters.origin
-    idle, strides = ANNEALING.idle_share * abs(outcome.loss), _STRIDES.astype(origin.dtype)
+    idle, strides = ANNEALING.idle_share * magnitude(outcome.loss), _STRIDES.astype(origin.dtype)
     axes = np.eye(len(origin), dtype=origin.dtype)
     here = _Place(outcome.loss, outcome.values)
 
-    def walk(i: Scalar, best: _Place) -> _Place:
+    def walk(i: Index, best: _Place) -> _Place:
         def stride(old: _Crossing) -> _Crossing:
             point = evaluate(row_of(strides, old.strides) * row_of(np.vstack([axes, -axes]), i))
             return _Crossing(old.strides + 1, _Place(point.loss, point.values))
 
         def is_flat(walked: _Crossing) -> Flag:
-            return (walked.strides < len(strides)) & (abs(walked.end.loss - here.loss) <= idle)
+            return (walked.strides < len(strides)) & (
+                magnitude(walked.end.loss - here.loss) <= idle
+            )
 
         end = while_loop(is_flat, stride, _Crossing(np.int32(0), here)).end
         return select(end.loss < best.loss - idle, end, best)

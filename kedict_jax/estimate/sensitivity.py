@@ -29,7 +29,7 @@ def _natural_unit(slot: Slot, value: Array, length: Array) -> Array:
 def field_slopes(measure_of: Callable[[Tree], Measure], model: Parameters, length: Array) -> Array:
     """The Jacobian of a measure's fields in their natural units: (entries, coordinates)."""
 
-    def fields(position: Array) -> Array:
+    def fields(position: Array) -> Num:
         found = Parameters.of(measure_of(model.constrain(position).model))
         return flattened(
             [

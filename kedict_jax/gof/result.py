@@ -7,6 +7,7 @@ from jax import Array
 from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import Pytree
 from kedict_jax.core.summary import Summary
+from kedict_jax.core.types import ArrayLike
 from kedict_jax.measures.empirical import Empirical, as_empirical
 from kedict_jax.runtime.conditions import nan_unless
 from kedict_jax.runtime.types import Num
@@ -72,7 +73,7 @@ def bootstrap_result(
     return Result(statistic, p_value, null, method=method)
 
 
-def unweighted(data: object, name: str = "data") -> Empirical:
+def unweighted(data: ArrayLike | Empirical, name: str = "data") -> Empirical:
     sample = as_empirical(data, name)
     if sample.weights is not None:
         raise ValueError(f"a test takes unweighted data, but {name} has weights")

@@ -1,7 +1,7 @@
 """Weighted point sets."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, Self, cast
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ from kedict_jax.core.pytree import rebuilt
 from kedict_jax.core.types import ArrayLike, OptionalParameter, Parameter
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.runtime.conditions import nan_unless, require
-from kedict_jax.runtime.padding import pad_rows, padded_size
 from kedict_jax.runtime.precision import weakly_typed
 from kedict_jax.runtime.staging import to_device, to_host
 from kedict_jax.runtime.tracing import is_traced
@@ -166,15 +165,3 @@ def as_data(
     shares = nan_unless(not is_traced(given) or jnp.all(given >= 0), given / total)
     is_weak = isinstance(shares, np.ndarray) and sample.weights.weak_type
     return rebuilt(sample, weights=weakly_typed(shares) if is_weak else to_device(shares))
-
-
-def padded_measure(P: Any, limit: int) -> Any:
-    """A small point set at a shared size, with weight zero on the rest; any other measure as is."""
-    if type(P) is not Empirical or (size := padded_size(P.points, limit)) is None:
-        return P
-    weights = P.weights
-    if weights is None:
-        weights = np.zeros(size, P.points.dtype)
-        weights[: len(P.points)] = 1 / len(P.points)
-        weights = weakly_typed(weights) if getattr(P.points, "weak_type", False) else weights
-    return rebuilt(P, points=pad_rows(P.points, size), weights=pad_rows(weights, size, zeros=True))

@@ -47,7 +47,7 @@ def coordinate_names(dim: int, *tables: object, default: str = "x") -> list[str]
     for table in tables:
         names = column_names(table) or (getattr(table, "name", None),)
         if len(names) == dim and all(isinstance(name, str) for name in names):
-            return list(names)
+            return list(map(str, names))
     return [default] if dim == 1 else [f"{default}[{j}]" for j in range(dim)]
 
 

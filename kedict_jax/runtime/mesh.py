@@ -10,9 +10,6 @@ import jax
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
-from kedict_jax.runtime.chunks import to_multiple
-from kedict_jax.runtime.types import Tree
-
 R = TypeVar("R")
 S = TypeVar("S")
 T = TypeVar("T")
@@ -33,10 +30,6 @@ class Ring(NamedTuple):
         """Inside `map`: pass each device's block on to its neighbour."""
         pairs = [(i, (i + steps) % self.size) for i in range(self.size)]
         return jax.lax.ppermute(tree, self.axes, pairs)
-
-    def pad(self, tree: Tree, mode: str = "edge") -> Tree:
-        """Lengthen each leaf's first axis to a multiple of `size`."""
-        return to_multiple(tree, self.size, zeros=mode != "edge")
 
     def map(self, function: Callable[[S, R], T], shared: S, rows: R) -> T:
         """`function(shared, a device's rows)`, joined along the first axis."""

@@ -26,6 +26,7 @@ from kedict_jax.optimize.search import Settings, search
 from kedict_jax.runtime.padding import first_of
 from kedict_jax.runtime.precision import working_type
 from kedict_jax.runtime.staging import detached, fori_loop, namespace, staged, to_host, with_row
+from kedict_jax.runtime.types import Num
 from kedict_jax.special.cube_points import sobol_cube
 from kedict_jax.special.order_statistics import mean_absolute_deviation
 
@@ -136,10 +137,10 @@ def _placed(herd: Herd, chosen: Array) -> Array:
 
 
 @staged
-def _herd(herd: Herd, m: int, rows: int) -> Array:
+def _herd(herd: Herd, m: int, rows: int) -> Num:
     """The m points, at the head of so many `rows`."""
 
-    def add_point(count: Array, chosen: Array) -> Array:
+    def add_point(count: Array, chosen: Num) -> Num:
         start = detached(_best_start(herd, chosen, count))
         parameters = Parameters.of(start).typed(start.dtype)
         objective = Objective(_HERDING_LOSS, parameters, (herd, chosen, count))

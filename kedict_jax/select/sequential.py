@@ -180,7 +180,7 @@ def stein_thin(
     m, is_open = _check_count(m, points, unique=unique), np.broadcast_to(True, len(points))
     check_target(target := as_target(scores), points)
     indices = _raise_on_nan(_stein_thin(points, is_open, target, m, base, unique=bool(unique)))
-    return _by_chain(indices, np.int32(layout.draws[1])) if chains else indices
+    return _by_chain(indices, np.int32(layout.draws[1])) if chains and layout else indices
 
 
 @jit
