@@ -126,18 +126,18 @@ _HERDING_LOSS = Loss(_herding_cost)
 
 
 @compiled
-def _best_start(herd: Herd, chosen: Array, count: Array) -> Array:
+def _best_start(herd: Herd, chosen: Num, count: Array) -> Array:
     costs = jax.vmap(_herding_cost, (0, None, None, None))(herd.starts, herd, chosen, count)
     return herd.starts[jnp.nanargmin(costs)]
 
 
 @compiled
-def _placed(herd: Herd, chosen: Array) -> Array:
+def _placed(herd: Herd, chosen: Num) -> Array:
     return jax.vmap(herd.place)(chosen).reshape(len(chosen), *herd.measure.event_shape)
 
 
 @staged
-def _herd(herd: Herd, m: int, rows: int) -> Num:
+def _herd(herd: Herd, m: int, rows: int) -> Array:
     """The m points, at the head of so many `rows`."""
 
     def add_point(count: Array, chosen: Num) -> Num:
