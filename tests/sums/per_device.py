@@ -22,8 +22,9 @@ assert_allclose(first_import(0.0), 0.5**0.5)
 import kedict_jax as kd  # noqa: E402
 from kedict_jax import kernels as K  # noqa: E402
 from kedict_jax import measures as M  # noqa: E402
+from kedict_jax.runtime.tracing import is_direct_call  # noqa: E402
 
-assert kd.core.jit.is_direct_call()
+assert is_direct_call()
 MESH, NORMAL = jax.sharding.Mesh(np.array(jax.devices()), ("d",)), M.Gaussian(0.0, std=1.0)
 x, shares = np.random.default_rng(0).normal(size=24), np.array([1.0, 2.0])
 
