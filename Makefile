@@ -51,6 +51,7 @@ bench: $(VENV)/bench.stamp
 	$(BIN)/python benchmarks/embeddings.py
 	$(BIN)/python benchmarks/fast_sums.py
 	$(BIN)/python benchmarks/grid_sums.py
+	$(BIN)/python benchmarks/audit_quadrature.py
 	$(BIN)/python benchmarks/quadrature.py
 	$(BIN)/python benchmarks/lattice.py
 	$(BIN)/python benchmarks/fast_sums.py --plot

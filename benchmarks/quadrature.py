@@ -5,7 +5,6 @@ import argparse
 import genz
 import jax
 import numpy as np
-import posteriors
 from integrands import INTEGRANDS, UNIT, Integrand
 from scipy.stats import gmean, qmc
 from timing import RACE_COLUMNS, header, machine, race, row
@@ -63,24 +62,6 @@ def score_table(title, cases, scores, each):
             gains, shares = (gmean(gain), gain.min()), (covered.mean(), covered.min())
             cells = [f"{g:.3g}x" for g in gains] + [f"{s:.0%}" for s in shares]
             row(name, len(gain), *cells, f"{np.median(width):.1f}")
-
-
-def evidence(seeds):
-    header("posterior", "d", "n", "error in log Z", "covered", "half-width / error", "E x covered")
-    for case in [*posteriors.cases(), *posteriors.held_out()]:
-        found = [
-            kd.bq.log_evidence(case.log_likelihood, case.prior, case.n, s) for s in range(seeds)
-        ]
-        errors = np.abs([float(result.mean) - case.exact for result in found]) + 1e-16
-        low, high = np.array([result.interval() for result in found], float).T
-        ends = np.array([result.expect(lambda x: x).interval() for result in found])
-        means = np.mean((ends[:, 0] <= case.mean) & (case.mean <= ends[:, 1]))
-        covered, width = (
-            np.mean((low <= case.exact) & (case.exact <= high)),
-            (high - low) / 2 / errors,
-        )
-        cells = f"{np.sqrt(np.mean(errors**2)):.1e}", f"{covered:.0%}", f"{np.median(width):.1f}"
-        row(case.name, case.prior.event_size, case.n, *cells, f"{means:.0%}")
 
 
 def trial(family, dim, seed):
@@ -167,7 +148,6 @@ if __name__ == "__main__":
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", not options.float32)
     broad(INTEGRANDS, options.seeds // 2, options.each)
-    evidence(options.seeds // 2)
     on_genz_families(options.seeds)
     on_users_nodes()
     speed()

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.bq.calibration import calibrate, held_out_together
+from kedict_jax.bq.calibration import calibrate
+from kedict_jax.bq.convergence import flagged, shortfall
+from kedict_jax.bq.edges import edge_fault
 from kedict_jax.bq.priors.models import (
     CHOICE,
     Choice,
@@ -57,13 +60,17 @@ from kedict_jax.special.order_statistics import mean_absolute_deviation
 def _integral(
     model: Model,
     plain: Num | None,
+    log_density: Num | None = None,
     *,
     dim: int,
     is_stein: bool,
     eps: float,
     errors_cancel: bool = True,
 ) -> tuple[Integral, Num, Num]:
-    """The calibrated integral, the amplitude of each integrand, and the constant's variance."""
+    """The calibrated integral, the amplitude of each integrand, and the constant's variance.
+
+    `log_density` is P's at nodes that stay where they are as P changes.
+    """
     problem = model.problem
     moments = model.moments._replace(covariance=model.moments.covariance.differentiable())
     data, unit = problem.data, problem.unit[None]
@@ -76,15 +83,17 @@ def _integral(
     elif plain is None and dim > LOW_DIMENSION and not data.output_count:
         plain = data.basis[:, 0] / data.basis.sum()
     rule = quadrature_rule(moments, data, offset, model.mass)
-    plain = None if plain is None else model.mass * plain.astype(data.y.dtype)
-    weights, variances, amplitudes = calibrate(
-        moments, rule, problem, model.amplitude, dim if errors_cancel else np.inf, plain
+    plain = None if plain is None else model.mass * plain.astype(data.y.dtype)[:, None]
+    weights, variances, amplitudes, residuals = calibrate(
+        model._replace(moments=moments), rule, dim if errors_cancel else np.inf, plain
     )
-    for rows in model.groups:
-        variances = variances + held_out_together(moments, data, rule, rows) ** 2
 
     of_centres = (weights.sum() if is_stein else model.mass) * problem.centres
     mean = of_centres + unit * matmul(weights.T, data.values)
+    if plain is not None and log_density is not None:
+        # The weights give the derivative of what the process explains, and the score the rest.
+        change = (log_density - detached(log_density))[:, None]
+        mean = mean + unit * matmul((plain * change).T, detached(residuals))
     rounding = eps * (magnitude(of_centres) / unit + matmul(magnitude(weights).T, abs(data.values)))
     std = unit * safe_sqrt(variances + rounding**2)
     volume, jitter = model.volume, moments.covariance.jitter
@@ -108,22 +117,24 @@ def _posterior(
     P: Measure | None,
     data: Observations,
     plain: Num | None = None,
+    log_density: Num | None = None,
     *,
     is_stein: bool = False,
 ) -> Posterior:
     dtype, problem = float_type((k, P, data)), model.problem
     dim = point_size(data.x, "x") // (2 if is_stein and P is None else 1)
     eps, used = float(np.finfo(dtype).eps), problem.data.used
-    integral, amplitudes, offset = _integral(model, plain, dim=dim, is_stein=is_stein, eps=eps)
+    integral, amplitudes, offset = _integral(
+        model, plain, log_density, dim=dim, is_stein=is_stein, eps=eps
+    )
     factor = _factor_in(dtype, model)
     process = Process(k, data.using(used), factor, offset, amplitudes, problem.unit)
     rows = (len(used) if is_traced(used) else int(used.sum())) - max(data.output_count, 1)
     with nans_allowed():
         xp, scales = namespace(integral.std), amplitudes * problem.unit * problem.unit
-        noise = xp.asarray(model.noise)[..., None]
-        noise = xp.squeeze(
-            xp.where(noise > 0, noise * scales.reshape((1,) * (noise.ndim - 1) + (-1,)), 0)
-        )
+        shares = xp.reshape(model.noise, (-1, 1))
+        shape = np.shape(model.noise) + data.integrand_shape * (len(scales) > 1)
+        noise = xp.where(shares > 0, shares * scales[None], 0).reshape(shape)
         return assemble(*hosted((process, P, integral, noise), dtype), dof=max(rows, 1))
 
 
@@ -131,9 +142,11 @@ def posterior_from(
     P: Measure,
     data: Observations,
     kernel: Kernel | None,
-    noise: Noise,
+    noise: Noise | None,
     plain: Num | None = None,
     choice: Choice = CHOICE,
+    *,
+    nodes_are_fixed: bool = False,
 ) -> Posterior:
     """`from_data`, with the `plain` weights of the nodes if their design has any."""
     check_points_of(P, data.x)
@@ -142,7 +155,16 @@ def posterior_from(
     else:
         check_kernel(kernel, P.event_size)
         k, model = kernel_model([in_units(kernel, measure_spread(P, data.x))], P, data, noise)
-    return _posterior(k, model, P, data, plain)
+    log_density = _log_density(P, data.x) if nodes_are_fixed and is_traced(P) else None
+    return _posterior(k, model, P, data, plain, log_density)
+
+
+def _log_density(P: Measure, x: Num) -> Num | None:
+    try:
+        found = P.log_prob(x.reshape(-1, *P.event_shape))
+    except NotImplementedError:
+        return None
+    return jnp.where(jnp.isfinite(found), found, 0)
 
 
 def integrate_ratios(
@@ -168,14 +190,14 @@ def from_data(
     x: ArrayLike,
     y: ArrayLike,
     kernel: Kernel | None = None,
-    noise: Noise = 0.0,
+    noise: Noise | None = None,
     *,
     outputs: ArrayLike | None = None,
 ) -> Posterior:
     """The posterior of ∫f dP given y = f(x), with all fitting done.
 
     The prior has an unknown constant mean, so neither the units nor the origin of x and y matter.
-    For exact values, the error bar comes from how well each is predicted by the others.
+    The error bar comes from how well each value is predicted by the others.
 
     Args:
         P: The measure. An `Unnormalized` one, without a kernel or noise, goes to `expectation`.
@@ -183,11 +205,13 @@ def from_data(
         y: The values, shaped as for `posterior`.
         kernel: Sets the form of the prior; its lengthscales start from the spread of P. By default
             the held-out errors choose among ExpQuad and separable Matérn and IMQ kernels.
-        noise: The known variance of the values, or "fit".
+        noise: The known variance of the values, or "fit". By default it is 0 with a kernel of your
+            own. Otherwise it is fitted if a prior with noise explains the values best.
         outputs: For a matrix-valued kernel, the output that each row observes.
 
     Returns:
-        The posterior, whose intervals are Student's t because the amplitude is estimated.
+        The posterior, whose intervals are Student's t because the amplitude is estimated. If all
+        values are equal, `converged` is false and a `RuntimeWarning` is given.
 
     Raises:
         ValueError: If x or y is not finite, or the shapes do not match.
@@ -199,14 +223,12 @@ def from_data(
         1.7183
     """
     P, data = as_measure(P), observe(kernel, matched(P, x, "P and x"), y, outputs)
-    if (
-        kernel is None
-        and isinstance(P, Unnormalized)
-        and isinstance(noise, int | float)
-        and noise == 0
-    ):
+    has_no_noise = noise is None or (isinstance(noise, int | float) and noise == 0)
+    if kernel is None and isinstance(P, Unnormalized) and has_no_noise:
         return expectation(P, data.x, data.y)
-    return posterior_from(P, data, kernel, noise)
+    noise = 0.0 if noise is None and kernel is not None else noise
+    result = posterior_from(P, data, kernel, noise, nodes_are_fixed=not is_traced(data.x))
+    return flagged(result, "from_data", shortfall(result))
 
 
 def expectation(
@@ -232,7 +254,9 @@ def expectation(
         chains: Whether the first axis of each array runs over chains, and the second over draws.
 
     Returns:
-        The posterior of the expectation.
+        The posterior of the expectation. The method needs a density that vanishes at the edges of
+        its support. If the scores show that it does not, `converged` is false and a
+        `RuntimeWarning` is given.
 
     Raises:
         ValueError: If the points, scores or values are not finite, or their shapes do not match.
@@ -256,14 +280,18 @@ def expectation(
         k, model = stein_model(spread, scored)
     else:
         k, model = kernel_model([Scored(in_units(base, spread))], None, scored, 0.0)
-    if not isinstance(target, Measure):
-        return _posterior(k, model, None, scored, is_stein=True)
-    stein = jax.tree.map(
-        lambda node: Stein(node.base, target) if isinstance(node, Scored) else node,
-        k,
-        is_leaf=lambda node: isinstance(node, Scored),
-    )
-    return _posterior(stein, model, target, data, is_stein=True)
+    if isinstance(target, Measure):
+        stein = jax.tree.map(
+            lambda node: Stein(node.base, target) if isinstance(node, Scored) else node,
+            k,
+            is_leaf=lambda node: isinstance(node, Scored),
+        )
+        result = _posterior(stein, model, target, data, is_stein=True)
+    else:
+        result = _posterior(k, model, None, scored, is_stein=True)
+    is_vouched_for = isinstance(target, Measure) and not isinstance(target, Unnormalized)
+    fault = "" if is_vouched_for else edge_fault(scored.x)  # `Stein` checks a law's support
+    return flagged(result, "expectation", fault or shortfall(result))
 
 
 @padded(CUBIC, "points", result="points")

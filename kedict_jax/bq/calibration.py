@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kedict_jax.bq.priors.models import Model
 from kedict_jax.bq.priors.views import ENOUGH_NODES
 from kedict_jax.gp.conditioning import Moments, Rule, quadrature_rule
-from kedict_jax.gp.likelihood import Factored, factored, restricted_likelihood, restricted_precision
+from kedict_jax.gp.likelihood import HeldOut, factored, leave_each_out, restricted_likelihood
 from kedict_jax.gp.observations import Observations
-from kedict_jax.gp.standardising import Standardised
 from kedict_jax.linalg.dense import matmul
-from kedict_jax.runtime.staging import namespace
+from kedict_jax.runtime.staging import detached, namespace
 from kedict_jax.runtime.types import Num
 
 
@@ -22,29 +22,11 @@ class Calibration:
     # The 97.5% point of Student's law over the normal one, as a series in 1 / dof.
     student_series: tuple[float, ...] = (1, 1.21, 1.44, 1.3)
     # A step between nodes of weight w leaves the variance w²/12, and two held-out errors of w/2.
+    # In d dimensions a node is further from its neighbours, so its d-th root is taken.
     ratio_at_a_step: float = 1 / 6
 
 
 _CALIBRATION = Calibration()
-
-
-class HeldOut(NamedTuple):
-    """By how much each integral changes if a row is left out, as (rows, T, integrands).
-
-    `variances` (T,) is what the prior expects of their sum of squares at amplitude 1.
-    """
-
-    errors: Num
-    variances: Num
-
-
-def held_out_terms(covariance: Factored, data: Observations, rule: Rule) -> HeldOut:
-    """Each change is the row's weight times its leave-one-out residual."""
-    precision, residuals = restricted_precision(covariance, data)
-    xp, diagonal = namespace(precision), precision.diagonal()
-    variances = (1 / xp.where(diagonal > 0, diagonal, 1))[:, None]
-    errors = rule.weights[:, :, None] * (residuals * variances)[:, None]
-    return HeldOut(errors, (rule.weights**2 * variances).sum(axis=0))
 
 
 def held_out_together(moments: Moments, data: Observations, rule: Rule, rows: Num) -> Num:
@@ -59,23 +41,27 @@ def _student_factor(dof: Num) -> Num:
     return sum((c / dof**j for j, c in enumerate(_CALIBRATION.student_series)), 0 * dof)
 
 
-def _held_out_variance(terms: HeldOut, rule: Rule, count: Num, dim: float) -> Num:
-    """The variance of the error, from the jackknife's sum of squares.
-
-    That sum alone would be the variance for independent nodes. Evenly spread ones do better, by a
-    ratio that the prior predicts. A prior that is too smooth predicts too much, so no more is
-    believed than stratification gains at a jump, which is nothing if `dim` is infinite.
-    """
-    xp, tiny = namespace(terms.errors), float(np.finfo(terms.errors.dtype).tiny)
-    total = (terms.errors**2).sum(axis=0)
-    least = xp.maximum(count ** (-1 / dim), _CALIBRATION.ratio_at_a_step)
-    ratio = xp.clip(rule.covariance.diagonal() / (terms.variances + tiny), least, 1)
+def _jackknife(errors: Num, count: Num) -> Num:
+    """The variance of the error for independent nodes, from the changes (rows, T, integrands)."""
+    xp, total = namespace(errors), (errors**2).sum(axis=0)
     # Satterthwaite's degrees of freedom: few where a kink or a tail holds most of the sum.
-    shares = terms.errors**2 / xp.where(total > 0, total, 1)[None]
+    shares = errors**2 / xp.where(total > 0, total, 1)[None]
     dof = 3 / xp.maximum((shares**2).sum(axis=0), 1 / count)
     widening = xp.maximum(_student_factor(dof) / _student_factor(xp.maximum(count - 1, 1)), 1)
-    bias = terms.errors.sum(axis=0)  # errors of one sign do not cancel
-    return (total + bias**2) * ratio[:, None] * widening**2
+    bias = errors.sum(axis=0)  # errors of one sign do not cancel
+    return (total + bias**2) * widening**2
+
+
+def _evenness(rule: Rule, held_out: HeldOut, dim: float) -> Num:
+    """The share of the jackknife's variance that these nodes leave, as (T, 1).
+
+    The prior predicts it, and a nugget brings it near 1. A prior that is too smooth predicts too
+    little, so no more is believed than strata gain at a jump: nothing, if `dim` is infinite.
+    """
+    xp, tiny = namespace(rule.weights), float(np.finfo(rule.weights.dtype).tiny)
+    expected = (rule.weights**2 * held_out.variances[:, None]).sum(axis=0)
+    least = _CALIBRATION.ratio_at_a_step ** (1 / dim)
+    return xp.clip(rule.covariance.diagonal() / (expected + tiny), least, 1)[:, None]
 
 
 class Calibrated(NamedTuple):
@@ -84,38 +70,38 @@ class Calibrated(NamedTuple):
     weights: Num
     variances: Num
     amplitudes: Num
+    residuals: Num  # of `HeldOut`
 
 
-def calibrate(
-    moments: Moments,
-    rule: Rule,
-    problem: Standardised,
-    amplitude: Num | None,
-    dim: float,
-    plain: Num | None,
-) -> Calibrated:
-    """`plain` holds any weights to fall back on where the prior does not improve on them."""
+def calibrate(model: Model, rule: Rule, dim: float, plain: Num | None) -> Calibrated:
+    """`plain` holds the weights of any average that is safe whatever the prior."""
+    problem, covariance = model.problem, model.moments.covariance
     data, xp = problem.data, namespace(rule.weights)
-    evidence = restricted_likelihood(moments.covariance, data)
-    # One value says nothing of the variation, except what its own size suggests.
-    guess = ((problem.centres / problem.unit[None]) ** 2).max(axis=0)
-    amplitudes = xp.where(
-        evidence.rows > 0, evidence.amplitudes_given(amplitude), xp.maximum(guess, 1)
-    )
-    variances = rule.covariance.diagonal()[:, None] * amplitudes[None]
-    if not problem.is_exact:
-        return Calibrated(rule.weights, variances, amplitudes)
+    count = data.used.sum(dtype=rule.weights.dtype)
+    amplitudes = restricted_likelihood(covariance, data).amplitudes_given(model.amplitude)
+    held_out = leave_each_out(covariance, data)
+    evenness = _evenness(rule, held_out, dim)
 
-    count = data.used.sum(dtype=variances.dtype)
-    weights, shift = rule.weights, 0 * variances
-    if plain is not None:  # shrinkage as by James and Stein
-        gaps = matmul((rule.weights - plain[:, None]).T, data.values)
-        signal = (gaps**2 / variances).mean()
-        weights = rule.weights + (plain[:, None] - rule.weights) / (1 + signal)
-        shift = gaps / (1 + signal)
-    checked = _held_out_variance(held_out_terms(moments.covariance, data, rule), rule, count, dim)
-    # The likelihood's amplitude weighs every place alike, and the jitter inflates it. It still
-    # guards against residuals that are all small by chance, which is likelier the fewer they are.
-    guard = variances / count * xp.minimum(ENOUGH_NODES / count, 1) ** 3
-    checked = xp.maximum(xp.where(evidence.rows > 0, checked, 0), guard)
-    return Calibrated(weights, checked + shift**2, amplitudes)
+    weights, checked = rule.weights, evenness * _jackknife(held_out.changes(rule.weights), count)
+    if plain is not None:
+        # The fitted process is a control variate for the plain average. As by James and Stein, its
+        # correction counts as far as it stands out from the held-out error of either rule.
+        checked = xp.maximum(checked, evenness * _jackknife(held_out.changes(plain), count))
+        gaps = matmul((rule.weights - plain).T, data.values)
+        retreat = 1 / (1 + (gaps**2 / xp.where(checked > 0, checked, 1)).mean())
+        weights = rule.weights + detached(retreat * (plain - rule.weights))
+        checked = checked + (retreat * gaps) ** 2
+    for rows in model.groups:
+        checked = checked + held_out_together(model.moments, data, rule, rows) ** 2
+
+    # Equal values say nothing of the variation, except what their own size suggests. By the rule
+    # of three, a share of 3/n of the mass may differ from them.
+    is_flat = (data.values == 0).all(axis=0) & (model.amplitude is None)
+    sizes = ((problem.centres / problem.unit[None]) ** 2).max(axis=0)
+    amplitudes = xp.where(is_flat, xp.where(sizes > 0, sizes, 1), amplitudes)
+    checked = xp.where(is_flat[None], amplitudes[None] * (3 / 2 / count) ** 2, checked)
+
+    # A few residuals may all be small by chance, and under noise the prior's variance is sound.
+    uses_prior = (count < ENOUGH_NODES) | (xp.asarray(model.noise) > 0).any()
+    own = xp.where(uses_prior, rule.covariance.diagonal()[:, None] * amplitudes[None], 0)
+    return Calibrated(weights, xp.maximum(checked, own), amplitudes, held_out.residuals)

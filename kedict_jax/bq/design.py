@@ -2,6 +2,7 @@
 
 import functools
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -20,16 +21,28 @@ from kedict_jax.runtime.precision import float_type
 from kedict_jax.runtime.staging import namespace, to_host
 from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.runtime.types import Num
-from kedict_jax.special.cube_points import hashed_cube, sobol_cube
+from kedict_jax.special.cube_points import hashed_cube, sobol_cube, unscrambled_sobol
 
-# On the line this share of the nodes lies evenly in normal scores, to reach tails and ends. Off a
-# box the others are spread wider too, as suits an integrand that is smooth but for a kink. In d
-# dimensions both effects are d times weaker.
-_OUTER_SHARE, _WIDENING = 0.3, 0.4
-_REACH = {np.dtype(np.float64): 6.0, np.dtype(np.float32): 4.5}  # as far as a quantile resolves
 
-_LATTICE_WEIGHT = 0.05  # of each coordinate: small, so that pairs of them matter most
-_LATTICE_CANDIDATES = 512
+@dataclass(frozen=True)
+class Layout:
+    """The constants of the designs."""
+
+    # On the line this share of the nodes lies evenly in normal scores, to reach tails and ends.
+    outer_share: float = 0.3
+    # Off a box the others are spread wider too, as suits an integrand that is smooth but for a
+    # kink. In d dimensions both effects are d times weaker.
+    widening: float = 0.4
+    # The furthest normal score, which is as far as a quantile resolves.
+    reach_in_float64: float = 6.0
+    reach_in_float32: float = 4.5
+    # Of each coordinate of a lattice: small, so that pairs of them matter most.
+    lattice_weight: float = 0.05
+    # The generators that are tried for each coordinate, which bounds the time.
+    lattice_candidates: int = 512
+
+
+_LAYOUT = Layout()
 
 
 class Design(NamedTuple):
@@ -39,24 +52,12 @@ class Design(NamedTuple):
     plain: np.ndarray | None = None
 
 
-def _even_sequence(n: int, dim: int) -> np.ndarray:
-    """Van der Corput's points on the line; else multiples of the powers of an irrational number."""
-    index = np.arange(n)
-    if dim == 1:
-        return sum((index >> bit & 1) / 2 ** (bit + 1) for bit in range(int(n).bit_length()))[
-            :, None
-        ]  # type: ignore[index]
-    ratio = 2.0
-    for _ in range(64):  # the root of r^(d + 1) = r + 1, which is as irrational as can be
-        ratio = (1 + ratio) ** (1 / (dim + 1))
-    return index[:, None] * ratio ** -np.arange(1.0, dim + 1)[None] % 1
-
-
 @functools.cache
 def _outward_map(dim: int, widens: bool, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """A table from evenly spread numbers to quantile levels that crowd towards 0 and 1."""
-    z = np.linspace(-_REACH[dtype], _REACH[dtype], 2401)
-    share, std = _OUTER_SHARE / dim, 1 + widens * _WIDENING / dim
+    reach = _LAYOUT.reach_in_float64 if dtype == np.float64 else _LAYOUT.reach_in_float32
+    z = np.linspace(-reach, reach, 2401)
+    share, std = _LAYOUT.outer_share / dim, 1 + widens * _LAYOUT.widening / dim
     levels = (1 - share) * scipy.special.ndtr(z / std) + share * z / np.ptp(z)
     levels = (levels - levels[0]) / np.ptp(levels)
     return levels.astype(dtype), scipy.special.ndtr(z).astype(dtype)
@@ -66,13 +67,14 @@ def _outward_map(dim: int, widens: bool, dtype: np.dtype) -> tuple[np.ndarray, n
 def _lattice(n: int, dim: int) -> np.ndarray:
     """A rank-1 lattice of the largest prime size up to n, built component by component."""
     size = next(p for p in range(n, 0, -1) if all(p % q for q in range(2, math.isqrt(p) + 1)))
-    choices = np.arange(1, size // 2 + 1 + (size == 1), max(size // (2 * _LATTICE_CANDIDATES), 1))
+    stride = max(size // (2 * _LAYOUT.lattice_candidates), 1)
+    choices = np.arange(1, size // 2 + 1 + (size == 1), stride)
     columns = np.outer(choices, np.arange(size)) % size / size
     korobov = 2 * np.pi**2 * (columns**2 - columns + 1 / 6)
     product, chosen = np.ones(size), []
     for _ in range(dim):
         chosen.append(np.argmin(np.round(korobov @ product, 9)))  # ties must not turn on rounding
-        product *= 1 + _LATTICE_WEIGHT * korobov[chosen[-1]]
+        product *= 1 + _LAYOUT.lattice_weight * korobov[chosen[-1]]
     return columns[chosen].T
 
 
@@ -103,7 +105,8 @@ def cube_design(
     if dim > LOW_DIMENSION:
         points = first_of(lambda size: _sobol(key, size, dim, dtype.type(0)), n, least=CUBIC)
         return Design(to_host(points, np.inf))
-    shifted = (_even_sequence(n, dim).astype(dtype) + hashed_cube(key, 1, dim, dtype)) % 1
+    # A shift keeps each coordinate evenly spaced, where scrambling would leave close pairs.
+    shifted = (unscrambled_sobol(n, dim).astype(dtype) + hashed_cube(key, 1, dim, dtype)) % 1
     return Design(
         namespace(shifted).interp(shifted, *_outward_map(dim, widens, dtype)).astype(dtype)
     )

@@ -68,10 +68,10 @@ class Evaluations:
 
     def record(self, nodes: Num, values: ArrayLike) -> None:
         values = jnp.asarray(values) if is_traced(values) else to_numpy(values, f"{self._name}(x)")
-        row = self._batches[0][1].shape[1:] if self._batches else values.shape[1:2]
+        row = self._batches[0][1].shape[1:] if self._batches else values.shape[1:]
         if values.shape != (len(nodes), *row):
             raise ValueError(
-                f"{self._name} must give a number, or a vector of one length, for each of "
+                f"{self._name} must give a number, or an array of one shape, for each of "
                 f"{len(nodes)} nodes, but the values have shape {values.shape}"
             )
         bad = []

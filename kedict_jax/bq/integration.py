@@ -1,28 +1,30 @@
 """From an integrand to its integral, in one call."""
 
 import contextlib
-import warnings
-from collections.abc import Iterator
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Iterator
 
+import jax
 import numpy as np
 from jax import Array
 
 from kedict_jax.bq.automatic import posterior_from
+from kedict_jax.bq.convergence import Tolerance, flagged, shortfall
 from kedict_jax.bq.design import Design, design_for, distinct, plain_weights, remaining
 from kedict_jax.bq.evaluations import Evaluations, Integrand
 from kedict_jax.bq.sequences.design import MOST_POINTS, LongDesign, reach
 from kedict_jax.bq.sequences.posterior import long_posterior
 from kedict_jax.bq.sequences.spectral import group_size
-from kedict_jax.core.arrays import TURN_ON_X64, as_count, as_float, default_key, to_numpy
+from kedict_jax.core.arrays import as_count, as_float, default_key, to_numpy
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.types import ArrayLike
-from kedict_jax.gp.observations import MAX_NODES, check_points_of, observe
+from kedict_jax.gp.observations import MAX_NODES, Noise, check_points_of, observe, read_noise
 from kedict_jax.gp.posterior import Posterior
 from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.numerical import checked_measure, reweight
 from kedict_jax.measures.unnormalized import Unnormalized
+from kedict_jax.runtime.inspection import is_continuous
 from kedict_jax.runtime.precision import float_type
 from kedict_jax.runtime.progress import counting_bar
 from kedict_jax.runtime.staging import detached, to_device, to_host
@@ -34,31 +36,6 @@ _DENSE_STAGE = 1024  # in a longer run, the most values that get the dense poste
 _FEWEST_POINTS = 64  # of a sequence, for its spectrum to give an error bar
 
 
-class Tolerance(NamedTuple):
-    """For each output, the 95% interval must be within the larger of the two."""
-
-    absolute: np.ndarray
-    relative: np.ndarray
-
-    @classmethod
-    def of(cls, tol: ArrayLike | None, rtol: ArrayLike | None) -> "Tolerance | None":
-        limits = []
-        for name, value in (("tol", tol), ("rtol", rtol)):
-            limits.append(to_numpy(0.0 if value is None else value, name).astype(float))
-            if value is not None and not (limits[-1].ndim <= 1 and np.all(limits[-1] > 0)):
-                raise ValueError(
-                    f"{name} must be a positive number, or one for each output, got {value}"
-                )
-        return None if tol is None and rtol is None else cls(*limits)
-
-    def limits(self, mean: np.ndarray) -> np.ndarray:
-        if any(limit.shape not in ((), (mean.size,)) for limit in self):
-            shapes = self.absolute.shape, self.relative.shape
-            raise ValueError(f"tol and rtol have shapes {shapes}, but f has {mean.size} outputs")
-        with np.errstate(invalid="ignore"):
-            return np.fmax(self.absolute, self.relative * abs(mean))
-
-
 def integrate(
     f: Integrand,
     P: MeasureLike,
@@ -68,6 +45,7 @@ def integrate(
     key: Array | int | None = None,
     *,
     rtol: ArrayLike | None = None,
+    noise: Noise | None = None,
     known: tuple[ArrayLike, ArrayLike] | None = None,
     proposal: MeasureLike | None = None,
     vectorized: bool = False,
@@ -85,7 +63,7 @@ def integrate(
 
     Args:
         f: Gets one point, as a NumPy value, and may use JAX or plain NumPy. It returns a number, or
-            a vector for several integrands.
+            an array for several integrands.
         P: A measure that `discretize` can place Sobol points in.
         n: The budget of evaluations. The default is 64 for each dimension up to 1,024, or 1,024
             with a tolerance. The most is 2²⁴.
@@ -94,6 +72,8 @@ def integrate(
         kernel: The form of the prior, as in `from_data`, for at most 8,192 nodes.
         key: A random key or a seed, which shifts the nodes.
         rtol: Like `tol`, as a share of the estimate. With both, the wider one holds.
+        noise: The variance of each value, or "fit". By default it is fitted if a prior with noise
+            explains the values best. Past 8,192 nodes the error bar finds any noise by itself.
         known: The `nodes` and `values` of an earlier posterior or exception. They count towards n.
         proposal: A measure Q with a density. The integral is then taken as ∫f p / q dQ.
         vectorized: Whether `f` takes a batch of points.
@@ -104,9 +84,10 @@ def integrate(
         `converged` is false and a `RuntimeWarning` is given.
 
     Raises:
-        ValueError: If P is `Unnormalized`, `tol` is not positive, n exceeds 2²⁴, or a value of
-            `f` is not finite or has the wrong shape. Past 8,192 nodes also if a kernel is given, P
-            or the key is traced, or more than 8,192 `known` nodes are not of this key's sequence.
+        ValueError: If P is `Unnormalized`, `noise` is not one variance, `tol` is not positive, n
+            exceeds 2²⁴, or a value of `f` is not finite or has the wrong shape. Past 8,192 nodes
+            also if a kernel is given, P or the key is traced, or more than 8,192 `known` nodes are
+            not of this key's sequence.
         NoClosedForm: If the kernel, or every default kernel, has no formula under P.
 
     Examples:
@@ -118,6 +99,7 @@ def integrate(
     if isinstance(P, Unnormalized):
         raise ValueError("integrate needs a normalised measure: use bq.expectation with a sample")
     tolerance = Tolerance.of(tol, rtol)
+    _check_noise(noise)
     if proposal is not None:
         proposal = checked_measure(proposal, "proposal")
         f, P = reweight(f, P, proposal), proposal
@@ -135,10 +117,15 @@ def integrate(
         # The first round has 32 nodes for each dimension, and each later one doubles them.
         first = 2 ** (16 * P.event_size).bit_length() if tolerance else n
         if max(n, calls.count) <= MAX_NODES:
-            design = design_for(P, n, default_key(key), extends=tolerance is not None)
-            rounds = _dense_rounds(calls, P, kernel, design, first)
+            is_fixed = is_traced(P) and not _nodes_may_move(f, P, vectorized)
+            source = detached(P) if is_fixed else P
+            design = design_for(source, n, default_key(key), extends=tolerance is not None)
+            solve = functools.partial(
+                posterior_from, P, kernel=kernel, noise=noise, nodes_are_fixed=is_fixed
+            )
+            rounds = _dense_rounds(calls, solve, kernel, design, first)
         elif kernel is None:
-            rounds = _long_rounds(calls, P, key, n, first)
+            rounds = _long_rounds(calls, P, noise, key, n, first)
         else:
             raise ValueError(
                 f"with a kernel of your own, integrate takes at most {MAX_NODES:,} nodes, got "
@@ -146,14 +133,38 @@ def integrate(
             )
         with calls.kept_on_failure():
             for result in rounds:
-                if not (shortfall := _shortfall(result, tolerance)):
-                    return result
-            warnings.warn(f"integrate {shortfall}", RuntimeWarning, stacklevel=2)
-            return result.replace(converged=False)
+                if not (reason := shortfall(result, tolerance)):
+                    break
+            return flagged(result, "integrate", reason)
+
+
+def _check_noise(noise: Noise | None) -> None:
+    """Before any evaluation is spent."""
+    if noise is None:
+        return
+    if not isinstance(noise, str) and (shape := as_float(noise, "noise").shape):
+        raise ValueError(
+            f"noise has shape {shape}, but integrate takes one variance for all nodes. Give one "
+            "for each node to from_data"
+        )
+    read_noise(noise, observe(None, [0.0], [0.0]))
+
+
+def _nodes_may_move(f: Integrand, P: Measure, vectorized: bool) -> bool:
+    """Whether a derivative in P may go through the nodes, which keeps the most digits.
+
+    That misses any jump, and needs the slope of f. Otherwise it goes through the weights.
+    """
+    shape = (1, *P.event_shape) if vectorized else P.event_shape
+    return is_continuous(f, jax.ShapeDtypeStruct(shape, float_type(P)))
 
 
 def _dense_rounds(
-    calls: Evaluations, P: Measure, kernel: Kernel | None, design: Design, goal: int
+    calls: Evaluations,
+    solve: Callable[..., Posterior],
+    kernel: Kernel | None,
+    design: Design,
+    goal: int,
 ) -> Iterator[Posterior]:
     """The posterior after each doubling, until the design is spent."""
     pending = distinct(design.points)
@@ -164,9 +175,7 @@ def _dense_rounds(
             calls.evaluate(batch)
         pending, goal = pending[len(batch) :], 2 * calls.count
         nodes, values = _recorded(calls)
-        yield posterior_from(
-            P, observe(kernel, nodes, values), kernel, 0.0, plain_weights(design, nodes)
-        )
+        yield solve(observe(kernel, nodes, values), plain=plain_weights(design, nodes))
         if not len(pending):
             return
 
@@ -177,7 +186,7 @@ def _long_design(P: Measure, n: int, key: Array | int | None) -> LongDesign:
 
 
 def _long_rounds(
-    calls: Evaluations, P: Measure, key: Array | int | None, n: int, goal: int
+    calls: Evaluations, P: Measure, noise: Noise | None, key: Array | int | None, n: int, goal: int
 ) -> Iterator[Posterior]:
     """The same past the dense limit. One sequence serves both posteriors, so all values count."""
     design = _long_design(P, max(n, reach(calls.count)), key)
@@ -200,7 +209,7 @@ def _long_rounds(
     def from_rows(rows: np.ndarray) -> Posterior:
         if rows.tobytes() not in dense:
             data = observe(None, nodes[rows], values[rows])
-            dense[rows.tobytes()] = posterior_from(P, data, None, 0.0)
+            dense[rows.tobytes()] = posterior_from(P, data, None, noise)
         return dense[rows.tobytes()]
 
     size = min(max(goal - others, covered), last)
@@ -237,29 +246,6 @@ def _recorded(calls: Evaluations) -> tuple[Num, Num]:
     """The nodes, and the values in their precision."""
     nodes = calls.nodes
     return nodes, to_host(as_float(calls.values, "f(x)"), np.inf).astype(nodes.dtype)
-
-
-def _shortfall(result: Posterior, tolerance: Tolerance | None) -> str:
-    """Why the result cannot be called converged, if there is a reason."""
-    if tolerance is None and is_traced(result):
-        return ""
-    mean, half_width = (np.ravel(part) for part in to_host(detached(result.half_width(0.95))))
-    values = np.asarray(detached(result.values)).reshape(len(result.nodes), -1)
-    limits = np.inf if tolerance is None else tolerance.limits(mean)
-    is_flat = np.all(values == values[:1], axis=0) & (len(values) > 1)
-    if is_flat.all() if tolerance is None else np.any(is_flat & (limits < np.inf)):
-        return (
-            f"saw the same value at all {len(values)} nodes, and its error bar cannot know what "
-            "lies between them. If an output is constant, give it an infinite tolerance"
-        )
-    if np.all(half_width <= limits):
-        return ""
-    worst = np.argmax(half_width - limits)
-    advice = ". A larger n allows more" + f". {TURN_ON_X64}" * (values.dtype == np.float32)
-    return (
-        f"reached ±{half_width[worst]:.2g} with {len(values)} nodes, short of "
-        f"tol={np.broadcast_to(limits, mean.shape)[worst]:.2g}{advice}"
-    )
 
 
 def next_nodes(posterior: Posterior | MeasureLike, m: int, key: Array | int | None = None) -> Array:

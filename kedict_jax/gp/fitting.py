@@ -25,6 +25,8 @@ class Beliefs:
     log_length_std: float = 1.5
     # Of the variance. From much more, a search would explain the signal as noise.
     first_noise_share: float = 0.01
+    # In nats, as Akaike charges for a parameter. A nugget of nearly zero would otherwise tie.
+    cost_of_a_nugget: float = 1.0
     # The search's jitter would hide the last digits of a very smooth function.
     jitter_shares: tuple[float, ...] = (1, 1 / 30, 1 / 1000)
 

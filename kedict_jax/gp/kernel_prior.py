@@ -31,7 +31,7 @@ from kedict_jax.runtime.staging import to_host
 from kedict_jax.runtime.types import Num, Scalar
 
 _RATINGS = {"likelihood": likelihood, "loo": leave_one_out, "restricted": restricted_likelihood}
-_MAny_ROWS = 256  # beyond them an unused gradient costs more than compiling the loss alone
+_MANY_ROWS = 256  # beyond them an unused gradient costs more than compiling the loss alone
 
 
 class Hyperparameters(Pytree):
@@ -140,7 +140,7 @@ class KernelPrior(Pytree):
         return to_host(_amplitude(self.model, self.score))
 
     def loss(self) -> Num:
-        if len(self.score.data) > _MAny_ROWS:
+        if len(self.score.data) > _MANY_ROWS:
             return to_host(_loss.function(self.model, self.score))
         return self.objective.evaluator()(self.parameters.origin).loss
 

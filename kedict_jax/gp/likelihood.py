@@ -103,6 +103,24 @@ def restricted_precision(covariance: Factored, data: Observations) -> tuple[Num,
     return data.masked(inverse(*covariance[:2]) - matmul(explained, explained.T)), residuals
 
 
+class HeldOut(NamedTuple):
+    """How far each row lies from its prediction by all others, and how far the prior expects."""
+
+    residuals: Num  # (rows, integrands)
+    variances: Num  # (rows,), at amplitude 1
+
+    def changes(self, weights: Num) -> Num:
+        """Of weighted sums (rows, T), if a row is left out: as (rows, T, integrands)."""
+        return weights[:, :, None] * self.residuals[:, None]
+
+
+def leave_each_out(covariance: Factored, data: Observations) -> HeldOut:
+    """With the constant mean estimated anew each time."""
+    precision, residuals = restricted_precision(covariance, data)
+    variances = 1 / namespace(precision).where(precision.diagonal() > 0, precision.diagonal(), 1)
+    return HeldOut(residuals * variances[:, None], variances)
+
+
 def restricted_slope(covariance: Factored, data: Observations, amplitudes: Num) -> Num:
     """The gradient of that loss in the matrix: Σ (Q − Q y yᵀ Q / a) / 2 over the integrands."""
     precision, residuals = restricted_precision(covariance, data)

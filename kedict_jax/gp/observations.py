@@ -91,14 +91,19 @@ class Observations(Pytree):
             matrix = matrix[:, jnp.arange(len(matrix)), self.outputs]
         return matrix + jnp.diag(jnp.broadcast_to(jnp.ravel(noise), len(matrix)))
 
-    def first_occurrences(self) -> Num:
-        """False for a row that repeats an earlier one, and so adds nothing without noise."""
+    def repeats(self) -> Num:
+        """The rows that repeat an earlier one, and so add nothing without noise.
+
+        There are none if a node has two different values, since that shows noise.
+        """
         xp = namespace(self.x, self.y, self.outputs)
         points = xp.repeat(as_point_set(self.x, "x"), len(self.values) // len(self.x), axis=0)
-        table = xp.hstack([points, self.values, self.basis])
+        table, count = xp.hstack([self.values, points, self.basis]), self.values.shape[1]
         order = xp.lexsort(table.T)
-        differs = (table[order][1:] != table[order][:-1]).any(axis=1)
-        return xp.concatenate([np.ones(1, bool), differs])[xp.argsort(order)]
+        agrees = table[order][1:] == table[order][:-1]
+        same_node, same_row = agrees[:, count:].all(axis=1), agrees.all(axis=1)
+        repeats = same_row & (same_node == same_row).all()
+        return xp.concatenate([np.zeros(1, bool), repeats])[xp.argsort(order)]
 
     def using(self, used: Num) -> "Observations":
         """The same observations, of which only these rows count."""
@@ -148,10 +153,10 @@ def observe(
     if k is not None:
         check_is_kernel(k)
     x, y = as_finite(x, "x"), as_finite(y, "y")
-    if x.ndim not in (1, 2) or y.ndim not in (1, 2) or len(x) != len(y) or 0 in (x.size, y.size):
+    if x.ndim not in (1, 2) or not y.ndim or len(x) != len(y) or 0 in (x.size, y.size):
         raise ValueError(
             f"x has shape {x.shape} and y has shape {y.shape}: expected (n,) or (n, d), and (n,) "
-            "or (n, m), with n > 0"
+            "or (n, ...), with n > 0"
         )
     count = k.output_shape[0] if k is not None and k.output_shape else 0
     if outputs is not None:

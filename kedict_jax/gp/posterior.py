@@ -127,7 +127,8 @@ class Posterior(MeanAndVariance):
         weights: The quadrature weights, with a row for each observation.
         jitter: The share of its diagonal that was added to the Gram matrix.
         noise: The variance of the values, as given or fitted.
-        converged: False only where `integrate` missed its tolerance, or saw only equal values.
+        converged: False where the call gave a warning: a missed tolerance, values that are all
+            equal, or scores that show an edge.
 
     Examples:
         >>> post = bq.posterior(kernels.ExpQuad(1.0), measures.Gaussian(0, std=1), [0], [1])

@@ -15,6 +15,7 @@ class Standardised(Pytree):
     """Observations whose values are (y − centre) / unit, with a centre for each output.
 
     `known_noise` is in those units, and `jitter` is what a search adds to each Gram matrix.
+    With both `fit_noise` and `may_be_exact`, it is in doubt whether there is any noise.
     """
 
     data: Observations
@@ -23,6 +24,7 @@ class Standardised(Pytree):
     known_noise: Num | None
     jitter: Num
     fit_noise: bool = static()
+    may_be_exact: bool = static()
 
     @property
     def is_exact(self) -> bool:
@@ -52,10 +54,13 @@ def root_mean_square(values: Num) -> Num:
 
 
 @staged
-def standardise(data: Observations, known: Num | None, fit_noise: bool, eps: float) -> Standardised:
+def standardise(
+    data: Observations, known: Num | None, fit_noise: bool, eps: float, in_doubt: bool = False
+) -> Standardised:
     """`eps` is the precision in which the values were given. Exact repeats drop out."""
     xp, count, dtype = namespace(data.x, data.y), len(data.used), data.y.dtype
-    used = data.first_occurrences() if known is None and not fit_noise else data.used
+    may_be_exact = in_doubt or (known is None and not fit_noise)
+    used = data.used & ~data.repeats() if may_be_exact else data.used
     scale = binary_scale(data.values)
     values, basis = data.values / scale[None], xp.where(used[:, None], data.basis, 0)
     # The middle of the range leaves equal values exactly zero, where a mean would round.
@@ -78,4 +83,4 @@ def standardise(data: Observations, known: Num | None, fit_noise: bool, eps: flo
     rounding = (eps * root_mean_square(detached(values)) / spread).max() ** 2
     noise = None if known is None else known / unit[0] / unit[0]
     jitter = xp.maximum(xp.minimum(rounding, 1), jitter).astype(dtype)
-    return Standardised(scaled, centres * scale[None], unit, noise, jitter, fit_noise)
+    return Standardised(scaled, centres * scale[None], unit, noise, jitter, fit_noise, may_be_exact)

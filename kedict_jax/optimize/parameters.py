@@ -27,7 +27,7 @@ from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import KeyPath, Pytree, owners, rebuilt
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.runtime.closures import is_closure
-from kedict_jax.runtime.functions import Any_FUNCTION, has_state
+from kedict_jax.runtime.functions import ANY_FUNCTION, has_state
 from kedict_jax.runtime.staging import namespace, to_host
 from kedict_jax.runtime.types import Num, Tree
 
@@ -47,7 +47,7 @@ def dotted(path: KeyPath) -> str:
 
 def _is_function(node: object) -> bool:
     """Kept whole among the leaves, where compiled code finds it and no search moves it."""
-    return has_state(node) or is_closure(node) or node is Any_FUNCTION
+    return has_state(node) or is_closure(node) or node is ANY_FUNCTION
 
 
 def _is_numeric(leaf: object) -> bool:
@@ -149,7 +149,7 @@ class Parameters(Pytree):
     @property
     def blanks(self) -> list[Tree]:
         """Stand-ins for the leaves, which hold nothing."""
-        return [Any_FUNCTION if _is_function(leaf) else None for leaf in self.leaves]
+        return [ANY_FUNCTION if _is_function(leaf) else None for leaf in self.leaves]
 
     @property
     def model(self) -> Tree:

@@ -58,7 +58,7 @@ class Function:
 
 
 # Matches every function, in a tree that need only be shaped like a model.
-Any_FUNCTION = Function(None)
+ANY_FUNCTION = Function(None)
 
 
 def _imported(module: str, name: str) -> Function:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 
 from kedict_jax.runtime.releases import WRONG_WHEN_WIDE, or_else, varying_axes
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 _ASSUMED_TRIPS = 4  # of a loop whose length depends on the numbers
 _SLOW_SCOPE, _SLOW_DISCOUNT = "slow_to_optimise", 100
+# Operations from floats to floats that jump, or whose derivative JAX does not see.
+_JUMPS = frozenset({"atan2", "ceil", "floor", "rem", "round", "sign", "stop_gradient"})
 
 
 def _inner_programs(parameters: Iterable[object]) -> Iterator[Jaxpr]:
@@ -76,3 +79,33 @@ def is_local(program: Jaxpr) -> bool:
     """False if a user's function brings in a value that varies over a mesh, or communicates."""
     variables = (v for equation in _equations(program) for v in equation.invars)
     return not any(varying_axes(v.aval) for v in (*variables, *program.outvars))
+
+
+def is_continuous(function: Callable[[jax.Array], Tree], like: jax.ShapeDtypeStruct) -> bool:
+    """Whether JAX can trace the function, and finds no operation at which it could jump."""
+    try:
+        program = jax.make_jaxpr(function)(like).jaxpr
+    except Exception:  # a true fault of the function shows again when it gets numbers
+        return False
+    return or_else(lambda: not _may_jump(program), False)
+
+
+def _may_jump(program: Jaxpr) -> bool:
+    """As a function of the program's arguments. A custom derivative vouches for its function."""
+    reached = set(map(id, program.invars))
+    for equation in program.eqns:
+        if not any(id(v) in reached and _is_real(v.aval) for v in equation.invars):
+            continue
+        reached.update(map(id, equation.outvars))
+        name, parts = equation.primitive.name, list(_inner_programs(equation.params.values()))
+        if name.startswith(("custom_jvp", "custom_vjp")):
+            continue
+        if name in _JUMPS or "callback" in name or any(map(_may_jump, parts)):
+            return True
+        if not parts and not all(_is_real(v.aval) for v in equation.outvars):  # a comparison
+            return True
+    return False
+
+
+def _is_real(kind: object) -> bool:
+    return jnp.issubdtype(getattr(kind, "dtype", bool), jnp.inexact)

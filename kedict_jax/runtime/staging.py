@@ -84,7 +84,12 @@ def detached(tree: T) -> T:
     if is_direct_call():
         return tree
     tree = with_detached_functions(tree)
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, Tracer) else x, tree)
+    return jax.tree.map(lambda x: _constant(x) if isinstance(x, Tracer) else x, tree)
+
+
+def _constant(x: Array) -> Array:
+    value = jax.lax.stop_gradient(x)  # which hands back any Python number that `grad` was given
+    return value if hasattr(value, "shape") else jnp.asarray(value)
 
 
 @contextlib.contextmanager

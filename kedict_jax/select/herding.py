@@ -91,9 +91,9 @@ class Herd(Pytree):
     starts: Array
     spread: Array | None
 
-    def place(self, u: Array) -> Array:
+    def place(self, u: Num) -> Array:
         if self.spread is not None:
-            return u * self.spread
+            return self.spread * u
         logits = u.clip(-HERDING.furthest_logit, HERDING.furthest_logit)
         return self.measure.from_cube(jax.nn.sigmoid(logits))[0]
 
@@ -109,7 +109,7 @@ def _herd_of(k: Kernel, P: Measure, key: Array, starts: Array | None) -> Herd:
 
 
 @compiled
-def _herding_cost(u: Array, herd: Herd, chosen: Array, count: Array) -> Array:
+def _herding_cost(u: Array, herd: Herd, chosen: Num, count: Array) -> Array:
     """(K(x, x) / 2 + Σ K(x, xᵢ)) / (count + 1) − K_P(x) / mass, over the first `count` points xᵢ.
 
     Up to a constant and a factor, it is the squared MMD once x has joined them.

@@ -81,6 +81,14 @@ def _sobol_directions(dim: int, levels: int) -> np.ndarray:
     return (np.array(directions) * 2.0**32).astype(np.uint32)
 
 
+def unscrambled_sobol(n: int, dim: int) -> np.ndarray:
+    """The first n points, on the host. On the line they are van der Corput's, in his order."""
+    digits = np.zeros((1, dim), np.uint32)
+    for direction in _sobol_directions(dim, int(n).bit_length()):
+        digits = np.concatenate([digits, digits ^ direction])
+    return digits[:n] / 2.0**32
+
+
 def _xor_sum(chosen: Array, terms: Array) -> Array:
     return jax.lax.reduce(jnp.where(chosen, terms[None], 0), np.uint32(0), jax.lax.bitwise_xor, [1])
 

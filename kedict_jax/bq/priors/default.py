@@ -13,25 +13,31 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 from jax import Array
 
-from kedict_jax.bq.calibration import held_out_terms
 from kedict_jax.bq.priors.product_kernels import (
+    EXP_QUAD,
     Factor,
     cube_means,
     lengthscale_slopes,
     normal_means,
     product_gram,
 )
-from kedict_jax.bq.priors.views import ENOUGH_NODES, View
+from kedict_jax.bq.priors.views import ENOUGH_NODES, LOW_DIMENSION, View
 from kedict_jax.core.pytree import Pytree, rebuilt
 from kedict_jax.gp.conditioning import Moments, quadrature_rule
 from kedict_jax.gp.fitting import BELIEFS, Plan, fit_hyperparameters
-from kedict_jax.gp.likelihood import Factored, factored, restricted_likelihood, restricted_slope
+from kedict_jax.gp.likelihood import (
+    Factored,
+    factored,
+    leave_each_out,
+    restricted_likelihood,
+    restricted_slope,
+)
 from kedict_jax.gp.standardising import Standardised
 from kedict_jax.optimize.lbfgs import LBFGS
 from kedict_jax.optimize.objective import Point
 from kedict_jax.optimize.search import Outcome, Settings, descend, lowest
-from kedict_jax.runtime.staging import cond, magnitude, map_loop, namespace, row_of, switch
-from kedict_jax.runtime.types import Index, Num
+from kedict_jax.runtime.staging import cond, magnitude, map_loop, namespace, row_of, select, switch
+from kedict_jax.runtime.types import Flag, Index, Num
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,8 @@ class Tuning:
     search: Settings = Settings(max_steps=40, tol=0.01, least_gain=0.02)
     # One kernel's lengthscales are within a factor of three of the next one's.
     near_stretches: tuple[float, ...] = (0.3, 1.0, 3.0)
-    # The variance grows like exp(growth z²). At 1 the integral would not exist.
+    # The variance grows like exp(growth ‖z‖²). At 1 the integral would not exist. In many
+    # dimensions ‖z‖² scatters by √d, so the limit falls alike, or a few nodes would hold it all.
     most_growth: float = 0.85
     largest_exponent: float = 30.0  # at the furthest node, so that float32 holds the variance
     # Of the growth's logit: most integrands grow little, but any growth is plausible.
@@ -66,6 +73,7 @@ class DefaultPrior(Pytree):
     view: View
     problem: Standardised
     position: Num
+    has_nugget: Flag = np.True_  # if the noise is fitted
 
     def _with_factor(self, function: Callable[..., T], *arguments: Num) -> T:
         branches = [functools.partial(function, factor) for factor in self.factors]
@@ -91,10 +99,9 @@ class DefaultPrior(Pytree):
 
     @property
     def growth(self) -> Num:
-        furthest = magnitude(self._excess).max()
-        reach = namespace(furthest).maximum(
-            furthest, _TUNING.largest_exponent / _TUNING.most_growth
-        )
+        furthest, dim = magnitude(self._excess).max(), self.view.points.shape[1]
+        most = _TUNING.most_growth / (math.sqrt(dim) if dim > LOW_DIMENSION else 1)
+        reach = namespace(furthest).maximum(furthest, _TUNING.largest_exponent / most)
         return _TUNING.largest_exponent / reach * self._growth_share
 
     @property
@@ -110,7 +117,7 @@ class DefaultPrior(Pytree):
     def noise(self) -> Num:
         """Relative to the amplitude."""
         if self.problem.fit_noise:
-            return namespace(self.position).exp(self.position[-1])
+            return namespace(self.position).exp(self.position[-1]) * self.has_nugget
         if self.problem.known_noise is None:
             return 0 * self.problem.jitter
         return self.problem.known_noise / namespace(self.position).exp(self.position[-1])
@@ -201,57 +208,94 @@ class DefaultPrior(Pytree):
 
 
 class Fitted(NamedTuple):
-    """A position, and a `score` by which the lowest wins."""
+    """A position, its `loss`, and a `score` by which the lowest wins."""
 
     position: Num
+    loss: Num
     score: Num
 
 
 def _fit(prior: DefaultPrior, stretches: tuple[float, ...], standard: bool) -> Fitted:
     """Search from the best of a few stretches of the prior's lengthscales."""
     prior, loss, _ = fit_hyperparameters(prior, Plan(stretches, _TUNING.search))
-    problem = prior.problem
-    if not (standard and problem.is_exact and len(problem.data.used) >= ENOUGH_NODES):
-        return Fitted(prior.position, loss)
-    # The evidence would reward a smooth kernel for all the places where the integrand is smooth.
-    # The error of the integral comes from the others.
-    moments = prior.moments()
-    terms = held_out_terms(moments.covariance, problem.data, quadrature_rule(moments, problem.data))
-    floor = float(np.finfo(terms.errors.dtype).eps) ** 4
-    return Fitted(prior.position, namespace(loss).log((terms.errors**2).sum(axis=0) + floor).sum())
+    data = prior.problem.data
+
+    def held_out_error() -> Num:
+        """The evidence would reward a smooth kernel for all the places where f is smooth.
+
+        The error of the integral comes from the others.
+        """
+        moments = prior.moments()
+        weights = quadrature_rule(moments, data).weights
+        changes = leave_each_out(moments.covariance, data).changes(weights)
+        floor = float(np.finfo(changes.dtype).eps) ** 4
+        return namespace(loss).log((changes**2).sum(axis=0) + floor).sum()
+
+    if not (standard and prior.problem.may_be_exact and len(data.used) >= ENOUGH_NODES):
+        return Fitted(prior.position, loss, loss)
+    return Fitted(prior.position, loss, cond(prior.has_nugget, lambda: loss, held_out_error))
 
 
 def _first_position(view: View, problem: Standardised) -> Num:
-    last = (
-        [math.log(BELIEFS.first_noise_share)]
-        if problem.fit_noise
-        else []
-        if problem.is_exact
-        else [0]
-    )
-    position = [0] * len(view.spread) + [_TUNING.growth_mean] + last
+    position = [0.0] * len(view.spread) + [_TUNING.growth_mean]
+    if problem.fit_noise:
+        position.append(math.log(BELIEFS.first_noise_share))
+    elif problem.known_noise is not None:
+        position.append(0.0)
     return namespace(view.points).asarray(position, view.points.dtype)
+
+
+class Candidates(NamedTuple):
+    """Which factor each prior has, and whether it has a nugget."""
+
+    indices: np.ndarray
+    has_nugget: np.ndarray
+
+    @classmethod
+    def of(cls, factors: tuple[Factor, ...], problem: Standardised) -> "Candidates":
+        """Where noise is in doubt, a rough and a smooth factor also come with a nugget."""
+        indices = list(range(len(factors)))
+        has_nugget = [not problem.may_be_exact] * len(factors)
+        if problem.fit_noise and problem.may_be_exact:
+            indices += sorted({0, factors.index(EXP_QUAD)})
+            has_nugget += [True] * (len(indices) - len(factors))
+        return cls(np.array(indices, np.int32), np.array(has_nugget))
+
+    def ranking(self, fits: Fitted) -> Num:
+        """Scores, of which the lowest wins. Only the evidence can tell noise from roughness."""
+        xp, nuggets = namespace(fits.loss), self.has_nugget
+        losses = xp.where(xp.isnan(fits.loss), np.inf, fits.loss)
+        noisy, exact = (xp.where(among, losses, np.inf).min() for among in (nuggets, ~nuggets))
+        is_noisy = nuggets.all() | (noisy + BELIEFS.cost_of_a_nugget < exact)
+        return xp.where(is_noisy == nuggets, fits.score, np.inf)
 
 
 def fit_priors(
     factors: tuple[Factor, ...], views: View, problem: Standardised, standard: bool
 ) -> tuple[Num, Fitted]:
-    """The best of the stacked `views` for the first factor, and every factor's fit in that view."""
-    xp = namespace(views.points)
+    """The best of the stacked `views` for the first candidate, and every candidate's fit there."""
+    xp, candidates = namespace(views.points), Candidates.of(factors, problem)
 
     def first_in(view: View) -> DefaultPrior:
-        position = _first_position(view, problem)
-        return DefaultPrior(factors[:1], np.int32(0), view, problem.using(view.used), position)
+        position, has_nugget = _first_position(view, problem), candidates.has_nugget[0]
+        used = problem.using(view.used)
+        return DefaultPrior(factors[:1], np.int32(0), view, used, position, has_nugget)
 
     firsts = map_loop(lambda view: _fit(first_in(view), BELIEFS.stretches, standard), views)
     place = lowest(firsts.score)
-    first = row_of(firsts, place)
-    prior = rebuilt(first_in(row_of(views, place)), factors=factors, position=first.position)
+    first, start = row_of(firsts, place), rebuilt(first_in(row_of(views, place)), factors=factors)
 
-    def fit_factor(index: Num) -> Fitted:
-        other = rebuilt(prior, index=index)
+    def fit_candidate(candidate: Candidates) -> Fitted:
+        # Without a nugget noise shortens the lengthscales, which is no start for a prior with one.
+        is_like_first = candidate.has_nugget == start.has_nugget
+        position = select(is_like_first, first.position, start.position)
+        prior = rebuilt(
+            start, index=candidate.indices, has_nugget=candidate.has_nugget, position=position
+        )
         return cond(
-            index == 0, lambda: first, lambda: _fit(other, _TUNING.near_stretches, standard)
+            is_like_first & (candidate.indices == 0),
+            lambda: first,
+            lambda: _fit(prior, _TUNING.near_stretches, standard),
         )
 
-    return place, map_loop(fit_factor, xp.arange(len(factors), dtype=np.int32))
+    return place, map_loop(fit_candidate, Candidates(*map(xp.asarray, candidates)))

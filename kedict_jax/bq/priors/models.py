@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kedict_jax.bq.node_groups import node_groups
-from kedict_jax.bq.priors.default import DefaultPrior, fit_priors
+from kedict_jax.bq.priors.default import Candidates, DefaultPrior, fit_priors
 from kedict_jax.bq.priors.views import View, Views, views_of
 from kedict_jax.core.pytree import rebuilt
 from kedict_jax.gp.conditioning import Moments, prior_moments
 from kedict_jax.gp.fitting import BELIEFS, Plan, fit_hyperparameters
-from kedict_jax.gp.kernel_prior import Hyperparameters, KernelPrior, Score, tied_paths
+from kedict_jax.gp.kernel_prior import KernelPrior, Score, tied_paths
 from kedict_jax.gp.likelihood import factored
 from kedict_jax.gp.observations import Noise, Observations, read_noise
 from kedict_jax.gp.standardising import Standardised, standardise
@@ -75,10 +75,10 @@ _refit = dense(fit_hyperparameters)
 _moments = dense(DefaultPrior.moments)
 
 
-def _problem(data: Observations, noise: Noise, dtype: np.dtype, eps: float) -> Standardised:
-    known, fit_noise = read_noise(noise, data)
+def _problem(data: Observations, noise: Noise | None, dtype: np.dtype, eps: float) -> Standardised:
+    known, fit_noise = read_noise("fit" if noise is None else noise, data)
     data, known = hosted(to_host((data, known), np.inf), dtype)
-    return standardise(data, known, fit_noise, eps)
+    return standardise(data, known, fit_noise, eps, noise is None)
 
 
 def _from_dictionary(
@@ -97,41 +97,50 @@ def chosen(index: Num, options: Iterable[tuple[int, Callable[[], Kernel]]]) -> K
     return sum(rest, first)
 
 
+class _FittedKernel(NamedTuple):
+    kernel: Kernel
+    amplitude: Num | None
+    noise: Num  # if fitted, relative to the amplitude
+    jitter: Num
+    loss: Num
+
+
 @padded(CUBIC, "score")
 @staged
-def _fit_kernel(k: Kernel, score: Score) -> tuple[Hyperparameters, Num, Num]:
-    """The best hyperparameters, their jitter and their loss."""
+def _fit_kernel(k: Kernel, score: Score) -> _FittedKernel:
     start = KernelPrior.starting_at(k, score, tied_paths(k, warps=True))
     plan = Plan(BELIEFS.stretches, CHOICE.kernel_search, BELIEFS.jitter_shares)
     prior, loss, _ = fit_hyperparameters(start, plan)
-    return prior.model, prior.jitter, loss
+    model, jitter = prior.model, prior.jitter
+    noise = 0 * jitter if model.noise is None else model.noise
+    loss = loss + score.fits_noise * BELIEFS.cost_of_a_nugget
+    return _FittedKernel(model.kernel, model.amplitude, noise, jitter, loss)
 
 
 def kernel_model(
-    starts: Sequence[Kernel], P: Measure | None, data: Observations, noise: Noise
+    starts: Sequence[Kernel], P: Measure | None, data: Observations, noise: Noise | None
 ) -> tuple[Kernel, Model]:
     """The likeliest of some kernels of one structure, each with its parameters fitted."""
     dtype = float_type((starts, P, data, noise))
     problem = _problem(data, noise, dtype, float(np.finfo(dtype).eps))
     starts, held = hosted(detached((starts, problem)), dtype)
-    score = Score(
+    score = functools.partial(
+        Score,
         held.data,
         dtype.type(0) if held.known_noise is None else held.known_noise,
         held.jitter,
         spreads=flattened(lengths(starts[0])).astype(dtype),
         objective="restricted",
         amplitude="profiled" if held.known_noise is None else "searched",
-        fits_noise=held.fit_noise,
     )
-    best, *others = (_fit_kernel(k, score) for k in starts)
+    nuggets = (False, True) if noise is None else (held.fit_noise,)
+    best, *others = (_fit_kernel(k, score(fits_noise=each)) for k in starts for each in nuggets)
     for other in others:
-        best = select(lowest(stacked([best[-1], other[-1]])) == 0, best, other)
-    fitted, jitter, _ = best
-    relative: Num = 0 * jitter if fitted.noise is None else fitted.noise
-    if problem.known_noise is not None:
-        relative = problem.known_noise / fitted.amplitude
-    problem = rebuilt(problem, jitter=jitter)
-    return fitted.kernel, _from_dictionary(fitted.kernel, P, problem, fitted.amplitude, relative)
+        best = select(lowest(stacked([best.loss, other.loss])) == 0, best, other)
+    known = problem.known_noise
+    relative = best.noise if known is None or best.amplitude is None else known / best.amplitude
+    problem = rebuilt(problem, jitter=best.jitter)
+    return best.kernel, _from_dictionary(best.kernel, P, problem, best.amplitude, relative)
 
 
 def _searched(each: View, problem: Standardised, most: int) -> tuple[View, Standardised]:
@@ -149,19 +158,17 @@ def _best_prior(views: Views, problem: Standardised, choice: Choice) -> tuple[Nu
     each = stacked(views.each)
     searched = _searched(*detached((each, problem)), choice.most_rows)
     place, fits = _fit_priors(views.factors, *searched, views.standard)
+    candidates = Candidates.of(views.factors, problem)
+    ranking, factors = candidates.ranking(fits), [views.factors[i] for i in candidates.indices]
     if is_traced(fits):
-        usable = np.array(list(map(views.is_usable, views.factors)))
-        index = lowest(namespace(fits.score).where(usable, fits.score, np.inf))
+        usable = np.array(list(map(views.is_usable, factors)))
+        best = lowest(namespace(ranking).where(usable, ranking, np.inf))
     else:  # asking may cost a trace, so ask of the best first
-        index = next(i for i in np.argsort(fits.score) if views.is_usable(views.factors[i]))
+        best = next(i for i in np.argsort(ranking) if views.is_usable(factors[i]))
     view = row_of(each, place)
-    prior = DefaultPrior(
-        views.factors,
-        index.astype(np.int32),
-        view,
-        problem.using(view.used),
-        row_of(fits.position, index),
-    )
+    (index, has_nugget), position = row_of((candidates, fits.position), best)
+    used = problem.using(view.used)
+    prior = DefaultPrior(views.factors, index, view, used, position, has_nugget)
     stretches = choice.stretches_on_all_rows if len(problem.data) > choice.most_rows else ()
     fitted = _refit(detached(prior), Plan(stretches, None, BELIEFS.jitter_shares)).prior
     return place, prior.at(fitted.position).with_jitter(fitted.jitter)
@@ -176,7 +183,7 @@ def standard_model(views: Views, data: Observations) -> Model:
 
 
 def default_model(
-    P: Measure, data: Observations, noise: Noise, choice: Choice
+    P: Measure, data: Observations, noise: Noise | None, choice: Choice
 ) -> tuple[Kernel, Model]:
     """The default prior that predicts held-out values best."""
     dtype = float_type((P, data, noise))
@@ -199,7 +206,7 @@ def default_model(
     k = chosen(place.astype(np.int32) * count + prior.index, options)
     if not views.standard:
         return k, _from_dictionary(k, P, prior.problem, prior.amplitude, prior.noise)
-    groups = node_groups(prior.view, prior.problem.data.used) if problem.is_exact else ()
+    groups = node_groups(prior.view, prior.problem.data.used)
     return k, Model(
         prior.problem,
         _moments(prior),

@@ -21,13 +21,14 @@ from kedict_jax.runtime.types import Num
 from kedict_jax.special.gauss_rules import legendre_rule
 
 _FURTHEST_EXPONENT = 50  # beyond it a factor is far below rounding, and underflow is slow
-_BLOCK_ENTRIES = 2**18  # of the arrays that are held for several coordinates at once
-_STRIP_ENTRIES = 2**15
+# Of the arrays that are held for several coordinates at once, by whether NumPy holds them.
+_BLOCK_ENTRIES = {True: 2**14, False: 2**18}
+_STRIP_ENTRIES = 2**13
 
 # Panels in lengthscales and in standard deviations, on which a Gauss rule is exact to rounding.
 _PANEL_NODES = 12
 _KERNEL_EDGES = np.array([0, 0.5, 1, 2, 3, 4.5, 6.5, 10, 16, 26, 45, 100, 250, 1e3, 1e4, 1e6])
-_NORMAL_EDGES = np.arange(1.5, 19, 1.5)
+_NORMAL_EDGES = np.arange(1.5, 19, 1.5)  # to nine beyond the furthest normal score
 
 
 class Factor(NamedTuple):
@@ -80,7 +81,7 @@ def _blocks(x: Num, lengthscale: Num) -> Iterator[tuple[Num, Num]]:
     """A few coordinates at a time, as (b, n) points and (b, 1) lengthscales."""
     count, dim = x.shape
     lengths = namespace(lengthscale).broadcast_to(lengthscale, dim)[:, None]
-    size = max(_BLOCK_ENTRIES // count**2, 1)
+    size = max(_BLOCK_ENTRIES[namespace(x, lengthscale) is np] // count**2, 1)
     return ((x.T[i : i + size], lengths[i : i + size]) for i in range(0, dim, size))
 
 
@@ -158,16 +159,13 @@ def normal_means(factor: Factor, x: Num, lengthscale: Num, std: Num) -> tuple[Nu
 
     def smoothed(z: Num, lengths: Num) -> Num:
         """The mean of φ(|z − Z| / ℓ) for a standard normal Z."""
-        # Far from the origin, the panels of the density follow the point.
-        base = xp.maximum(abs(z) - _NORMAL_EDGES[-1].item() / 2, 0)[..., None]
-        of_density = base + _NORMAL_EDGES.astype(x.dtype)[None, None]
-        of_kernel = xp.minimum(steps[None, None] * lengths[..., None], of_density[..., -1:])
-        r, weights = _panels(
-            xp.sort(xp.concatenate([of_kernel, base, of_density], axis=-1), axis=-1)
-        )
-        z = z[..., None]
-        density = (_exp_neg((z + r) ** 2 / 2) + _exp_neg((z - r) ** 2 / 2)) / math.sqrt(2 * math.pi)
-        return (weights * density * factor.value(r / lengths[..., None])).sum(axis=-1)
+        of_density = np.tile(_NORMAL_EDGES.astype(x.dtype), (len(z), 1))
+        of_kernel = xp.minimum(steps[None] * lengths, of_density[:, -1:])
+        r, weights = _panels(xp.sort(xp.hstack([of_kernel, of_density]), axis=1))
+        weights = weights * factor.value(r / lengths) / math.sqrt(2 * math.pi)
+        z, r = z[:, :, None], r[:, None]
+        density = _exp_neg((z + r) ** 2 / 2) + _exp_neg((z - r) ** 2 / 2)
+        return (weights[:, None] * density).sum(axis=-1)
 
     single = double = xp.ones((), x.dtype)
     for columns, lengths in _blocks(x, lengthscale):

@@ -13,7 +13,6 @@ from kedict_jax.bq.priors.views import warp_points
 from kedict_jax.bq.sequences.design import Match, Points
 from kedict_jax.bq.sequences.groups import Sequence
 from kedict_jax.bq.sequences.spectral import average, group_size, interpolate, residuals_of
-from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.pytree import Pytree, unchecked
 from kedict_jax.gp.conditioning import Integral, Prediction
 from kedict_jax.gp.observations import Observations
@@ -225,7 +224,7 @@ def long_posterior(
     """`dense` is the posterior from the nodes that are not of the sequence, if there are any."""
     solve = functools.partial(_solve, sequence, points, match, float(P.mass))
     others = None if dense is None else Pooled(dense.mean, dense.std, dense.weights)
-    found = _solution(solve, P.cube_size, as_point_set(values, "f(x)"), others)
+    found = _solution(solve, P.cube_size, values.reshape(len(values), -1), others)
     size = group_size(len(match.rows))
     data = unchecked(Observations, {"x": nodes, "y": values, "outputs": None, "output_count": 0})
     rows = match.rows[:size].astype(np.int32)
