@@ -11,7 +11,7 @@ from kedict_jax.gp.conditioning import Moments, Rule, quadrature_rule
 from kedict_jax.gp.likelihood import HeldOut, factored, leave_each_out, restricted_likelihood
 from kedict_jax.gp.observations import Observations
 from kedict_jax.linalg.dense import matmul
-from kedict_jax.runtime.staging import detached, namespace
+from kedict_jax.runtime.staging import detached, magnitude, namespace
 from kedict_jax.runtime.types import Num
 
 
@@ -52,7 +52,7 @@ def _jackknife(errors: Num, count: Num) -> Num:
     return (total + bias**2) * widening**2
 
 
-def _evenness(rule: Rule, held_out: HeldOut, dim: float) -> Num:
+def _evenness(rule: Rule, held_out: HeldOut, count: Num, dim: float) -> Num:
     """The share of the jackknife's variance that these nodes leave, as (T, 1).
 
     The prior predicts it, and a nugget brings it near 1. A prior that is too smooth predicts too
@@ -60,7 +60,8 @@ def _evenness(rule: Rule, held_out: HeldOut, dim: float) -> Num:
     """
     xp, tiny = namespace(rule.weights), float(np.finfo(rule.weights.dtype).tiny)
     expected = (rule.weights**2 * held_out.variances[:, None]).sum(axis=0)
-    least = _CALIBRATION.ratio_at_a_step ** (1 / dim)
+    unproven = xp.minimum(ENOUGH_NODES / count, 1) ** 2  # a few values cannot rule out noise
+    least = xp.maximum(unproven, _CALIBRATION.ratio_at_a_step ** (1 / dim))
     return xp.clip(rule.covariance.diagonal() / (expected + tiny), least, 1)[:, None]
 
 
@@ -80,15 +81,17 @@ def calibrate(model: Model, rule: Rule, dim: float, plain: Num | None) -> Calibr
     count = data.used.sum(dtype=rule.weights.dtype)
     amplitudes = restricted_likelihood(covariance, data).amplitudes_given(model.amplitude)
     held_out = leave_each_out(covariance, data)
-    evenness = _evenness(rule, held_out, dim)
+    evenness = _evenness(rule, held_out, count, dim)
 
     weights, checked = rule.weights, evenness * _jackknife(held_out.changes(rule.weights), count)
     if plain is not None:
         # The fitted process is a control variate for the plain average. As by James and Stein, its
-        # correction counts as far as it stands out from the held-out error of either rule.
+        # correction counts as far as it stands out from the held-out error of either rule, which
+        # weights of both signs amplify.
         checked = xp.maximum(checked, evenness * _jackknife(held_out.changes(plain), count))
         gaps = matmul((rule.weights - plain).T, data.values)
-        retreat = 1 / (1 + (gaps**2 / xp.where(checked > 0, checked, 1)).mean())
+        doubt = checked * magnitude(rule.weights).sum() / plain.sum()
+        retreat = 1 / (1 + (gaps**2 / xp.where(doubt > 0, doubt, 1)).mean())
         weights = rule.weights + detached(retreat * (plain - rule.weights))
         checked = checked + (retreat * gaps) ** 2
     for rows in model.groups:
@@ -97,8 +100,8 @@ def calibrate(model: Model, rule: Rule, dim: float, plain: Num | None) -> Calibr
     # Equal values say nothing of the variation, except what their own size suggests. By the rule
     # of three, a share of 3/n of the mass may differ from them.
     is_flat = (data.values == 0).all(axis=0) & (model.amplitude is None)
-    sizes = ((problem.centres / problem.unit[None]) ** 2).max(axis=0)
-    amplitudes = xp.where(is_flat, xp.where(sizes > 0, sizes, 1), amplitudes)
+    sizes = magnitude(problem.centres).max(axis=0)
+    amplitudes = xp.where(is_flat, (xp.where(sizes > 0, sizes, 1) / problem.unit) ** 2, amplitudes)
     checked = xp.where(is_flat[None], amplitudes[None] * (3 / 2 / count) ** 2, checked)
 
     # A few residuals may all be small by chance, and under noise the prior's variance is sound.

@@ -36,7 +36,16 @@ from kedict_jax.gp.standardising import Standardised
 from kedict_jax.optimize.lbfgs import LBFGS
 from kedict_jax.optimize.objective import Point
 from kedict_jax.optimize.search import Outcome, Settings, descend, lowest
-from kedict_jax.runtime.staging import cond, magnitude, map_loop, namespace, row_of, select, switch
+from kedict_jax.runtime.staging import (
+    cond,
+    detached,
+    magnitude,
+    map_loop,
+    namespace,
+    row_of,
+    select,
+    switch,
+)
 from kedict_jax.runtime.types import Flag, Index, Num
 
 
@@ -99,7 +108,7 @@ class DefaultPrior(Pytree):
 
     @property
     def growth(self) -> Num:
-        furthest, dim = magnitude(self._excess).max(), self.view.points.shape[1]
+        furthest, dim = magnitude(detached(self._excess)).max(), self.view.points.shape[1]
         most = _TUNING.most_growth / (math.sqrt(dim) if dim > LOW_DIMENSION else 1)
         reach = namespace(furthest).maximum(furthest, _TUNING.largest_exponent / most)
         return _TUNING.largest_exponent / reach * self._growth_share
