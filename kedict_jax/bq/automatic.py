@@ -75,12 +75,13 @@ def _integral(
     moments = model.moments._replace(covariance=model.moments.covariance.differentiable())
     data, unit = problem.data, problem.unit[None]
     offset = data.y.dtype.type(np.inf)
+    rows_are_alike = not data.output_count and not np.ndim(model.noise)
     if is_stein:
         # C has its likelihood's optimum near the squared mean. That could be near zero, and then
         # claim the integral is zero, so the second moment is taken instead.
         amplitudes = restricted_likelihood(moments.covariance, data).amplitudes
         offset = detached(((1 + (problem.centres / unit) ** 2) / amplitudes[None]).max())
-    elif plain is None and dim > LOW_DIMENSION and not data.output_count:
+    elif plain is None and dim > LOW_DIMENSION and rows_are_alike:
         plain = data.basis[:, 0] / data.basis.sum()
     rule = quadrature_rule(moments, data, offset, model.mass)
     plain = None if plain is None else model.mass * plain.astype(data.y.dtype)[:, None]
