@@ -2,15 +2,16 @@
 
 import warnings
 
+import jax
 import numpy as np
-import scipy
 from jax import Array
 
-from kedict_jax.bq.design import cube_design, folded_lattice
 from kedict_jax.bq.evaluations import Evaluations, Integrand
-from kedict_jax.bq.evidence.modes import find_modes, stencil_size
-from kedict_jax.bq.evidence.proposal import Proposal, laplace_proposal
-from kedict_jax.bq.evidence.result import LogEvidence, Part, integrate_parts
+from kedict_jax.bq.evidence.modes import Mode, find_modes, stencil_size
+from kedict_jax.bq.evidence.result import LogEvidence
+from kedict_jax.bq.evidence.sample import Sample, draw_sample
+from kedict_jax.bq.evidence.tuning import TUNING
+from kedict_jax.bq.evidence.approximation import Approximation
 from kedict_jax.bq.evidence.target import Target
 from kedict_jax.core.arrays import as_count, default_key
 from kedict_jax.core.pytree import owners
@@ -23,59 +24,8 @@ from kedict_jax.runtime.progress import counting_bar
 from kedict_jax.runtime.staging import to_device
 from kedict_jax.runtime.tracing import is_direct_call
 
-# Shares of the budget: for the first look, for all up to the first mode and up to the others, and
-# for each round that adapts the proposal. The rest is for the integral itself.
-_EXPLORATION, _UP_TO_FIRST_MODE, _UP_TO_LAST_MODE, _ADAPTATION = 0.15, 0.65, 0.5, 0.12
-_GOOD_FIT = 0.7  # an effective share of the nodes that needs no second round
-_LEAST_EFFECTIVE_NODES = 10
-_DOUBLE = np.dtype(float)
 
-
-def _log_ratios(target: Target, proposal: Proposal, scores: list[np.ndarray]) -> list[np.ndarray]:
-    points = [proposal.place(i, z) for i, z in enumerate(scores)]
-    return [target(p) - proposal.log_density(p) if len(p) else np.zeros(0) for p in points]
-
-
-def _effective_count(log_weights: np.ndarray) -> float:
-    if not np.isfinite(log_weights).any():
-        return 0.0
-    return float(1 / np.sum(scipy.special.softmax(log_weights) ** 2))
-
-
-def _adapt(target: Target, proposal: Proposal, count: int, key: Array) -> tuple[Proposal, bool]:
-    """One round of moment matching, and whether the proposal already fitted well."""
-    dim = len(proposal.modes[0].centre)
-    scores = [
-        scipy.special.ndtri(folded_lattice(max(m, 1), dim, key, _DOUBLE).points)[:m]
-        for m in proposal.counts(count)
-    ]
-    logs = _log_ratios(target, proposal, scores)
-    fits = _effective_count(np.concatenate(logs)) > _GOOD_FIT * count
-    return proposal.adapted(scores, logs), fits
-
-
-def _final_parts(
-    target: Target, proposal: Proposal, count: int, key: Array
-) -> tuple[list[Part], float]:
-    """The parts of the integral, with their ratios divided by exp of the number beside them."""
-    dim = len(proposal.modes[0].centre)
-    designs = [
-        cube_design(m, dim, key, _DOUBLE, widens=False, extends=False)
-        for m in proposal.counts(count)
-    ]
-    scores = [scipy.special.ndtri(design.points) for design in designs]
-    logs = [
-        r + s
-        for r, s in zip(_log_ratios(target, proposal, scores), proposal.log_shares, strict=True)
-    ]
-    shift = max(part.max() for part in logs)
-    if shift == -np.inf:
-        raise ValueError("log_likelihood is −inf at every node around its own maximum")
-    nodes = [target.locate(proposal.place(i, z))[0] for i, z in enumerate(scores)]
-    ratios, plains = [np.exp(part - shift) for part in logs], [design.plain for design in designs]
-    return list(map(Part, scores, nodes, ratios, plains)), shift
-
-
+DBG = {}
 def log_evidence(
     log_likelihood: Integrand,
     prior: MeasureLike,
@@ -121,10 +71,18 @@ def log_evidence(
             log_likelihood, "log_likelihood", vectorized, advance, is_logarithm=True
         )
         with calls.kept_on_failure():
-            target = Target(calls, prior, key, round(_EXPLORATION * n))
-            proposal = _find_mass(target, calls, n, key)
-            parts, shift = _final_parts(target, proposal, n - calls.count, key)
-            return _conclude(tuple(parts), shift, proposal, calls, target.dtype)
+            target = Target(calls, prior, key, round(TUNING.first_look * n))
+            rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+            modes = _find_modes(target, calls, n)
+            model = Approximation(modes, rng)
+            batch = int((1 - TUNING.final_share) * (n - calls.count) / TUNING.rounds)
+            for _ in range(TUNING.rounds):
+                target(model.proposal.draw(batch, rng))
+                model.learn(target.points, target.heights)
+            masses = model.log_mass
+            sample, mean, unseen = draw_sample(target, model, n - calls.count, rng)
+            DBG.update(unseen=unseen, var=sample.total()[1], ess=sample.ratios.sum()**2/(sample.ratios**2).sum(), count=len(sample.ratios), gap=mean-masses, after=model.log_mass-mean, conv=[m.converged for m in modes], nb=len(model.basins), plain=sample.ratios.var()/len(sample.ratios), pm=np.log(sample.ratios.mean()), cheap=sample.moments[:,0].var(ddof=1)/8)
+            return _conclude(sample, mean, calls, target.dtype)
 
 
 def _check_prior(prior: Measure) -> None:
@@ -139,56 +97,24 @@ def _check_prior(prior: Measure) -> None:
         raise ValueError(f"log_evidence needs a normalised prior with a density, got {prior!r:.80}")
 
 
-def _find_mass(target: Target, calls: Evaluations, n: int, key: Array) -> Proposal:
-    heights = target(target.first_points)
-    if not np.isfinite(heights).any():
-        raise ValueError(
-            f"log_likelihood is −inf at all of the first {len(heights)} nodes: raise n"
-        )
-
+def _find_modes(target: Target, calls: Evaluations, n: int) -> list[Mode]:
     def may_spend(count: int, is_first: bool) -> bool:
-        return calls.count + count <= n * (_UP_TO_FIRST_MODE if is_first else _UP_TO_LAST_MODE)
+        share = TUNING.up_to_first_mode if is_first else TUNING.up_to_last_mode
+        return len(target.points) + count <= share * n
 
     eps = max(float(np.finfo(dtype).eps) for dtype in (calls.values.dtype, target.dtype))
-    proposal = laplace_proposal(find_modes(target, target.first_points, heights, may_spend, eps))
-    for _ in range(2):
-        proposal, fits = _adapt(target, proposal, round(_ADAPTATION * n), key)
-        if fits or not may_spend(round(_ADAPTATION * n), True):
-            break
-    return proposal
+    return find_modes(target, target.points, target.heights, may_spend, eps)
 
 
-def _contributions(part: Part) -> np.ndarray:
-    """Each node's rough share of the part. One far in a tail stands for no more than that tail."""
-    count, dim = part.scores.shape
-    beyond = 2 * dim * scipy.special.ndtr(-abs(part.scores).max(axis=1))
-    return part.ratios * np.minimum(beyond, 1 / count)
-
-
-def _conclude(
-    parts: tuple[Part, ...], shift: float, proposal: Proposal, calls: Evaluations, dtype: np.dtype
-) -> LogEvidence:
-    total, variance = integrate_parts(parts, [part.ratios for part in parts])
-    shares = np.concatenate([_contributions(part) for part in parts])
-    least = _LEAST_EFFECTIVE_NODES * min(1, len(shares) / 64)
-    is_thin = shares.sum() ** 2 < least * np.sum(shares**2)
-    doubts = {
-        "did not reach the top of a mode": not all(mode.converged for mode in proposal.modes),
-        "found the mass in too few nodes": is_thin or not total > 2 * variance**0.5,
-    }
-    if not total > 0:  # the rule's weights may be negative, where an average's cannot
-        total = shares.sum()
-    for doubt in (text for text, holds in doubts.items() if holds):
-        warnings.warn(f"log_evidence {doubt}: raise n", RuntimeWarning, stacklevel=3)
+def _conclude(sample: Sample, mean: float, calls: Evaluations, dtype: np.dtype) -> LogEvidence:
+    variance, ratios = sample.total()[1], sample.ratios
+    least = min(TUNING.least_effective_nodes, len(ratios) / 5)
+    converged = bool(ratios.sum() ** 2 >= least * np.sum(ratios**2))
+    if not converged:
+        warnings.warn("log_evidence found the mass in too few nodes: raise n", RuntimeWarning, stacklevel=3)
     # Each value carries the rounding of the log-likelihood.
-    rounding = float(np.finfo(calls.values.dtype).eps) * abs(shift)
-    fields = (
-        shift + np.log(total),
-        variance / total**2 + rounding**2,
-        calls.nodes,
-        calls.values.ravel(),
-    )
-    mean, variance, nodes, values = to_device([np.asarray(field, dtype) for field in fields])
-    scaled = tuple(part._replace(ratios=part.ratios / total) for part in parts)
-    dof = max(len(shares) - len(parts), 1)
-    return LogEvidence(mean, variance, nodes, values, scaled, not any(doubts.values()), dof=dof)
+    rounding = float(np.finfo(calls.values.dtype).eps) * abs(mean)
+    fields = mean, variance + rounding**2, calls.nodes, calls.values.ravel()
+    with np.errstate(over="ignore"):  # a penalty beyond float32 becomes −inf
+        mean, variance, nodes, values = to_device([np.asarray(field, dtype) for field in fields])
+    return LogEvidence(mean, variance, nodes, values, sample, converged, dof=len(ratios) - 1)

@@ -1,87 +1,72 @@
-"""A mixture over the modes of a density, under which that density is an easy integrand."""
+"""A mixture of Student laws that follows the mass of a posterior, and has heavier tails."""
 
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from kedict_jax.bq.evidence.modes import Mode
-
-_LEAST_SHARE = 1e-6  # of the mass: a lesser mode is left to the others' tails
-_VARIANCE_CHANGE = 0.4, 9.0  # the least and the most in one round
+from kedict_jax.bq.evidence.tuning import TUNING
 
 
-class Proposal(NamedTuple):
-    """Each component is centre + root @ (sinh(κ z) / κ) for a standard normal z.
+class Mixture(NamedTuple):
+    """Component k has the scale matrix roots[k] @ roots[k]ᵀ."""
 
-    Its tails are heavier than a Gaussian's, as a posterior's often are.
-    """
+    centres: np.ndarray
+    roots: np.ndarray
+    shares: np.ndarray
 
-    modes: list[Mode]
-    log_shares: np.ndarray
-
-    @property
-    def _kappa(self) -> float:
-        """The coordinates' mismatches multiply, so each gets less in a higher dimension."""
-        return min(0.5, 0.6 / len(self.modes[0].centre) ** 0.5)
-
-    def _stretched(self, z: np.ndarray) -> np.ndarray:
-        return np.sinh(self._kappa * z) / self._kappa
-
-    def place(self, index: int, z: np.ndarray) -> np.ndarray:
-        return self.modes[index].centre + self._stretched(z) @ self.modes[index].root.T
+    def log_terms(self, points: np.ndarray, dof: float = TUNING.dof) -> np.ndarray:
+        """Each component's log density times its share, as (components, points)."""
+        dim = points.shape[1]
+        white = (points - self.centres[:, None]) @ np.linalg.inv(self.roots).mT
+        squares = np.einsum("kni,kni->kn", white, white)
+        scales = np.log(self.shares) - np.linalg.slogdet(self.roots)[1]
+        if dof == np.inf:
+            return scales[:, None] - (squares + dim * np.log(2 * np.pi)) / 2
+        scales += np.log(scipy.special.poch(dof / 2, dim / 2)) - dim / 2 * np.log(dof * np.pi)
+        return scales[:, None] - (dof + dim) / 2 * np.log1p(squares / dof)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        def of_mode(mode: Mode) -> np.ndarray:
-            stretched = self._kappa * mode.whiten(points)
-            z = np.arcsinh(stretched) / self._kappa
-            return (
-                -np.sum(z * z + np.log(2 * np.pi * (1 + stretched**2)), axis=1) / 2
-                - mode.log_volume
-            )
+        terms = self.log_terms(points)
+        top = terms.max(axis=0)
+        return top + np.log(np.exp(terms - top).sum(axis=0))
 
-        terms = np.array([of_mode(mode) for mode in self.modes]) + self.log_shares[:, None]
-        return np.logaddexp.reduce(terms, axis=0)
-
-    def counts(self, total: int) -> np.ndarray:
-        """Nodes for each component. The root of its share keeps a light one resolved."""
-        roots = np.exp(self.log_shares / 2) + 0.1
-        return np.diff(np.round(total * np.cumsum([0, *roots]) / roots.sum())).astype(int)
-
-    def adapted(self, scores: list[np.ndarray], log_ratios: list[np.ndarray]) -> "Proposal":
-        """Each component moved towards the moments of its part of the density."""
-        modes, log_masses = [], []
-        for mode, z, logs in zip(self.modes, scores, log_ratios, strict=True):
-            if not np.isfinite(total := np.logaddexp.reduce(logs, initial=-np.inf)):
-                modes.append(mode)
-                log_masses.append(-np.inf)
-                continue
-            modes.append(_matched(mode, z, self._stretched(z), np.exp(logs - total)))
-            log_masses.append(total - np.log(len(z)))
-        return (
-            _mixture(modes, self.log_shares + np.array(log_masses))
-            if np.isfinite(log_masses).any()
-            else self
-        )
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Each point follows the mixture, and together they are as even as Sobol's."""
+        sobol = scipy.stats.qmc.Sobol(self.centres.shape[1] + 2, seed=rng)
+        u = sobol.random_base2((int(count) - 1).bit_length())[:count] + 2.0**-31  # never 0
+        which = np.searchsorted(np.cumsum(self.shares)[:-1], u[:, 0])
+        spreads = np.sqrt(TUNING.dof / 2 / scipy.special.gammaincinv(TUNING.dof / 2, u[:, 1:2]))
+        steps = spreads * scipy.special.ndtri(u[:, 2:])
+        return self.centres[which] + np.einsum("nij,nj->ni", self.roots[which], steps)
 
 
-def _matched(mode: Mode, z: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Mode:
-    """The design's own moments, which should be 0 and I, are taken off to cancel its noise."""
-    dim, effective = z.shape[1], 1 / np.sum(weights**2)
-    trust = effective / (effective + dim * (dim + 1) / 4)
-    mean = weights @ points - z.mean(axis=0)
-    second = points.T @ (weights[:, None] * points) - z.T @ z / len(z)
-    values, vectors = np.linalg.eigh(np.eye(dim) + trust * (second - np.outer(mean, mean)))
-    root = mode.root @ vectors * np.sqrt(np.clip(values, *_VARIANCE_CHANGE))
-    return mode._replace(centre=mode.centre + trust * mode.root @ mean, root=root)
+def joined(mixtures: list[Mixture], shares: np.ndarray) -> Mixture:
+    centres, roots, within = zip(*mixtures, strict=True)
+    scaled = [each * share for each, share in zip(within, shares / shares.sum(), strict=True)]
+    return Mixture(*map(np.concatenate, (centres, roots, scaled)))
 
 
-def _mixture(modes: list[Mode], log_masses: np.ndarray) -> Proposal:
-    log_shares = scipy.special.log_softmax(log_masses)
-    kept = np.flatnonzero(log_shares >= np.log(_LEAST_SHARE))
-    return Proposal([modes[i] for i in kept], scipy.special.log_softmax(log_shares[kept]))
+def gaussian_fit(points: np.ndarray, weights: np.ndarray, guess: np.ndarray) -> Mixture:
+    """The moments under each row of weights, which count effective points.
+
+    The covariance `guess` counts as one point more, so none is singular.
+    """
+    counts = weights.sum(axis=1) + np.finfo(float).eps
+    centres = weights @ points / counts[:, None]
+    offsets = points - centres[:, None]
+    scatter = (offsets.mT * weights[:, None]) @ offsets + guess
+    roots = np.linalg.cholesky(scatter / (counts + 1)[:, None, None])
+    return Mixture(centres, roots, counts / counts.sum())
 
 
-def laplace_proposal(modes: list[Mode]) -> Proposal:
-    """With the shares that Laplace's method gives."""
-    return _mixture(modes, np.array([mode.height + mode.log_volume for mode in modes]))
+def fit_mixture(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> Mixture:
+    """By expectation-maximisation, for whitened points whose weights count effective points."""
+    dim = points.shape[1]
+    size = int(np.clip(weights.sum() / (dim * (dim + 3)), 1, TUNING.components))
+    centres = rng.choice(points, size, p=weights / weights.sum())
+    mixture = Mixture(centres, np.tile(np.eye(dim), (size, 1, 1)), np.full(size, 1 / size))
+    for _ in range(TUNING.em_steps):
+        members = scipy.special.softmax(mixture.log_terms(points, np.inf), axis=0)
+        mixture = gaussian_fit(points, members * weights, np.eye(dim))
+    return mixture

@@ -7,6 +7,7 @@ from jax import Array
 
 from kedict_jax.bq.automatic import integrate_ratios
 from kedict_jax.bq.evaluations import Evaluations, Integrand
+from kedict_jax.bq.evidence.sample import Sample
 from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import brief
 from kedict_jax.gp.posterior import MeanAndVariance
@@ -23,7 +24,10 @@ class Expectation(MeanAndVariance):
 
 
 class Part(NamedTuple):
-    """One component's normal scores, nodes, and ratios of the posterior to the proposal."""
+    """What a result stored by an earlier release holds for each mode, in place of a `Sample`.
+
+    These are normal scores, the nodes for them, and ratios of the posterior to the proposal.
+    """
 
     scores: np.ndarray
     nodes: np.ndarray
@@ -31,13 +35,20 @@ class Part(NamedTuple):
     plain: np.ndarray | None
 
 
-def integrate_parts(
-    parts: tuple[Part, ...], values: list[np.ndarray]
+def _expect_from_parts(
+    parts: tuple[Part, ...], calls: Evaluations, variance_of_z: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of the sum over the parts."""
-    found = [integrate_ratios(p.scores, v, p.plain) for p, v in zip(parts, values, strict=True)]
-    means, stds = np.stack(found, axis=1)
-    return means.sum(axis=0), (stds**2).sum(axis=0)
+    ratios = np.concatenate([part.ratios for part in parts])
+    found = calls.evaluate(np.concatenate([part.nodes for part in parts])[ratios > 0])
+    # About a rough mean, an error in Z hardly matters.
+    centre = np.average(found.astype(float), axis=0, weights=ratios[ratios > 0])
+    terms = np.zeros((len(ratios), found.shape[1]))
+    terms[ratios > 0] = ratios[ratios > 0, None] * (found - centre[None])
+    values = np.split(terms, np.cumsum([len(part.ratios) for part in parts])[:-1])
+    each = [integrate_ratios(p.scores, v, p.plain) for p, v in zip(parts, values, strict=True)]
+    shifts, stds = np.stack(each, axis=1)
+    shift = shifts.sum(axis=0)
+    return centre + shift, np.sqrt((stds**2).sum(axis=0) + shift**2 * variance_of_z)
 
 
 class LogEvidence(MeanAndVariance):
@@ -58,7 +69,7 @@ class LogEvidence(MeanAndVariance):
 
     nodes: Array
     values: Array
-    _parts: tuple[Part, ...]
+    _parts: Sample | tuple[Part, ...]
     converged: bool = static(default=True)
 
     _quantity = "log Z"
@@ -99,16 +110,11 @@ class LogEvidence(MeanAndVariance):
             return value.reshape(len(x), -1) if vectorized else value.ravel()
 
         calls = Evaluations(flattened, "g", vectorized)
-        ratios = np.concatenate([part.ratios for part in self._parts])
-        found = calls.evaluate(np.concatenate([part.nodes for part in self._parts])[ratios > 0])
-        # About a rough mean, an error in Z hardly matters.
-        centre = np.average(found.astype(float), axis=0, weights=ratios[ratios > 0])
-        terms = np.zeros((len(ratios), found.shape[1]))
-        terms[ratios > 0] = ratios[ratios > 0, None] * (found - centre[None])
-        ends = np.cumsum([len(part.ratios) for part in self._parts])[:-1]
-        shift, variance = integrate_parts(self._parts, np.split(terms, ends))
-        std = np.sqrt(variance + shift**2 * float(self.variance))
-        mean, std = (v.reshape(shapes[0]).astype(self.mean.dtype) for v in (centre + shift, std))
+        if isinstance(sample := self._parts, Sample):
+            found = sample.expect(calls.evaluate(sample.nodes[sample.is_inside]).astype(float))
+        else:
+            found = _expect_from_parts(sample, calls, float(self.variance))
+        mean, std = (v.reshape(shapes[0]).astype(self.mean.dtype) for v in found)
         return to_device(Expectation(mean, std**2, dof=self.dof).with_std(std))
 
     def __repr__(self) -> str:

@@ -10,6 +10,7 @@ from jax import Array
 
 from kedict_jax.bq.design import folded_lattice
 from kedict_jax.bq.evaluations import Evaluations
+from kedict_jax.bq.evidence.tuning import TUNING
 from kedict_jax.core.compiled import compiled
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.numerical import probe
@@ -40,21 +41,40 @@ _probes = compiled(probe)
 
 
 class Target:
-    """The unnormalised log posterior, in coordinates where the prior has a spread of about 1."""
+    """The unnormalised log posterior, in coordinates where the prior has a spread of about 1.
+
+    It starts with a look at the prior, and keeps all its `points` and their `heights`.
+    """
 
     def __init__(self, calls: Evaluations, prior: Measure, key: Array, first_count: int) -> None:
         self._calls, self._prior, self.dtype = calls, prior, float_type(prior)
         dim = prior.event_size
         self._place: Callable[[Num], tuple[Array, Array]] = lambda z: _from_scores(prior, z)
         u = folded_lattice(first_count, dim, key, np.dtype(float))
-        self.first_points = scipy.special.ndtri(u.points)
+        first = scipy.special.ndtri(u.points)
         try:
-            self.locate(self.first_points)
+            self.locate(first)
         except NotImplementedError:  # no quantiles, as with a mixture
             points = np.asarray(_probes(prior, key, first_count))
             centre, spread = points.mean(axis=0), mean_absolute_deviation(points)
             self._place = lambda t: _from_scaled(prior, t, centre, spread)
-            self.first_points = ((points - centre) / spread).astype(float)
+            first = ((points - centre) / spread).astype(float)
+        self.points, self.heights, self._penalties = np.zeros((0, dim)), np.zeros(0), np.zeros(0)
+        self._look_at(first)
+
+    def _look_at(self, first: np.ndarray) -> None:
+        """A very low value that recurs is a penalty. It may exceed true values far from a mode."""
+        self(first)
+        values = self._calls.values.ravel().astype(float)
+        levels, counts = np.unique(values, return_counts=True)
+        self._penalties = levels[(counts > 1) & (levels <= TUNING.highest_penalty)]
+        inside = np.flatnonzero(self.locate(first)[1] > -np.inf)
+        self.heights[inside[np.isin(values, self._penalties)]] = -np.inf
+        if not np.isfinite(self.heights).any():
+            raise ValueError(
+                f"log_likelihood is −inf at all of the first {len(first)} nodes, or a constant "
+                "penalty that stands for it: raise n"
+            )
 
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The user's points for these coordinates, and the log prior there."""
@@ -69,5 +89,7 @@ class Target:
                 raise ValueError(
                     f"log_likelihood must give one number for a point, got shape {values.shape[1:]}"
                 )
-            heights[inside] += values.ravel()
+            heights[inside] += np.where(np.isin(values, self._penalties), -np.inf, values).ravel()
+        self.points = np.vstack([self.points, points])
+        self.heights = np.append(self.heights, heights)
         return heights
