@@ -1,14 +1,28 @@
 """A surrogate and a proposal for each mode, which improve each other in rounds."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from kedict_jax.bq.evidence.modes import Mode
+from kedict_jax.bq.evidence.climb import Mode
 from kedict_jax.bq.evidence.proposal import Mixture, fit_mixture, gaussian_fit, joined
 from kedict_jax.bq.evidence.surrogate import Surrogate, fit_surrogate
-from kedict_jax.bq.evidence.tuning import TUNING
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    least_mass: float = 1e-6  # of the heaviest mode's: a lesser one is left to the others' tails
+    bulk: float = 0.95  # the share of the mass in which a surrogate has to be exact
+    defensive_share: float = 0.15  # of the nodes go to one wide component, which bounds the ratios
+    defensive_width: float = 2.0  # in stds of the posterior
+    draws: int = 2048  # from a surrogate: many more than a round has nodes
+    steps: int = 2  # for each surrogate, since one step cannot widen a proposal by much
+    trusted_std: float = 1.0  # in nats: a surrogate is lowered by any doubt beyond this
+
+
+ADAPTATION = Adaptation()
 
 
 def as_mixture(modes: list[Mode]) -> Mixture:
@@ -27,8 +41,10 @@ class Basin(NamedTuple):
 
 
 def _with_defence(frame: Mode, mixture: Mixture) -> Mixture:
-    wide = as_mixture([frame._replace(root=TUNING.defensive_width * frame.root)])
-    return joined([mixture, wide], np.array([1 - TUNING.defensive_share, TUNING.defensive_share]))
+    wide = as_mixture([frame._replace(root=ADAPTATION.defensive_width * frame.root)])
+    return joined(
+        [mixture, wide], np.array([1 - ADAPTATION.defensive_share, ADAPTATION.defensive_share])
+    )
 
 
 def _truncated(logs: np.ndarray) -> np.ndarray:
@@ -46,13 +62,14 @@ class Approximation:
     """Each point belongs to the mode that is nearest in that mode's own metric."""
 
     def __init__(self, modes: list[Mode], rng: np.random.Generator) -> None:
-        masses = np.array([mode.height + mode.log_volume for mode in modes])
-        kept = np.flatnonzero(masses - masses.max() > np.log(TUNING.least_mass))
-        self._peaks, self._rng = as_mixture([modes[i] for i in kept]), rng
-        depth = scipy.special.gammaincinv(len(modes[0].centre) / 2, TUNING.bulk)
+        dim = len(modes[0].centre)
+        heaviest = max(mode.log_mass for mode in modes)
+        kept = [m for m in modes if m.log_mass - heaviest > np.log(ADAPTATION.least_mass)]
+        self._peaks, self._rng = as_mixture(kept), rng
+        depth = scipy.special.gammaincinv(dim / 2, ADAPTATION.bulk)
         self.basins = [
-            Basin(mode, mode.height - depth, mass, _with_defence(mode, as_mixture([mode])))
-            for mode, mass in ((modes[i], masses[i]) for i in kept)
+            Basin(mode, mode.height - depth, mode.log_mass, _with_defence(mode, as_mixture([mode])))
+            for mode in kept
         ]
 
     def _owners(self, points: np.ndarray) -> np.ndarray:
@@ -84,17 +101,20 @@ class Approximation:
                 surrogate = fit_surrogate(
                     basin.frame, points[own], heights[own], basin.level, basin.surrogate
                 )
-                self.basins[index] = self._followed(index, basin, surrogate)
+                for _ in range(ADAPTATION.steps):
+                    self.basins[index] = self._followed(index, self.basins[index], surrogate)
 
     def _followed(self, index: int, basin: Basin, surrogate: Surrogate) -> Basin:
-        points = basin.proposal.draw(TUNING.draws, self._rng)
+        """The basin with the moments of the surrogate, and a proposal fitted to it."""
+        points = basin.proposal.draw(ADAPTATION.draws, self._rng)
         points = points[self._owners(points) == index]
         if not len(points):
             return basin
         heights, densities = surrogate(points), basin.proposal.log_density(points)
+        heights -= np.maximum(surrogate.std(points) - ADAPTATION.trusted_std, 0)
         weights, old, dim = _effective_weights(heights - densities), basin.frame, points.shape[1]
-        level = np.quantile(heights, 1 - TUNING.bulk, weights=weights, method="inverted_cdf")
-        log_mass = scipy.special.logsumexp(_truncated(heights - densities)) - np.log(TUNING.draws)
+        level = np.quantile(heights, 1 - ADAPTATION.bulk, weights=weights, method="inverted_cdf")
+        log_mass = scipy.special.logsumexp(_truncated(heights - densities), b=1 / ADAPTATION.draws)
         (centre,), (root,), _ = gaussian_fit(old.whiten(points), weights[None], np.eye(dim))
         frame = old._replace(centre=old.centre + old.root @ centre, root=old.root @ root)
         # A flattened surrogate sends the next nodes a little beyond the known mass.

@@ -1,17 +1,18 @@
-"""The steps of `log_evidence`: find the mass, fit a proposal to it, and integrate under that."""
+"""The steps of `log_evidence`: find the mass, learn a model of it, and correct its integral."""
 
 import warnings
+from dataclasses import dataclass
 
 import jax
 import numpy as np
 from jax import Array
 
 from kedict_jax.bq.evaluations import Evaluations, Integrand
-from kedict_jax.bq.evidence.modes import Mode, find_modes, stencil_size
+from kedict_jax.bq.evidence.approximation import ADAPTATION, Approximation
+from kedict_jax.bq.evidence.climb import Mode, stencil_size
+from kedict_jax.bq.evidence.modes import find_modes
 from kedict_jax.bq.evidence.result import LogEvidence
 from kedict_jax.bq.evidence.sample import Sample, draw_sample
-from kedict_jax.bq.evidence.tuning import TUNING
-from kedict_jax.bq.evidence.approximation import Approximation
 from kedict_jax.bq.evidence.target import Target
 from kedict_jax.core.arrays import as_count, default_key
 from kedict_jax.core.pytree import owners
@@ -25,7 +26,17 @@ from kedict_jax.runtime.staging import to_device
 from kedict_jax.runtime.tracing import is_direct_call
 
 
-DBG = {}
+@dataclass(frozen=True)
+class Budget:
+    most_looks: float = 0.45  # of all nodes may go on looking for one with any mass
+    learning: float = 0.55  # of those left after the search: they shrink the others' variance
+    rounds: int = 4  # a ridge is followed a little further in each
+    least_effective_nodes: float = 10.0  # fewer cannot show their own variance
+
+
+BUDGET = Budget()
+
+
 def log_evidence(
     log_likelihood: Integrand,
     prior: MeasureLike,
@@ -37,15 +48,17 @@ def log_evidence(
 ) -> LogEvidence:
     """The logarithm of Z = ∫ exp(log_likelihood) d(prior), from values of the log-likelihood alone.
 
-    It looks at the prior, climbs to each mode that it sees, and fits a proposal q to them. Then it
-    integrates likelihood × prior / q under q by Bayesian quadrature. It serves up to about ten
-    dimensions. A mode whose slopes none of the first nodes touches is missed.
+    It looks at the prior, climbs to each mode that it sees, and fits a Gaussian process to the log
+    posterior there. Fresh nodes then correct the integral of that model, and give the interval. It
+    serves up to about ten dimensions. A mode whose slopes none of the first nodes touches is
+    missed, with no warning.
 
     Args:
-        log_likelihood: Maps one point, a NumPy value, to a number or −inf. It may use JAX.
+        log_likelihood: Maps one point, a NumPy value, to a number or −inf. It may use JAX. A huge
+            negative number serves as well as −inf.
         prior: A measure with a density.
         n: The most evaluations. The default is 128 (d + 1).
-        key: A random key or a seed, which shifts the nodes.
+        key: A random key or a seed, which varies the nodes.
         vectorized: Whether `log_likelihood` takes a batch of points instead.
         progress: Whether to show a bar.
 
@@ -71,18 +84,16 @@ def log_evidence(
             log_likelihood, "log_likelihood", vectorized, advance, is_logarithm=True
         )
         with calls.kept_on_failure():
-            target = Target(calls, prior, key, round(TUNING.first_look * n))
             rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-            modes = _find_modes(target, calls, n)
+            target = Target(calls, prior, round(BUDGET.most_looks * n), key, rng)
+            modes = find_modes(target, n)
             model = Approximation(modes, rng)
-            batch = int((1 - TUNING.final_share) * (n - calls.count) / TUNING.rounds)
-            for _ in range(TUNING.rounds):
+            batch = max(int(BUDGET.learning * (n - calls.count) / BUDGET.rounds), 1)
+            for _ in range(BUDGET.rounds):
                 target(model.proposal.draw(batch, rng))
                 model.learn(target.points, target.heights)
-            masses = model.log_mass
-            sample, mean, unseen = draw_sample(target, model, n - calls.count, rng)
-            DBG.update(unseen=unseen, var=sample.total()[1], ess=sample.ratios.sum()**2/(sample.ratios**2).sum(), count=len(sample.ratios), gap=mean-masses, after=model.log_mass-mean, conv=[m.converged for m in modes], nb=len(model.basins), plain=sample.ratios.var()/len(sample.ratios), pm=np.log(sample.ratios.mean()), cheap=sample.moments[:,0].var(ddof=1)/8)
-            return _conclude(sample, mean, calls, target.dtype)
+            sample, mean = draw_sample(target, model, n - calls.count, rng)
+            return _conclude(sample, mean, modes, calls)
 
 
 def _check_prior(prior: Measure) -> None:
@@ -97,24 +108,25 @@ def _check_prior(prior: Measure) -> None:
         raise ValueError(f"log_evidence needs a normalised prior with a density, got {prior!r:.80}")
 
 
-def _find_modes(target: Target, calls: Evaluations, n: int) -> list[Mode]:
-    def may_spend(count: int, is_first: bool) -> bool:
-        share = TUNING.up_to_first_mode if is_first else TUNING.up_to_last_mode
-        return len(target.points) + count <= share * n
-
-    eps = max(float(np.finfo(dtype).eps) for dtype in (calls.values.dtype, target.dtype))
-    return find_modes(target, target.points, target.heights, may_spend, eps)
-
-
-def _conclude(sample: Sample, mean: float, calls: Evaluations, dtype: np.dtype) -> LogEvidence:
+def _conclude(sample: Sample, mean: float, modes: list[Mode], calls: Evaluations) -> LogEvidence:
     variance, ratios = sample.total()[1], sample.ratios
-    least = min(TUNING.least_effective_nodes, len(ratios) / 5)
-    converged = bool(ratios.sum() ** 2 >= least * np.sum(ratios**2))
-    if not converged:
-        warnings.warn("log_evidence found the mass in too few nodes: raise n", RuntimeWarning, stacklevel=3)
+    least = min(BUDGET.least_effective_nodes, len(ratios) / 5)
+    doubts = {
+        # The rounds finish a climb that ends near the mass, but not one that is left far below it.
+        "did not reach the top of a mode": any(
+            not mode.converged and mode.log_mass < mean + np.log(ADAPTATION.least_mass)
+            for mode in modes[1:]
+        ),
+        "found the mass in too few nodes": ratios.sum() ** 2 < least * np.sum(ratios**2),
+    }
+    for doubt in (text for text, holds in doubts.items() if holds):
+        warnings.warn(f"log_evidence {doubt}: raise n", RuntimeWarning, stacklevel=3)
     # Each value carries the rounding of the log-likelihood.
     rounding = float(np.finfo(calls.values.dtype).eps) * abs(mean)
-    fields = mean, variance + rounding**2, calls.nodes, calls.values.ravel()
     with np.errstate(over="ignore"):  # a penalty beyond float32 becomes −inf
-        mean, variance, nodes, values = to_device([np.asarray(field, dtype) for field in fields])
+        fields = mean, variance + np.square(rounding), calls.nodes, calls.values.ravel()
+        mean, variance, nodes, values = to_device(
+            [np.asarray(x, calls.nodes.dtype) for x in fields]
+        )
+    converged = not any(doubts.values())
     return LogEvidence(mean, variance, nodes, values, sample, converged, dof=len(ratios) - 1)

@@ -1,12 +1,46 @@
-"""Finding the modes of a log density, from a first look at it."""
+"""Finding the modes of a posterior, from a first look at the prior."""
 
 import itertools
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from kedict_jax.bq.evidence.climb import LogDensity, Mode, climb, stencil_size
-from kedict_jax.bq.evidence.tuning import TUNING
+from kedict_jax.bq.evidence.climb import CLIMB, Climber, LogDensity, Mode, stencil_size
+from kedict_jax.bq.evidence.target import Target
+
+
+@dataclass(frozen=True)
+class Search:
+    """The first three are shares of the whole budget."""
+
+    look: float = 0.15  # for one look at the prior
+    up_to_first_mode: float = 0.6  # nothing can be integrated without it
+    up_to_last_mode: float = 0.5  # the others may not exist
+    highest_penalty: float = -1e5  # a plateau above this may be the likelihood itself
+
+
+SEARCH = Search()
+
+
+def _penalty_among(values: np.ndarray) -> float:
+    """The very low value that recurs most, or else −inf."""
+    low = values[np.isfinite(values) & (values <= SEARCH.highest_penalty)]
+    levels, counts = np.unique(low, return_counts=True)
+    return levels[counts.argmax()] if counts.max(initial=0) > 1 else -np.inf
+
+
+def _look(target: Target, n: int) -> float:
+    """Looks at the prior until a node has mass, and returns the value that marks none."""
+    count = round(SEARCH.look * n)
+    for start in range(0, len(target.draws) - count + 1, count):
+        target(target.draws[start : start + count])
+        penalty = _penalty_among(target.values)
+        if np.any(np.isfinite(target.values) & (target.values != penalty)):
+            return penalty
+    raise ValueError(
+        f"log_likelihood is {'−inf' if penalty == -np.inf else f'the constant {penalty:g} or −inf'}"
+        f" at all of the first {len(target.points)} nodes: raise n, or narrow the prior"
+    )
 
 
 def _is_on_slope_of(density: LogDensity, point: np.ndarray, height: float, mode: Mode) -> bool:
@@ -21,30 +55,31 @@ def _is_explained_by(point: np.ndarray, height: float, mode: Mode) -> bool:
     return bool(mode.height - height >= 0.4 * np.sum(mode.whiten(point) ** 2) - 0.5)
 
 
-def find_modes(
-    density: LogDensity,
-    points: np.ndarray,
-    heights: np.ndarray,
-    may_spend: Callable[[int, bool], bool],
-    eps: float,
-) -> list[Mode]:
-    """Climb from the highest point, then from each that a valley parts from the known modes.
+def find_modes(target: Target, n: int) -> list[Mode]:
+    """Climb from the highest point, then from each that a valley parts from the known modes."""
+    penalty, modes = _look(target, n), list[Mode]()
 
-    `may_spend(count, is_first)` says whether the budget has room for more values.
-    """
-    modes: list[Mode] = []
-    dim = points.shape[1]
-    order = np.argsort(-heights)[: np.isfinite(heights).sum()]
-    anchor = points[order[: len(points) // 10 + 1]].mean(axis=0)
-    for i in order:
-        point, height = points[i], heights[i]
+    def density(points: np.ndarray) -> np.ndarray:
+        """A penalty may exceed the true values far from a mode, and must not attract the climb."""
+        heights = target(points)
+        return np.where(target.values[-len(points) :] == penalty, -np.inf, heights)
+
+    def may_spend(count: int) -> bool:
+        share = SEARCH.up_to_last_mode if modes else SEARCH.up_to_first_mode
+        return len(target.points) + count <= share * n
+
+    points, heights = target.points, np.where(target.values == penalty, -np.inf, target.heights)
+    order, dim = np.argsort(-heights)[: np.isfinite(heights).sum()], points.shape[1]
+    climber = Climber(density, may_spend, target.eps)
+    for point, height in zip(points[order], heights[order], strict=True):
         if any(_is_explained_by(point, height, mode) for mode in modes):
             continue
-        if modes and not may_spend(2 * stencil_size(dim) + TUNING.trials, False):
+        if modes and not may_spend(2 * stencil_size(dim) + CLIMB.trials):
             break
         if any(_is_on_slope_of(density, point, height, mode) for mode in modes):
             continue
-        start = Mode(point, TUNING.first_std * np.eye(dim), height)
-        found = climb(density, start, anchor if not modes else point, modes, lambda count: may_spend(count, not modes), eps)
+        # The centre of the best nodes lies well inside a convex support.
+        anchor = point if modes else points[order[: len(points) // 10 + 1]].mean(axis=0)
+        found = climber.climb(point, height, anchor, modes)
         modes += [] if found is None else [found]
     return modes

@@ -1,11 +1,26 @@
 """A mixture of Student laws that follows the mass of a posterior, and has heavier tails."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from kedict_jax.bq.evidence.tuning import TUNING
+
+@dataclass(frozen=True)
+class Shape:
+    dof: float = 5.0  # tails heavier than most posteriors', which waste few nodes on a Gaussian
+    components: int = 5  # at most, for one mode: enough to follow a bend
+    em_steps: int = 8  # a proposal need only be near
+
+
+SHAPE = Shape()
+
+
+def even_cube(count: int, dim: int, rng: np.random.Generator) -> np.ndarray:
+    """Scrambled Sobol points in the open unit cube."""
+    points = scipy.stats.qmc.Sobol(dim, seed=rng).random_base2((count - 1).bit_length())
+    return points[:count] + 2.0**-31
 
 
 class Mixture(NamedTuple):
@@ -15,7 +30,7 @@ class Mixture(NamedTuple):
     roots: np.ndarray
     shares: np.ndarray
 
-    def log_terms(self, points: np.ndarray, dof: float = TUNING.dof) -> np.ndarray:
+    def log_terms(self, points: np.ndarray, dof: float = SHAPE.dof) -> np.ndarray:
         """Each component's log density times its share, as (components, points)."""
         dim = points.shape[1]
         white = (points - self.centres[:, None]) @ np.linalg.inv(self.roots).mT
@@ -33,10 +48,9 @@ class Mixture(NamedTuple):
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Each point follows the mixture, and together they are as even as Sobol's."""
-        sobol = scipy.stats.qmc.Sobol(self.centres.shape[1] + 2, seed=rng)
-        u = sobol.random_base2((int(count) - 1).bit_length())[:count] + 2.0**-31  # never 0
+        u = even_cube(count, self.centres.shape[1] + 2, rng)
         which = np.searchsorted(np.cumsum(self.shares)[:-1], u[:, 0])
-        spreads = np.sqrt(TUNING.dof / 2 / scipy.special.gammaincinv(TUNING.dof / 2, u[:, 1:2]))
+        spreads = np.sqrt(SHAPE.dof / 2 / scipy.special.gammaincinv(SHAPE.dof / 2, u[:, 1:2]))
         steps = spreads * scipy.special.ndtri(u[:, 2:])
         return self.centres[which] + np.einsum("nij,nj->ni", self.roots[which], steps)
 
@@ -63,10 +77,10 @@ def gaussian_fit(points: np.ndarray, weights: np.ndarray, guess: np.ndarray) -> 
 def fit_mixture(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> Mixture:
     """By expectation-maximisation, for whitened points whose weights count effective points."""
     dim = points.shape[1]
-    size = int(np.clip(weights.sum() / (dim * (dim + 3)), 1, TUNING.components))
+    size = int(np.clip(weights.sum() / (dim * (dim + 3)), 1, SHAPE.components))
     centres = rng.choice(points, size, p=weights / weights.sum())
     mixture = Mixture(centres, np.tile(np.eye(dim), (size, 1, 1)), np.full(size, 1 / size))
-    for _ in range(TUNING.em_steps):
+    for _ in range(SHAPE.em_steps):
         members = scipy.special.softmax(mixture.log_terms(points, np.inf), axis=0)
         mixture = gaussian_fit(points, members * weights, np.eye(dim))
     return mixture

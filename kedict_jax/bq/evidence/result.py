@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from kedict_jax.bq.automatic import integrate_ratios
+from kedict_jax.bq.automatic import from_data
 from kedict_jax.bq.evaluations import Evaluations, Integrand
 from kedict_jax.bq.evidence.sample import Sample
 from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import brief
 from kedict_jax.gp.posterior import MeanAndVariance
+from kedict_jax.measures import Gaussian
 from kedict_jax.runtime.staging import to_device
 
 
@@ -36,7 +37,7 @@ class Part(NamedTuple):
 
 
 def _expect_from_parts(
-    parts: tuple[Part, ...], calls: Evaluations, variance_of_z: float
+    parts: tuple[Part, ...], calls: Evaluations
 ) -> tuple[np.ndarray, np.ndarray]:
     ratios = np.concatenate([part.ratios for part in parts])
     found = calls.evaluate(np.concatenate([part.nodes for part in parts])[ratios > 0])
@@ -45,10 +46,10 @@ def _expect_from_parts(
     terms = np.zeros((len(ratios), found.shape[1]))
     terms[ratios > 0] = ratios[ratios > 0, None] * (found - centre[None])
     values = np.split(terms, np.cumsum([len(part.ratios) for part in parts])[:-1])
-    each = [integrate_ratios(p.scores, v, p.plain) for p, v in zip(parts, values, strict=True)]
-    shifts, stds = np.stack(each, axis=1)
-    shift = shifts.sum(axis=0)
-    return centre + shift, np.sqrt((stds**2).sum(axis=0) + shift**2 * variance_of_z)
+    normal = Gaussian(np.zeros(parts[0].scores.shape[1]), std=1.0)
+    each = [from_data(normal, p.scores, v) for p, v in zip(parts, values, strict=True)]
+    shifts, stds = np.array([(post.mean, post.std) for post in each], float).swapaxes(0, 1)
+    return centre + shifts.sum(axis=0), np.linalg.norm(stds, axis=0)
 
 
 class LogEvidence(MeanAndVariance):
@@ -113,7 +114,7 @@ class LogEvidence(MeanAndVariance):
         if isinstance(sample := self._parts, Sample):
             found = sample.expect(calls.evaluate(sample.nodes[sample.is_inside]).astype(float))
         else:
-            found = _expect_from_parts(sample, calls, float(self.variance))
+            found = _expect_from_parts(sample, calls)
         mean, std = (v.reshape(shapes[0]).astype(self.mean.dtype) for v in found)
         return to_device(Expectation(mean, std**2, dof=self.dof).with_std(std))
 

@@ -6,14 +6,28 @@ poor those are, and the scatter of the residuals shows its error.
 
 import itertools
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from kedict_jax.bq.evidence.approximation import Approximation, as_mixture
 from kedict_jax.bq.evidence.target import Target
-from kedict_jax.bq.evidence.tuning import TUNING
+
+
+@dataclass(frozen=True)
+class Sampling:
+    replicates: int = 8  # of the surrogate's own integral, whose scatter gives its error
+    draws: int = 2048  # in each: that error is then about 1e-4
+    most_control: float = 10.0  # the fresh nodes cannot check a mass that they seldom hit
+    safety: float = 1.5  # residuals are heavy-tailed, so a sample mostly shows too small a std
+    least_ratio: float = 1e-12  # of the largest: below it `expect` does not call g
+    degree: int = 4  # of the polynomials that stand in for g
+    most_features: int = 300  # bounds their time and memory
+
+
+SAMPLING = Sampling()
 
 
 class Sample(NamedTuple):
@@ -37,20 +51,26 @@ class Sample(NamedTuple):
     controls: np.ndarray
     moments: np.ndarray
 
-    def integral(self, values: np.ndarray, coefficients: np.ndarray, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance for values at the fresh nodes, and a polynomial `fitted` to them."""
+    def integral(
+        self, values: np.ndarray, coefficients: np.ndarray, fitted: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance for values at the fresh nodes, with a polynomial as control."""
         residuals = self.ratios[:, None] * values - self.controls[:, None] * fitted
         known = self.moments @ coefficients
         variance = sum(terms.var(axis=0, ddof=1) / len(terms) for terms in (residuals, known))
-        return residuals.mean(axis=0) + known.mean(axis=0), TUNING.safety**2 * variance
+        return residuals.mean(axis=0) + known.mean(axis=0), SAMPLING.safety**2 * variance
 
     def total(self) -> tuple[float, float]:
+        """The mean and variance of Z."""
         one = np.ones((len(self.ratios), 1))
         (mean,), (variance,) = self.integral(one, np.eye(self.features.shape[1], 1), one)
         return mean, variance
 
     def expect(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and std of each column of values, which are given at the nodes inside."""
+        """The mean and std of each column of values, which are given at the nodes inside.
+
+        The control is the surrogate times a polynomial, of the degree that leaves least variance.
+        """
         fresh, inside = slice(-len(self.ratios), None), self.is_inside
         unit = np.maximum(np.ptp(values, axis=0), np.finfo(float).tiny)
         origin = np.median(values, axis=0)
@@ -64,7 +84,8 @@ class Sample(NamedTuple):
             fitted = self.features @ coefficients
             # Each node is judged by the polynomial that the others give.
             leverages = np.einsum("ij,ji->i", self.features[inside, :size], inverse)[:, None]
-            fitted[inside] = scaled[inside] - (scaled - fitted)[inside] / np.maximum(1 - leverages, 1e-8)
+            misses = (scaled - fitted)[inside] / np.maximum(1 - leverages, 1e-8)
+            fitted[inside] = scaled[inside] - misses
             mean = self.integral(scaled[fresh], coefficients, fitted[fresh])[0]
             coefficients[0] -= mean  # about the mean, the error of Z cancels
             variance = self.integral(scaled[fresh] - mean, coefficients, fitted[fresh] - mean)[1]
@@ -82,60 +103,63 @@ def _polynomials(u: np.ndarray, degree: int) -> np.ndarray:
     return np.array(list(columns.values())).T
 
 
+def _controls(model: Approximation, points: np.ndarray, log_proposal: np.ndarray) -> np.ndarray:
+    """The surrogate over the proposal, in units of the surrogate's mass."""
+    logs = model(points) - model.log_mass - log_proposal
+    return np.exp(np.minimum(logs, np.log(SAMPLING.most_control)))
+
+
+def _moments(
+    model: Approximation, features_at: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator
+) -> np.ndarray:
+    """Independent estimates of the features' integrals under the surrogate, as rows.
+
+    Gaussians near the surrogate have known masses, and so serve as its own control variates.
+    """
+    proposal, frames = model.proposal, as_mixture([basin.frame for basin in model.basins])
+    terms, excesses = [], []
+    for _ in range(SAMPLING.replicates):
+        points = proposal.draw(SAMPLING.draws, rng)
+        logs = proposal.log_density(points)
+        terms.append(_controls(model, points, logs)[:, None] * features_at(points))
+        gaussians = np.vstack([each.log_terms(points, np.inf) for each in (frames, proposal)])
+        excesses.append(np.exp(gaussians - logs).T - np.append(frames.shares, proposal.shares))
+    centred = np.vstack(excesses) - np.mean(excesses, axis=(0, 1))
+    slopes = np.linalg.pinv(centred.T @ centred) @ (centred.T @ np.vstack(terms))
+    return np.mean(terms, axis=1) - np.mean(excesses, axis=1) @ slopes
+
+
 def draw_sample(
     target: Target, model: Approximation, count: int, rng: np.random.Generator
 ) -> tuple[Sample, float]:
     """A sample with `count` fresh nodes, and the logarithm of its estimate of Z."""
-    proposal = model.proposal
-    shift = model.log_mass
-
-    def controls_at(points: np.ndarray, densities: np.ndarray) -> np.ndarray:
-        """Capped, since the fresh nodes could not check a mass that they are unlikely to hit."""
-        return np.exp(np.minimum(model(points) - densities - shift, np.log(TUNING.most_ratio)))
-
-    is_bulk = target.heights >= min(basin.level for basin in model.basins)
-    earlier = target.points[is_bulk][-TUNING.most_nodes :]
-    fresh = proposal.draw(count, rng)
-    heights, densities = target(fresh), proposal.log_density(fresh)
-    if not np.isfinite(heights).any():
+    earlier = target.points[target.heights >= min(basin.level for basin in model.basins)]
+    fresh = model.proposal.draw(count, rng)
+    log_proposal = model.proposal.log_density(fresh)
+    logs = target(fresh) - log_proposal
+    if (top := logs.max()) == -np.inf:
         raise ValueError("log_likelihood is −inf at every node around its own maximum")
-    excess = (heights - densities).max() - shift
-    lift = np.exp(min(-excess, 100))
-    ratios = np.exp(heights - densities - shift - excess)
-    points = np.vstack([earlier, fresh])
-    is_inside = np.append(np.ones(len(earlier), bool), ratios > 1e-12 * ratios.max())
+    ratios, points = np.exp(logs - top), np.vstack([earlier, fresh])
+    is_inside = np.append(np.ones(len(earlier), bool), ratios > SAMPLING.least_ratio)
 
     dim = points.shape[1]
-    sizes = np.array([math.comb(dim + order, dim) for order in range(TUNING.degree + 1)])
-    sizes = sizes[sizes <= max(is_inside.sum() / 3, 1)]
-    centre, spread = points[is_inside].mean(axis=0), points[is_inside].std(axis=0) + 1e-300
+    sizes = np.array([math.comb(dim + order, dim) for order in range(SAMPLING.degree + 1)])
+    sizes = sizes[sizes <= np.clip(is_inside.sum() / 3, 1, SAMPLING.most_features)]
+    centre, spread = points[is_inside].mean(axis=0), points[is_inside].std(axis=0)
 
     def features_at(points: np.ndarray) -> np.ndarray:
-        return _polynomials((points - centre) / spread, len(sizes) - 1)
+        return _polynomials((points - centre) / np.where(spread > 0, spread, 1), len(sizes) - 1)
 
-    gaussians = as_mixture([basin.frame for basin in model.basins])
-    moments = []
-    for _ in range(TUNING.replicates):
-        cheap = proposal.draw(TUNING.draws, rng)
-        logs = proposal.log_density(cheap)
-        known = np.vstack([gaussians.log_terms(cheap, np.inf), proposal.log_terms(cheap, np.inf)])
-        known = np.exp(known - logs) - np.append(gaussians.shares, proposal.shares)[:, None]
-        moments.append((known.T, controls_at(cheap, logs)[:, None] * features_at(cheap)))
-    known, terms = map(np.array, zip(*moments, strict=True))
-    flat = known.reshape(-1, known.shape[-1])
-    flat = flat - flat.mean(axis=0)
-    slopes = np.linalg.pinv(flat.T @ flat) @ (flat.T @ terms.reshape(len(flat), -1))
-    moments = (terms.mean(axis=1) - known.mean(axis=1) @ slopes) * lift
-
-    controls = controls_at(fresh, densities) * lift
-    nodes = target.locate(points)[0]
-    sample = Sample(nodes, is_inside, features_at(points), sizes, ratios, controls, moments)
+    controls, moments = _controls(model, fresh, log_proposal), _moments(model, features_at, rng)
+    nodes, features = target.nodes_at(points), features_at(points)
+    plain = Sample(nodes, is_inside, features, sizes, ratios, 0 * controls, 0 * moments)
+    unit = np.exp(min(model.log_mass - top, 100))
+    helped = plain._replace(controls=unit * controls, moments=unit * moments)
+    # The surrogate is dropped only if it clearly harms, since a close choice would bias the mean.
+    total, variance = helped.total()
+    sample = helped if total > 0 and variance < 2 * plain.total()[1] else plain
     total = sample.total()[0]
-    plain = sample._replace(controls=0 * controls, moments=0 * moments)
-    if not total > 0 or plain.total()[1] < sample.total()[1] / 2:
-        sample, total, lift = plain, ratios.mean(), lift
-    before = controls_at(cheap, logs)
-    model.learn(target.points, target.heights)
-    unseen = np.var((controls_at(cheap, logs) - before) * lift / total) / count
-    scaled = {name: getattr(sample, name) / total for name in ("ratios", "controls", "moments")}
-    return sample._replace(**scaled), shift + excess + np.log(total), unseen
+    scaled = sample._replace(
+        ratios=ratios / total, controls=sample.controls / total, moments=sample.moments / total
+    )
+    return scaled, top + np.log(total)
