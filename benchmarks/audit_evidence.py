@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import posteriors
 from scipy import special, stats
 from timing import header, row
 
@@ -248,6 +249,9 @@ class Outcome(NamedTuple):
     chance_covered: bool
 
 
+REFUSED = Outcome(np.nan, np.nan, False, np.nan, 0.0, False)
+
+
 def draw(kind, seed):
     rng = np.random.default_rng([seed, zlib.crc32(kind.encode())])
     return KINDS[kind](rng, DIMENSIONS[seed % len(DIMENSIONS)])
@@ -270,7 +274,12 @@ def trial(kind, seed):
     log_likelihood = functools.partial(in_precision, problem.log_likelihood, seed % 4 != 3)
     with enable_x64(seed % 2 == 0), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "log_evidence")
-        found = bq.log_evidence(log_likelihood, problem.prior(), key=seed, vectorized=True)
+        try:
+            found = bq.log_evidence(log_likelihood, problem.prior(), key=seed, vectorized=True)
+        except ValueError as error:
+            if "at all of the first" not in str(error):
+                raise
+            return REFUSED
         means = covers(found.expect(lambda x: x, vectorized=True), problem.mean)
         chance = covers(found.expect(problem.event, vectorized=True), problem.chance)
         mean, (low, high) = float(found.mean), map(float, found.interval())
@@ -284,18 +293,19 @@ def trial(kind, seed):
 
 def summarise(kind, outcomes):
     error, half_width, converged, sobol_error, means, chances = np.array(outcomes, float).T
-    rmse = np.sqrt(np.mean(error**2))
+    rmse = np.sqrt(np.nanmean(error**2))
     # Sobol's points over the prior mostly miss the mass. A miss counts as at most 100 nats.
-    sobol = np.sqrt(np.mean(np.minimum(abs(sobol_error), 100) ** 2))
+    sobol = np.sqrt(np.nanmean(np.minimum(abs(sobol_error), 100) ** 2))
     row(
         kind,
         f"{np.mean(abs(error) <= half_width):.0%}",
         f"{converged.mean():.0%}",
         int(np.sum(converged * (abs(error) > 10 * half_width))),
-        f"{rmse:.1e}",
+        f"{np.nanmedian(abs(error)):.0e}",
+        f"{rmse:.0e}",
         f"{rmse / sobol:.0e}",
-        f"{np.median(half_width) / rmse:.2g}",
-        f"{np.median(half_width / np.maximum(abs(error), 1e-16)):.1f}",
+        f"{np.nanmedian(half_width) / sobol:.0e}",
+        f"{np.nanmedian(half_width / np.maximum(abs(error), 1e-16)):.1f}",
         f"{means.mean():.0%}",
         f"{chances.mean():.0%}",
     )
@@ -308,15 +318,31 @@ def report(seeds):
         "covered",
         "converged",
         "far off",
+        "median error",
         "RMSE",
-        "over Sobol's",
-        "half-width / RMSE",
+        "RMSE / Sobol's",
+        "half-width / Sobol's",
         "half-width / error",
         "E x covered",
         "chance covered",
     )
     for kind in KINDS:
-        summarise(kind, [trial(kind, seed) for seed in seeds])
+        outcomes = [trial(kind, seed) for seed in seeds]
+        summarise(kind, outcomes)
+        if refused := sum(outcome is REFUSED for outcome in outcomes):
+            row(f"{kind}: {refused} refused, as no node had mass")
+
+
+def report_models(seeds):
+    """Prints a row for each of the fixed models, where a seed varies only the nodes."""
+    header("model", "d", "n", "RMSE", "covered", "E x covered")
+    for case in [*posteriors.cases(), *posteriors.held_out()]:
+        runs = [bq.log_evidence(case.log_likelihood, case.prior, case.n, seed) for seed in seeds]
+        rmse = np.sqrt(np.mean([(float(run.mean) - case.exact) ** 2 for run in runs]))
+        covered = np.mean([covers(run, case.exact) for run in runs])
+        means = np.mean([covers(run.expect(lambda x: x), case.mean) for run in runs])
+        cells = f"{rmse:.1e}", f"{covered:.0%}", f"{means:.0%}"
+        row(case.name, case.prior.event_size, case.n, *cells)
 
 
 if __name__ == "__main__":
@@ -325,3 +351,4 @@ if __name__ == "__main__":
     parser.add_argument("--count", type=int, default=56, help="problems of each kind")
     options = parser.parse_args()
     report(range(options.first, options.first + options.count))
+    report_models(range(options.first, options.first + 10))

@@ -1,6 +1,7 @@
 import math
 import pickle
 
+import audit_evidence
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,8 @@ from scipy import integrate, special, stats
 
 from kedict_jax import bq
 from kedict_jax import measures as M
+from kedict_jax.bq.evidence import Part
+from kedict_jax.core.pytree import rebuilt
 from kedict_jax.runtime.releases import enable_x64
 
 NORMAL = M.Gaussian(0.0, std=1.0)
@@ -74,6 +77,75 @@ def test_a_likelihood_that_is_zero_on_one_side():
     check(found, 2 + special.log_ndtr(-2.2), 0.3)
 
 
+@pytest.mark.parametrize(
+    ("kind", "seed", "error"),
+    [
+        ("skewed", 4, 0.05),
+        ("log-odds", 4, 0.02),
+        ("heavy-tailed", 2, 0.03),
+        ("kinked", 2, 0.05),
+        ("constrained by a penalty", 1, 0.2),
+        ("curved", 2, 0.05),
+        ("funnel", 2, 0.02),
+        ("far in the prior's tail", 2, 0.005),
+    ],
+)
+def test_a_part_of_the_audit(kind, seed, error):
+    outcome = audit_evidence.trial(kind, seed)
+    assert outcome.converged and abs(outcome.error) <= outcome.half_width < error
+
+
+@pytest.mark.parametrize("penalty", [-math.inf, -1e10, -1e300])
+@pytest.mark.parametrize("std", [0.2, 1e-6])
+def test_a_penalty_stands_for_minus_infinity(penalty, std):
+    """With the smaller std, true values far from the mode lie below −1e10."""
+
+    def log_likelihood(t):
+        return np.where(t[:, 0] > t[:, 1], -np.sum(t * t, axis=1) / (2 * std**2), penalty)
+
+    found = bq.log_evidence(log_likelihood, M.Gaussian(np.zeros(2), std=1.0), vectorized=True)
+    check(found, math.log(std**2 / (1 + std**2) / 2), 0.15)
+
+
+def test_a_low_plateau_is_not_a_penalty():
+    found = bq.log_evidence(lambda x: -1e6 + (x > 1), NORMAL, 128)
+    check(found, -1e6 + math.log1p((math.e - 1) * special.ndtr(-1)), 0.15)
+
+
+def test_the_first_look_goes_on_until_it_finds_mass():
+    found = bq.log_evidence(lambda x: 0.0 if x > 2.2 else -math.inf, NORMAL, 256, key=1)
+    assert np.isinf(found.values[:38]).all()
+    check(found, special.log_ndtr(-2.2), 0.2)
+
+
+@pytest.mark.parametrize("centre", [-150.0, 30.0])
+def test_a_posterior_beyond_the_quantiles_of_float32(centre):
+    with enable_x64(False):
+        found = bq.log_evidence(lambda x: -2 * (x - centre) ** 2, M.Laplace(0.0, 1.0), 128)
+        check(found, 1 / 8 - abs(centre) + math.log(math.pi / 8) / 2, 1e-2)
+
+
+def test_a_prior_whose_map_has_no_inverse():
+    prior = M.Pushforward(M.Exponential(1.0), lambda x: 2 * x)
+    with enable_x64(False):
+        check(bq.log_evidence(lambda x: 0.1 * x, prior, 128), -math.log(0.8), 1e-2)
+
+
+def test_a_climb_that_runs_out_of_nodes_warns():
+    def rosenbrock(x):
+        return -1e8 * (x[1] - x[0] ** 2) ** 2 - 1e3 * (x[0] - 2) ** 2
+
+    with pytest.warns(RuntimeWarning, match="raise n"):
+        assert not bq.log_evidence(rosenbrock, M.Gaussian(np.zeros(2), std=1.0), 32).converged
+
+
+def test_a_result_of_an_earlier_release_gives_expectations():
+    scores = special.ndtri((np.arange(16) + 0.5) / 16)[:, None]
+    parts = (Part(scores, 3 + 2 * scores[:, 0], np.ones(16), None),)
+    stored = rebuilt(bq.log_evidence(lambda x: -x * x, NORMAL, 32), _parts=parts)
+    assert_allclose(stored.expect(lambda x: x * x).mean, 13, atol=0.1)
+
+
 def test_bad_input_and_lost_values():
     calls = []
 
@@ -86,6 +158,8 @@ def test_bad_input_and_lost_values():
     assert len(calls) == 30 and len(failure.value.values) == 29
     with pytest.raises(ValueError, match="−inf at all"):
         bq.log_evidence(lambda x: -math.inf, NORMAL)
+    with pytest.raises(ValueError, match=r"the constant -1e\+300"):
+        bq.log_evidence(lambda x: -1e300, NORMAL)
     with pytest.raises(ValueError, match="one number"):
         bq.log_evidence(lambda x: [x, x], NORMAL)
     with pytest.raises(ValueError, match="at least 260"):

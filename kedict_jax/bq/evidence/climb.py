@@ -124,7 +124,7 @@ class Climber(NamedTuple):
                 if down < CLIMB.cliff * up:  # to the top of the parabola through the three
                     shift = (up * after**2 - down * before**2) / (2 * (up * after + down * before))
                     left = shift**2 * (up / before + down / after) / (before + after)
-                else:  # halfway to the wall
+                else:  # halfway to a wall, whose last stretch is not worth many values
                     shift, left = after / 2, up / before * after / 5
                 if left < max(0.02 * rise, 0.05):
                     break
