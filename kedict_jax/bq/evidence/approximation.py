@@ -65,7 +65,7 @@ class Approximation:
         dim = len(modes[0].centre)
         heaviest = max(mode.log_mass for mode in modes)
         kept = [m for m in modes if m.log_mass - heaviest > np.log(ADAPTATION.least_mass)]
-        self._peaks, self._rng = as_mixture(kept), rng
+        self.peaks, self._rng = as_mixture(kept), rng
         depth = scipy.special.gammaincinv(dim / 2, ADAPTATION.bulk)
         self.basins = [
             Basin(mode, mode.height - depth, mode.log_mass, _with_defence(mode, as_mixture([mode])))
@@ -73,7 +73,7 @@ class Approximation:
         ]
 
     def _owners(self, points: np.ndarray) -> np.ndarray:
-        return self._peaks.log_terms(points).argmax(axis=0)
+        return self.peaks.log_terms(points).argmax(axis=0)
 
     @property
     def proposal(self) -> Mixture:

@@ -117,13 +117,13 @@ def _moments(
     Gaussians near the surrogate have known masses, and so serve as its own control variates.
     """
     proposal, frames = model.proposal, as_mixture([basin.frame for basin in model.basins])
-    terms, excesses = [], []
+    near, terms, excesses = (model.peaks, frames, proposal), [], []
     for _ in range(SAMPLING.replicates):
         points = proposal.draw(SAMPLING.draws, rng)
         logs = proposal.log_density(points)
         terms.append(_controls(model, points, logs)[:, None] * features_at(points))
-        gaussians = np.vstack([each.log_terms(points, np.inf) for each in (frames, proposal)])
-        excesses.append(np.exp(gaussians - logs).T - np.append(frames.shares, proposal.shares))
+        gaussians = np.vstack([each.log_terms(points, np.inf) for each in near])
+        excesses.append(np.exp(gaussians - logs).T - np.hstack([m.shares for m in near]))
     centred = np.vstack(excesses) - np.mean(excesses, axis=(0, 1))
     slopes = np.linalg.pinv(centred.T @ centred) @ (centred.T @ np.vstack(terms))
     return np.mean(terms, axis=1) - np.mean(excesses, axis=1) @ slopes
