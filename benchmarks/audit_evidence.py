@@ -134,14 +134,18 @@ def penalised(rng, dim):
     return placed(rng, dim, truncated(rng, dim), forbidden=options[rng.integers(3)])
 
 
-def curved(rng, dim):
+def curved(rng, dim, bends=(0.3, 2)):
     """A ridge along a parabola, which leaves its tangent by 0.3 to 2 widths in one std."""
-    dim, bend = max(dim, 2), log_uniform(rng, 0.3, 2)
+    dim, bend = max(dim, 2), log_uniform(rng, *bends)
 
     def log_density(u):
         return log_normal(u - np.outer(bend * (u[:, 0] ** 2 - 1), np.arange(dim) == 1))
 
     return placed(rng, dim, Shape(log_density, np.zeros(dim)), (0.03, 0.2))
+
+
+def sharply_curved(rng, dim):
+    return curved(rng, dim, (2, 8))
 
 
 def funnel(rng, dim):
@@ -233,6 +237,7 @@ KINDS = {
     "constrained by −inf": constrained,
     "constrained by a penalty": penalised,
     "curved": curved,
+    "sharply curved": sharply_curved,
     "funnel": funnel,
     "several modes": modes,
 }

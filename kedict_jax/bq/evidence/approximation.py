@@ -18,7 +18,7 @@ class Adaptation:
     defensive_share: float = 0.15  # of the nodes go to one wide component, which bounds the ratios
     defensive_width: float = 2.0  # in stds of the posterior
     draws: int = 2048  # from a surrogate: many more than a round has nodes
-    steps: int = 2  # for each surrogate, since one step cannot widen a proposal by much
+    steps: int = 3  # for each surrogate, since one step cannot widen a proposal by much
     trusted_std: float = 1.0  # in nats: a surrogate is lowered by any doubt beyond this
 
 
@@ -85,12 +85,13 @@ class Approximation:
     def log_mass(self) -> float:
         return float(np.logaddexp.reduce([basin.log_mass for basin in self.basins]))
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        """The surrogates' log density."""
+    def __call__(self, points: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """The surrogates' log density, which exceeds the limits only where it is sure."""
         heights, owners = np.full(len(points), -np.inf), self._owners(points)
         for index, basin in enumerate(self.basins):
             if basin.surrogate is not None:
-                heights[owners == index] = basin.surrogate(points[owners == index])
+                own = owners == index
+                heights[own] = basin.surrogate(points[own], limits[own])
         return heights
 
     def learn(self, points: np.ndarray, heights: np.ndarray) -> None:

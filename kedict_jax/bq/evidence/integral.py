@@ -93,7 +93,7 @@ def log_evidence(
                 target(model.proposal.draw(batch, rng))
                 model.learn(target.points, target.heights)
             sample, mean = draw_sample(target, model, n - calls.count, rng)
-            return _conclude(sample, mean, modes, calls)
+            return _conclude(sample, mean, _is_left_short(modes, target.heights.max(), mean), calls)
 
 
 def _check_prior(prior: Measure) -> None:
@@ -108,16 +108,23 @@ def _check_prior(prior: Measure) -> None:
         raise ValueError(f"log_evidence needs a normalised prior with a density, got {prior!r:.80}")
 
 
-def _conclude(sample: Sample, mean: float, modes: list[Mode], calls: Evaluations) -> LogEvidence:
+def _is_left_short(modes: list[Mode], top: float, log_mass: float) -> bool:
+    """The rounds finish a climb that ended near the mass, but not one that ended far below it."""
+    highest = max(modes, key=lambda mode: mode.height)
+    return (not highest.converged and top > highest.height + 1) or any(
+        not mode.converged and mode.log_mass < log_mass + np.log(ADAPTATION.least_mass)
+        for mode in modes
+        if mode is not highest
+    )
+
+
+def _conclude(sample: Sample, mean: float, is_left_short: bool, calls: Evaluations) -> LogEvidence:
     variance, ratios = sample.total()[1], sample.ratios
-    least = min(BUDGET.least_effective_nodes, len(ratios) / 5)
+    least = min(BUDGET.least_effective_nodes, len(ratios) / 3)
+    is_thin = ratios.sum() ** 2 < least * np.sum(ratios**2)
     doubts = {
-        # The rounds finish a climb that ends near the mass, but not one that is left far below it.
-        "did not reach the top of a mode": any(
-            not mode.converged and mode.log_mass < mean + np.log(ADAPTATION.least_mass)
-            for mode in modes[1:]
-        ),
-        "found the mass in too few nodes": ratios.sum() ** 2 < least * np.sum(ratios**2),
+        "did not reach the top of a mode": is_left_short,
+        "found the mass in too few nodes": is_thin or not 2 * variance**0.5 < 1,
     }
     for doubt in (text for text, holds in doubts.items() if holds):
         warnings.warn(f"log_evidence {doubt}: raise n", RuntimeWarning, stacklevel=3)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kedict_jax.bq.evidence.climb import CLIMB, Climber, LogDensity, Mode, stencil_size
+from kedict_jax.bq.evidence.climb import Climber, LogDensity, Mode, stencil_size
 from kedict_jax.bq.evidence.target import Target
 
 
@@ -14,8 +14,8 @@ class Search:
     """The first three are shares of the whole budget."""
 
     look: float = 0.15  # for one look at the prior
-    up_to_first_mode: float = 0.6  # nothing can be integrated without it
-    up_to_last_mode: float = 0.5  # the others may not exist
+    last_start: float = 0.45  # of a further climb, which then has room to finish
+    last_step: float = 0.6  # the rest is needed for the integral
     highest_penalty: float = -1e5  # a plateau above this may be the likelihood itself
 
 
@@ -65,8 +65,7 @@ def find_modes(target: Target, n: int) -> list[Mode]:
         return np.where(target.values[-len(points) :] == penalty, -np.inf, heights)
 
     def may_spend(count: int) -> bool:
-        share = SEARCH.up_to_last_mode if modes else SEARCH.up_to_first_mode
-        return len(target.points) + count <= share * n
+        return len(target.points) + count <= SEARCH.last_step * n
 
     points, heights = target.points, np.where(target.values == penalty, -np.inf, target.heights)
     order, dim = np.argsort(-heights)[: np.isfinite(heights).sum()], points.shape[1]
@@ -74,7 +73,7 @@ def find_modes(target: Target, n: int) -> list[Mode]:
     for point, height in zip(points[order], heights[order], strict=True):
         if any(_is_explained_by(point, height, mode) for mode in modes):
             continue
-        if modes and not may_spend(2 * stencil_size(dim) + CLIMB.trials):
+        if modes and len(target.points) + stencil_size(dim) > SEARCH.last_start * n:
             break
         if any(_is_on_slope_of(density, point, height, mode) for mode in modes):
             continue

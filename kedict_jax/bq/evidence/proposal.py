@@ -10,7 +10,7 @@ import scipy
 @dataclass(frozen=True)
 class Shape:
     dof: float = 5.0  # tails heavier than most posteriors', which waste few nodes on a Gaussian
-    components: int = 5  # at most, for one mode: enough to follow a bend
+    components: int = 10  # at most, for one mode: enough to follow a long bend
     em_steps: int = 8  # a proposal need only be near
 
 

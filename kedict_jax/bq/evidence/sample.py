@@ -4,7 +4,6 @@ The nodes had no part in the surrogate or the proposal. So the estimate of Z is 
 poor those are, and the scatter of the residuals shows its error.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kedict_jax.bq.evidence.approximation import Approximation, as_mixture
+from kedict_jax.bq.evidence.surrogate import polynomials
 from kedict_jax.bq.evidence.target import Target
 
 
@@ -20,7 +20,7 @@ from kedict_jax.bq.evidence.target import Target
 class Sampling:
     replicates: int = 8  # of the surrogate's own integral, whose scatter gives its error
     draws: int = 2048  # in each: that error is then about 1e-4
-    most_control: float = 10.0  # the fresh nodes cannot check a mass that they seldom hit
+    most_control: float = 10.0  # unless it is sure: fresh nodes cannot check what they seldom hit
     safety: float = 1.5  # residuals are heavy-tailed, so a sample mostly shows too small a std
     least_ratio: float = 1e-12  # of the largest: below it `expect` does not call g
     degree: int = 4  # of the polynomials that stand in for g
@@ -95,18 +95,10 @@ class Sample(NamedTuple):
         return origin + unit * means[best], unit * np.sqrt(variances[best])
 
 
-def _polynomials(u: np.ndarray, degree: int) -> np.ndarray:
-    columns = {(): np.ones(len(u))}
-    for order in range(1, degree + 1):
-        for axes in itertools.combinations_with_replacement(range(u.shape[1]), order):
-            columns[axes] = columns[axes[:-1]] * u[:, axes[-1]]
-    return np.array(list(columns.values())).T
-
-
 def _controls(model: Approximation, points: np.ndarray, log_proposal: np.ndarray) -> np.ndarray:
     """The surrogate over the proposal, in units of the surrogate's mass."""
-    logs = model(points) - model.log_mass - log_proposal
-    return np.exp(np.minimum(logs, np.log(SAMPLING.most_control)))
+    unit = model.log_mass + log_proposal
+    return np.exp(model(points, unit + np.log(SAMPLING.most_control)) - unit)
 
 
 def _moments(
@@ -148,7 +140,7 @@ def draw_sample(
     centre, spread = points[is_inside].mean(axis=0), points[is_inside].std(axis=0)
 
     def features_at(points: np.ndarray) -> np.ndarray:
-        return _polynomials((points - centre) / np.where(spread > 0, spread, 1), len(sizes) - 1)
+        return polynomials((points - centre) / np.where(spread > 0, spread, 1), len(sizes) - 1)
 
     controls, moments = _controls(model, fresh, log_proposal), _moments(model, features_at, rng)
     nodes, features = target.nodes_at(points), features_at(points)

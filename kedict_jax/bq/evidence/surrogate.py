@@ -1,6 +1,8 @@
 """A cheap model of the log posterior around one mode: a Gaussian process, and any walls."""
 
 import functools
+import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,13 +15,17 @@ from kedict_jax.bq.evidence.climb import Mode
 
 @dataclass(frozen=True)
 class Model:
-    """Leave-one-out errors choose among the first three. Heights are in nats."""
+    """Leave-one-out errors choose among the first four. Heights are in nats."""
 
     lengths: tuple[float, ...] = (0.5, 1.0, 2.0, 4.0, 8.0)  # in radii of the bulk
     nuggets: tuple[float, ...] = (1e-12, 1e-9, 1e-6, 1e-4, 1e-2)  # from smooth to kinked
-    ridges: tuple[float, ...] = (1e-5, 1e-2, 10.0)  # the trend past quadratics: free to absent
+    ridges: tuple[float, ...] = (1e-5, 1e-2, 10.0)  # the trend past polynomials: free to absent
+    degrees: tuple[int, ...] = (4, 2)  # the square of a bent residual is a quartic
     knots: tuple[float, ...] = (-3.0, -1.5, 0.0, 1.5, 3.0)  # in stds, across the bulk
     deepest: float = 40.0  # below the bulk: deeper values say only that no mass is there
+    fringe: float = 10.0  # below the bulk: a wall further out cuts off no mass
+    most_terms: int = 210  # a quartic has this many in six dimensions
+    sure_std: float = 0.1  # a height known this well needs no bound
     most_nodes: int = 768  # the time is cubic in them
     wall_ridge: float = 0.03  # walls are sharp, so their log-odds may be steep
     envelope_dof: float = 12.0  # lighter than the proposal's tails, so that it cannot run away
@@ -28,23 +34,27 @@ class Model:
 
 MODEL = Model()
 
-# Places in the lists of lengths, nuggets and ridges.
+# Places in the lists of lengths, nuggets, ridges and degrees.
 Setting = tuple[int, ...]
-_OPTIONS = MODEL.lengths, MODEL.nuggets, MODEL.ridges
+_OPTIONS = MODEL.lengths, MODEL.nuggets, MODEL.ridges, MODEL.degrees
 
 
-def _quadratics(u: np.ndarray) -> np.ndarray:
-    i, j = np.triu_indices(u.shape[1])
-    return np.column_stack([np.ones(len(u)), u, u[:, i] * u[:, j] / 2])
+def polynomials(u: np.ndarray, degree: int) -> np.ndarray:
+    """All monomials up to a degree, the lowest first."""
+    columns: dict[tuple[int, ...], np.ndarray] = {(): np.ones(len(u))}
+    for order in range(1, degree + 1):
+        for axes in itertools.combinations_with_replacement(range(u.shape[1]), order):
+            columns[axes] = columns[axes[:-1]] * u[:, axes[-1]]
+    return np.array(list(columns.values())).T
 
 
-def _trend(frame: Mode, points: np.ndarray) -> np.ndarray:
-    """Quadratics for a Gaussian, then terms for heavy tails and for the skew of each parameter."""
+def _trend(frame: Mode, points: np.ndarray, degree: int) -> np.ndarray:
+    """Polynomials, then terms for heavy tails and for the skew of each parameter."""
     u = frame.whiten(points)
     squares = np.sum(u * u, axis=1, keepdims=True)
     margins = (points - frame.centre) / np.linalg.norm(frame.root, axis=1)
     bends = [np.sqrt(1 + (margins - knot) ** 2) for knot in MODEL.knots]
-    return np.hstack([_quadratics(u), np.log1p(squares), np.log1p(squares / 4), *bends])
+    return np.hstack([polynomials(u, degree), np.log1p(squares), np.log1p(squares / 4), *bends])
 
 
 def _envelope(u: np.ndarray) -> np.ndarray:
@@ -63,8 +73,8 @@ class Surrogate(NamedTuple):
     """The log density is that of the Gaussian `frame`, plus a trend, plus a sum of kernels.
 
     Far from all nodes the trend may turn upwards, so it is held under a Student envelope whose top
-    is `ceiling`. `std` is that of the process at any points. `walls` holds the coefficients of a
-    quadratic: the log-odds of lying on their near side.
+    is `ceiling`, and under any `limits`, except where its `std` shows it to be sure. `walls` holds
+    the coefficients of a quadratic: the log-odds of lying on their near side.
     """
 
     frame: Mode
@@ -76,16 +86,20 @@ class Surrogate(NamedTuple):
     std: Callable[[np.ndarray], np.ndarray]
     walls: np.ndarray | None = None
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
+    def __call__(self, points: np.ndarray, limits: np.ndarray | float = np.inf) -> np.ndarray:
         u, length = self.frame.whiten(points), MODEL.lengths[self.setting[0]]
         heights = self.frame.height - np.sum(u * u, axis=1) / 2
-        heights += _trend(self.frame, points) @ self.trend_weights
+        heights += _trend(self.frame, points, MODEL.degrees[self.setting[3]]) @ self.trend_weights
         heights += _kernel(u, self.nodes, length) @ self.kernel_weights
-        heights = np.minimum(heights, self.ceiling + _envelope(u))
+        bounds = np.minimum(self.ceiling + _envelope(u), limits)
+        if len(over := np.flatnonzero(heights > bounds)):
+            is_sure = (self.std(points[over]) < MODEL.sure_std) & (self.walls is None)
+            is_sure &= heights[over] < self.ceiling
+            heights[over[~is_sure]] = bounds[over[~is_sure]]
         if self.walls is None:
             return heights
         # The chance is stretched to reach 1, so that a far wall leaves the bulk exact.
-        chances = 1.04 * scipy.special.expit(_quadratics(u) @ self.walls)
+        chances = 1.04 * scipy.special.expit(polynomials(u, 2) @ self.walls)
         return heights + np.log(np.clip(chances, 1e-9, 1))
 
 
@@ -93,11 +107,9 @@ def _regression(
     frame: Mode, start: Setting, points: np.ndarray, heights: np.ndarray, level: float
 ) -> Surrogate:
     """The best of the settings next to `start`, by the leave-one-out errors where the mass is."""
-    u, trend = frame.whiten(points), _trend(frame, points)
+    u, (count, dim) = frame.whiten(points), points.shape
     values = heights - frame.height + np.sum(u * u, axis=1) / 2
-    count, size = trend.shape
     ceiling = np.max(heights - _envelope(u)) + MODEL.headroom
-    is_quadratic = np.arange(size) < _quadratics(u[:1]).size
     # Deep values matter little and bend most, so they need only be met roughly.
     slack = (1 + np.maximum(level - heights, 0)) ** 4
 
@@ -108,9 +120,10 @@ def _regression(
 
     @functools.cache
     def fit(setting: Setting) -> tuple[float, Surrogate]:
-        length, nugget, ridge = (each[i] for each, i in zip(_OPTIONS, setting, strict=True))
-        inverse = whitener(length, nugget)
-        ridges = np.where(is_quadratic, MODEL.ridges[0], ridge)
+        length, nugget, ridge, degree = (each[i] for each, i in zip(_OPTIONS, setting, strict=True))
+        inverse, trend = whitener(length, nugget), _trend(frame, points, int(degree))
+        is_polynomial = np.arange(trend.shape[1]) < math.comb(dim + int(degree), dim)
+        ridges = np.where(is_polynomial, MODEL.ridges[0], ridge)
         q, r = scipy.linalg.qr(np.vstack([inverse @ trend, np.diag(ridges**0.5)]), mode="economic")
         q, white = q[:count], inverse @ values
         weights = inverse.T @ (white - q @ (q.T @ white))
@@ -121,7 +134,8 @@ def _regression(
 
         def std(points: np.ndarray) -> np.ndarray:
             seen = inverse @ _kernel(u, frame.whiten(points), length)
-            free = scipy.linalg.solve_triangular(r, _trend(frame, points).T, trans="T") - q.T @ seen
+            terms = _trend(frame, points, int(degree))
+            free = scipy.linalg.solve_triangular(r, terms.T, trans="T") - q.T @ seen
             shares = 1 - np.sum(seen**2, axis=0) + np.sum(free**2, axis=0)
             amplitude = np.average(errors**2 * precisions, weights=importance)
             return np.sqrt(np.maximum(amplitude * shares, 0))
@@ -130,7 +144,8 @@ def _regression(
         return importance @ abs(errors), surrogate
 
     best = start
-    for axis, options in enumerate(_OPTIONS):
+    fits_quartic = math.comb(dim + max(MODEL.degrees), dim) <= min(MODEL.most_terms, count / 1.5)
+    for axis, options in enumerate(_OPTIONS if fits_quartic else _OPTIONS[:-1]):
         places = range(max(best[axis] - 1, 0), min(best[axis] + 2, len(options)))
         near = [(*best[:axis], place, *best[axis + 1 :]) for place in places]
         best = min(near, key=lambda setting: fit(setting)[0])
@@ -167,10 +182,10 @@ def fit_surrogate(
     smooth = _regression(frame, start, points[kept], heights[kept], level)
     # A deep value where the others foretell mass lies behind a wall, whatever number marks it.
     deep = points[is_deep]
-    behind = deep[smooth(deep) > level - MODEL.deepest / 4]
+    behind = deep[smooth(deep) > level - MODEL.fringe]
     if not len(behind):
         return smooth
-    features = _quadratics(frame.whiten(np.vstack([points[kept], behind])))
+    features = polynomials(frame.whiten(np.vstack([points[kept], behind])), 2)
     dim = points.shape[1]
     # A wall is taken to be flat unless the nodes show that it bends.
     ridges = MODEL.wall_ridge * np.where(np.arange(features.shape[1]) > dim, dim**2, 1)
