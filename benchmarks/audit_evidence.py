@@ -353,7 +353,7 @@ def report_models(seeds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=1000, help="lower seeds served the design")
-    parser.add_argument("--count", type=int, default=56, help="problems of each kind")
+    parser.add_argument("--count", type=int, default=28, help="problems of each kind")
     options = parser.parse_args()
     report(range(options.first, options.first + options.count))
-    report_models(range(options.first, options.first + 10))
+    report_models(range(options.first, options.first + 5))

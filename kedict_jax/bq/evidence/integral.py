@@ -32,6 +32,7 @@ class Budget:
     learning: float = 0.55  # of those left after the search: they shrink the others' variance
     rounds: int = 4  # a ridge is followed a little further in each
     least_effective_nodes: float = 10.0  # fewer cannot show their own variance
+    least_std: float = 1e-9  # a log-likelihood sums many terms, whose rounding no scatter shows
 
 
 BUDGET = Budget()
@@ -129,7 +130,7 @@ def _conclude(sample: Sample, mean: float, is_left_short: bool, calls: Evaluatio
     for doubt in (text for text, holds in doubts.items() if holds):
         warnings.warn(f"log_evidence {doubt}: raise n", RuntimeWarning, stacklevel=3)
     # Each value carries the rounding of the log-likelihood.
-    rounding = float(np.finfo(calls.values.dtype).eps) * abs(mean)
+    rounding = float(np.finfo(calls.values.dtype).eps) * abs(mean) + BUDGET.least_std
     with np.errstate(over="ignore"):  # a penalty beyond float32 becomes −inf
         fields = mean, variance + np.square(rounding), calls.nodes, calls.values.ravel()
         mean, variance, nodes, values = to_device(

@@ -112,11 +112,11 @@ class LogEvidence(MeanAndVariance):
 
         calls = Evaluations(flattened, "g", vectorized)
         if isinstance(sample := self._parts, Sample):
-            found = sample.expect(calls.evaluate(sample.nodes[sample.is_inside]).astype(float))
+            found = sample.expect(np.asarray(calls.evaluate(sample.nodes[sample.is_inside]), float))
         else:
             found = _expect_from_parts(sample, calls)
         mean, std = (v.reshape(shapes[0]).astype(self.mean.dtype) for v in found)
-        return to_device(Expectation(mean, std**2, dof=self.dof).with_std(std))
+        return to_device(Expectation(to_device(mean), std**2, dof=self.dof).with_std(std))
 
     def __repr__(self) -> str:
         shown = f"mean={brief(self.mean)}, std={brief(self.std)}, n={len(self.nodes)}"

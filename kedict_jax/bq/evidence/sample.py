@@ -57,7 +57,7 @@ class Sample(NamedTuple):
         """The mean and variance for values at the fresh nodes, with a polynomial as control."""
         residuals = self.ratios[:, None] * values - self.controls[:, None] * fitted
         known = self.moments @ coefficients
-        variance = sum(terms.var(axis=0, ddof=1) / len(terms) for terms in (residuals, known))
+        variance = np.sum([x.var(axis=0, ddof=1) / len(x) for x in (residuals, known)], axis=0)
         return residuals.mean(axis=0) + known.mean(axis=0), SAMPLING.safety**2 * variance
 
     def total(self) -> tuple[float, float]:
