@@ -50,7 +50,7 @@ class NormalScores:
         self._prior, self._dtype = prior, float_type(prior)
         self._limit = -scipy.special.ndtri(float(np.finfo(self._dtype).eps) ** 0.5)
 
-    def _plain(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _mapped(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         nodes, densities = map(np.array, _from_scores(self._prior, z.astype(self._dtype)))
         return nodes, densities.astype(float)
 
@@ -59,7 +59,7 @@ class NormalScores:
         """The limits and the tangents, first below and then above."""
         dim = self._prior.event_size
         axes = np.vstack([-np.eye(dim), np.eye(dim)])
-        middle, edge, far, farther = (self._plain(z * axes)[0] for z in (0, self._limit, 40, 41))
+        middle, edge, far, farther = (self._mapped(z * axes)[0] for z in (0, self._limit, 40, 41))
         limits, tangents = np.full(2 * dim, np.inf), np.zeros((2, dim, dim))
         if (has_stopped := (far == farther).all(axis=1)).any():
             try:
@@ -75,10 +75,10 @@ class NormalScores:
     def __call__(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The user's points, and the prior's log density in z."""
         if abs(z).max() <= self._limit:
-            return self._plain(z)
+            return self._mapped(z)
         (below, above), (down, up) = self._tails
         inner = np.clip(z, -below, above)
-        nodes, densities = self._plain(inner)
+        nodes, densities = self._mapped(inner)
         if (is_far := (inner != z).any(axis=1)).any():
             excess, edges = (z - inner)[is_far], nodes[is_far]
             nodes[is_far] += np.minimum(excess, 0) @ down.T + np.maximum(excess, 0) @ up.T
