@@ -16,15 +16,14 @@ from kedict_jax.bq.priors.models import (
     Model,
     default_model,
     kernel_model,
-    standard_model,
 )
 from kedict_jax.bq.priors.stein import stein_model
-from kedict_jax.bq.priors.views import LOW_DIMENSION, measure_spread, standard_normal_views
+from kedict_jax.bq.priors.views import LOW_DIMENSION, measure_spread
 from kedict_jax.core.arrays import as_point_set, point_size
 from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.constraints import Constraint, as_finite
-from kedict_jax.core.pytree import rebuilt, unchecked
+from kedict_jax.core.pytree import rebuilt
 from kedict_jax.core.types import ArrayLike, Positions
 from kedict_jax.gp.conditioning import Integral, Process, quadrature_rule
 from kedict_jax.gp.likelihood import factored, restricted_likelihood, search_jitter
@@ -65,7 +64,6 @@ def _integral(
     dim: int,
     is_stein: bool,
     eps: float,
-    errors_cancel: bool = True,
 ) -> tuple[Integral, Num, Num]:
     """The calibrated integral, the amplitude of each integrand, and the constant's variance.
 
@@ -86,7 +84,7 @@ def _integral(
     rule = quadrature_rule(moments, data, offset, model.mass)
     plain = None if plain is None else model.mass * plain.astype(data.y.dtype)[:, None]
     weights, variances, amplitudes, residuals = calibrate(
-        model._replace(moments=moments), rule, dim if errors_cancel else np.inf, plain
+        model._replace(moments=moments), rule, dim, plain
     )
 
     of_centres = (weights.sum() if is_stein else model.mass) * problem.centres
@@ -166,24 +164,6 @@ def _log_density(P: Measure, x: Num) -> Num | None:
     except NotImplementedError:
         return None
     return jnp.where(jnp.isfinite(found), found, 0)
-
-
-def integrate_ratios(
-    scores: np.ndarray, values: np.ndarray, plain: Num | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and std of `from_data` under a standard normal, in float64 on the host.
-
-    The values are importance ratios, which rise from zero. Off the line the prior falls short of
-    them in every gap between nodes, so its errors gain nothing from the nodes' even spread.
-    """
-    dim, eps = scores.shape[1], float(np.finfo(float).eps)
-    data = unchecked(Observations, {"x": scores, "y": values, "outputs": None, "output_count": 0})
-    model = standard_model(standard_normal_views(scores), data)
-    found = _integral(model, plain, dim=dim, is_stein=False, eps=eps, errors_cancel=dim == 1)[0]
-    mean, std = (
-        np.asarray(part, float).reshape(values.shape[1:]) for part in (found.mean, found.std)
-    )
-    return mean, std
 
 
 def from_data(

@@ -52,11 +52,11 @@ def _jackknife(errors: Num, count: Num) -> Num:
     return (total + bias**2) * widening**2
 
 
-def _evenness(rule: Rule, held_out: HeldOut, count: Num, dim: float) -> Num:
+def _evenness(rule: Rule, held_out: HeldOut, count: Num, dim: int) -> Num:
     """The share of the jackknife's variance that these nodes leave, as (T, 1).
 
     The prior predicts it, and a nugget brings it near 1. A prior that is too smooth predicts too
-    little, so no more is believed than strata gain at a jump: nothing, if `dim` is infinite.
+    little, so no more is believed than strata gain at a jump.
     """
     xp, tiny = namespace(rule.weights), float(np.finfo(rule.weights.dtype).tiny)
     expected = (rule.weights**2 * held_out.variances[:, None]).sum(axis=0)
@@ -74,7 +74,7 @@ class Calibrated(NamedTuple):
     residuals: Num  # of `HeldOut`
 
 
-def calibrate(model: Model, rule: Rule, dim: float, plain: Num | None) -> Calibrated:
+def calibrate(model: Model, rule: Rule, dim: int, plain: Num | None) -> Calibrated:
     """`plain` holds the weights of any average that is safe whatever the prior."""
     problem, covariance = model.problem, model.moments.covariance
     data, xp = problem.data, namespace(rule.weights)

@@ -78,7 +78,7 @@ def _lattice(n: int, dim: int) -> np.ndarray:
     return columns[chosen].T
 
 
-def folded_lattice(n: int, dim: int, key: Array, dtype: np.dtype) -> Design:
+def _folded_lattice(n: int, dim: int, key: Array, dtype: np.dtype) -> Design:
     """A lattice under the tent map, which serves integrands that are not periodic.
 
     Random points make up the count, and have no plain weight.
@@ -96,12 +96,12 @@ def _sobol(key: Array, n: int, dim: int, like: np.floating) -> Array:
     return sobol_cube(key, n, dim, like.dtype)
 
 
-def cube_design(
+def _cube_design(
     n: int, dim: int, key: Array, dtype: np.dtype, *, widens: bool, extends: bool
 ) -> Design:
     """n points of the open unit cube. If it `extends`, a larger n continues a smaller."""
     if dim > LOW_DIMENSION and not extends:
-        return folded_lattice(n, dim, key, dtype)
+        return _folded_lattice(n, dim, key, dtype)
     if dim > LOW_DIMENSION:
         points = first_of(lambda size: _sobol(key, size, dim, dtype.type(0)), n, least=CUBIC)
         return Design(to_host(points, np.inf))
@@ -126,7 +126,7 @@ def placed(P: Measure, u: Num) -> Array:
 def design_for(P: Measure, n: int, key: Array, *, extends: bool) -> Design:
     """n nodes in the support of P."""
     widens = not isinstance(P, Box) and P.cube_size == P.event_size
-    u, plain = cube_design(n, P.cube_size, key, float_type(P), widens=widens, extends=extends)
+    u, plain = _cube_design(n, P.cube_size, key, float_type(P), widens=widens, extends=extends)
     return Design(to_host(placed(P, u), np.inf), plain)
 
 

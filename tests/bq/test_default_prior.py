@@ -20,7 +20,7 @@ from kedict_jax.bq.priors.product_kernels import (
     normal_means,
     product_gram,
 )
-from kedict_jax.bq.priors.views import standard_normal_views
+from kedict_jax.bq.priors.views import View
 from kedict_jax.gp.observations import observe, read_noise
 from kedict_jax.gp.standardising import standardise
 from kedict_jax.runtime.staging import to_host
@@ -60,7 +60,8 @@ def test_the_search_has_the_gradient_of_the_restricted_likelihood(index, noise):
     data = to_host(observe(None, X, Y))
     problem = standardise(data, *to_host(read_noise(noise, data)), 1e-16)
     start = np.array([-0.9, -0.5, 0.3] + [-1.0] * (noise != 0))
-    prior = DefaultPrior(FACTORS, np.int32(index), standard_normal_views(X).each[0], problem, start)
+    view = View(X, np.ones(30, bool), np.full(2, 0.8), np.True_)
+    prior = DefaultPrior(FACTORS, np.int32(index), view, problem, start)
 
     def loss(t):
         heights = np.exp(0.85 / (1 + np.exp(-t[2])) * (np.sum(X**2, axis=1) - 2) / 2)

@@ -174,14 +174,6 @@ def _best_prior(views: Views, problem: Standardised, choice: Choice) -> tuple[Nu
     return place, prior.at(fitted.position).with_jitter(fitted.jitter)
 
 
-def standard_model(views: Views, data: Observations) -> Model:
-    """The best default prior for exact values on the host, in a view that the caller made."""
-    prior = _best_prior(views, standardise(data, None, False, float(np.finfo(float).eps)), CHOICE)[
-        1
-    ]
-    return Model(prior.problem, _moments(prior), None, prior.noise)
-
-
 def default_model(
     P: Measure, data: Observations, noise: Noise | None, choice: Choice
 ) -> tuple[Kernel, Model]:

@@ -142,12 +142,6 @@ def _in_scores(P: Measure, x: Num) -> Views | None:
     return Views((view,), (kernel,))
 
 
-def standard_normal_views(scores: np.ndarray) -> Views:
-    """For nodes that are normal scores already. They need no kernel object."""
-    spread = np.full(scores.shape[1], _NORMAL_SPREAD)
-    return Views((View(scores, np.ones(len(scores), bool), spread, np.True_),), ())
-
-
 def _has_closed_form(k: Kernel, P: Measure) -> bool:
     pair = Packed(hosted(detached((k, P)), float_type((k, P))))
     try:
