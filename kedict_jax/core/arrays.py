@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kedict_jax.core.tables import read_column, table_numbers
 from kedict_jax.runtime.precision import is_float_array, weakly_typed
 from kedict_jax.runtime.tracing import evaluated_now, is_traced
 from kedict_jax.runtime.types import Num
@@ -23,20 +24,22 @@ TURN_ON_X64 = 'For float64, call jax.config.update("jax_enable_x64", True) first
 
 
 def to_numpy(value: Any, name: str, widen: bool = True) -> np.ndarray:
-    """A numeric NumPy array, with NaN for the missing entries of masked and pandas data.
+    """A numeric NumPy array, with NaN for the missing entries of masked arrays and tables.
 
     Narrower floats become float32, unless the caller would rather `widen` them piece by piece.
     """
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value if is_float_array(value) else value.astype(float), np.nan)
-    try:
-        array = np.asarray(value)
-        if array.dtype == object and hasattr(value, "isna"):
-            array = value.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
-        elif array.dtype == object and all(isinstance(v, numbers.Real) for v in array.flat):
-            array = array.astype(float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    if (array := table_numbers(value, name)) is None:
+        try:
+            array = np.asarray(value)
+        except (TypeError, ValueError) as error:
+            message = f"{name} must be a rectangular array of real numbers: {error}"
+            raise ValueError(message) from None
+    if array.dtype == object and array.ndim:
+        array = read_column(array, name).numbers()
+    elif array.dtype == object and isinstance(value, numbers.Real):
+        array = array.astype(float)
     if array.dtype.itemsize < 4 and is_float_array(array):  # NumPy takes bfloat16 for no number
         return array.astype(np.float32) if widen else array
     if array.dtype.kind not in "biuf":

@@ -1,46 +1,34 @@
 """Robust regression: each response is compared with its own conditional measure."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
-import jax
 import numpy as np
 from jax import Array
 
-from kedict_jax.core.arrays import default_key, to_numpy
+from kedict_jax.core.arrays import default_key
 from kedict_jax.core.constraints import as_finite
+from kedict_jax.core.pytree import rebuilt
+from kedict_jax.core.tables import check_same_index
 from kedict_jax.core.types import ArrayLike
-from kedict_jax.estimate.conclusion import conclude
+from kedict_jax.estimate.conclusion import conclude, judge
 from kedict_jax.estimate.criteria import ConditionalMMD
 from kedict_jax.estimate.lengthscale import check_spread
 from kedict_jax.estimate.problem import Options, Problem
+from kedict_jax.estimate.resolution import resolved
 from kedict_jax.estimate.result import Estimate
 from kedict_jax.estimate.rows import Rows
 from kedict_jax.estimate.search import fit_conditional
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.measures.base import MeasureLike
-from kedict_jax.measures.empirical import Empirical, as_data
+from kedict_jax.measures.empirical import as_data
 from kedict_jax.optimize.fitting import M
 from kedict_jax.optimize.parameters import Bounds, Fixed
 from kedict_jax.runtime.closures import traced_once
 from kedict_jax.runtime.functions import as_callable
 from kedict_jax.runtime.padding import LINEAR, padded
-from kedict_jax.runtime.precision import can_widen, in_float64, weakly_typed
+from kedict_jax.runtime.precision import weakly_typed
 from kedict_jax.runtime.types import Tree
-from kedict_jax.special.order_statistics import median, median_size
-
-
-@dataclass(frozen=True)
-class Float32Limits:
-    """The columns that float32 can fit."""
-
-    largest_count: float = 1e4  # beyond it, exp(η) is rounded by a visible share of a Poisson std
-    largest_offset: float = 30  # in spreads: further from zero, a gradient is lost to cancellation
-    rows: int = 1023  # enough to judge by
-
-
-FLOAT32 = Float32Limits()
 
 
 def regression(
@@ -79,7 +67,7 @@ def regression(
         The estimate, whose `loss` leaves out the constant terms K(yᵢ, yᵢ).
 
     Raises:
-        ValueError: If x and y differ in length, or as in `minimum_mmd`.
+        ValueError: If x and y differ in length or in a pandas index, or as in `minimum_mmd`.
         NoClosedForm: If the kernel has no formula under the conditional measure.
 
     Examples:
@@ -110,25 +98,21 @@ def regression(
             )
         if kernel is None:
             check_spread(sample.points, "y")
-        return regress(criterion, model, Rows.of(sample, covariates), kernel, seed, options)
+        return _regress(criterion, model, Rows.of(sample, covariates), kernel, seed, options)
 
-    if _needs_float64(x, y):
-        return in_float64(lambda: fit(np.asarray(x, float), np.asarray(y, float)))
-    return fit(x, y)
+    check_same_index(x=x, y=y, weights=weights)
+    return resolved(fit, {"x": x, "y": y})
 
 
 @padded(LINEAR, "rows")
-def regress(
+def _regress(
     criterion: ConditionalMMD,
     model: M,
     rows: Rows,
     kernel: Kernel | None,
     key: Array,
     options: Options,
-    *,
-    trims: bool = True,
 ) -> Estimate[M]:
-    """`regression` on checked rows. A start that resists outliers already needs no `trims`."""
     is_adaptive = kernel is None
     if kernel is None:
         kernel = ExpQuad(weakly_typed(np.ones(rows.sample.event_size)))
@@ -136,28 +120,6 @@ def regress(
     with traced_once():
         given = options.parameters(model)
         problem = Problem.of(criterion, given, kernel, rows, key, options)
-        outcome, stretch = fit_conditional(problem, is_adaptive=is_adaptive, trims=trims)
-        return conclude(problem, given, outcome, problem.kernel_at(stretch))
-
-
-def _needs_float64(*columns: ArrayLike) -> bool:
-    """Whether JAX is in float32 and a column lies far from zero, or counts are large."""
-    if jax.config.read("jax_enable_x64") or not can_widen(columns):
-        return False
-    if any(isinstance(column, Empirical) for column in columns):
-        return False
-    for name, column in zip("xy", columns, strict=True):
-        if isinstance(column, Array) and not column.is_fully_addressable:
-            return False
-        rows = np.atleast_1d(to_numpy(column, name))
-        if not rows.size or np.iscomplexobj(rows):
-            return False
-        rows = rows[:: max(len(rows) // FLOAT32.rows, 1)].astype(float)
-        with np.errstate(all="ignore"):
-            centre = median(rows)
-            spread = median_size(rows - centre[None], np.inf)
-            if np.any(abs(centre) > FLOAT32.largest_offset * spread):
-                return True
-            if name == "y" and np.all(rows % 1 == 0) and np.any(centre > FLOAT32.largest_count):
-                return True
-    return False
+        outcome, stretch = fit_conditional(problem, is_adaptive=is_adaptive)
+        ended = rebuilt(problem, kernel=problem.kernel_at(stretch))
+        return conclude(problem, given, judge(ended, outcome))

@@ -14,27 +14,24 @@ from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import owners
 from kedict_jax.embeddings.means import batch_mean
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
-from kedict_jax.estimate.lengthscale import (
-    column_ranges,
-    lengthscale_from,
-)
-from kedict_jax.estimate.problem import Criterion, Problem, Terms
-from kedict_jax.estimate.relocation import draws_at
-from kedict_jax.estimate.rows import Table
-from kedict_jax.estimate.sensitivity import field_slopes, stacked_slopes
+from kedict_jax.estimate.geometry import directions_of, log_scales, slopes_along
+from kedict_jax.estimate.lengthscale import column_ranges, lengthscale_from
+from kedict_jax.estimate.problem import Criterion, Metric, Problem, Terms
+from kedict_jax.estimate.rows import CHUNK_ENTRIES, Rows, Table
 from kedict_jax.kernels.base import Kernel, check_kernel
-from kedict_jax.kernels.lengths import shortest_length
+from kedict_jax.kernels.lengths import lengths
 from kedict_jax.kernels.stein import Stein
+from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.numerical import checked_measure, discretize, probe
 from kedict_jax.measures.simulator import Simulator
 from kedict_jax.optimize.parameters import Parameters
-from kedict_jax.runtime.staging import (
-    to_host,
-)
+from kedict_jax.runtime.chunks import even_size, in_chunks, joined
+from kedict_jax.runtime.staging import to_host
 from kedict_jax.runtime.types import Num, Tree
 from kedict_jax.special.cube_points import numbered_keys
+from kedict_jax.special.order_statistics import mean_absolute_deviation
 
 
 @dataclass(frozen=True)
@@ -43,9 +40,10 @@ class Sampling:
 
     simulations_for_errors: int = 2048  # so that their noise is small beside that of the data
     simulated_batch: int = 512  # rows in a step, each of which meets every simulated draw
-    rows_for_slopes: int = 511  # a preconditioner need only be rough
+    simulations_for_metric: int = 256  # it need only be rough
     rows_for_gaps: int = 1023  # their typical residual sets the default lengthscale
     band: float = 0.2  # the central share of those; one median residual has an erratic slope
+    explained: float = 0.01  # attraction over repulsion: a row with less has no say in the fit
 
 
 SAMPLING = Sampling()
@@ -61,13 +59,26 @@ class MeasureCriterion(Criterion):
             return checked_measure(model, "model")
         return checked_measure(self.build(model), "build(model)")
 
-    def is_preconditioned(self, model: Tree) -> bool:
-        return self.build is not None or any(isinstance(P, Simulator) for _, P in owners(model))
+    def has_own_units(self, model: Tree) -> bool:
+        return self.build is None and not any(isinstance(P, Simulator) for _, P in owners(model))
 
-    def slopes(self, problem: Problem[Self]) -> Num:
-        parameters = problem.parameters
-        draws = draws_at(self, parameters, parameters.origin, problem.key)
-        return stacked_slopes(draws.relative_slopes())
+    def pair(self, k: Kernel, model: Tree, other: Tree, rows: Rows) -> tuple[Array, Array]:
+        """The inner product whose norm is the loss, and the log scales of the second measure."""
+        P, Q = self.measure(model), self.measure(other)
+        return lookup_double_mean(k, P, Q), log_scales(Q)
+
+    def metric(self, problem: Problem[Self], factors: Num | None, counts_all: bool) -> Metric:
+        return _measure_metric(self, problem.parameters, problem.kernel, problem.rows)
+
+
+@compiled
+def _measure_metric(
+    criterion: MeasureCriterion, parameters: Parameters, k: Kernel, rows: Rows
+) -> Metric:
+    directions = directions_of(parameters)
+    found = slopes_along(directions, parameters, lambda *both: criterion.pair(k, *both, rows))
+    total = matmul(found.mixed, directions)
+    return Metric(total, matmul(found.scales, found.scales.T), found.size, total[:0])
 
 
 class ExactMMD(MeasureCriterion):
@@ -82,7 +93,14 @@ class SimulatedMMD(MeasureCriterion):
     simulations: int = static()
     key: Array
 
-    is_random = True
+    @property
+    def draws(self) -> int:
+        return self.simulations
+
+    def pair(self, k: Kernel, model: Tree, other: Tree, rows: Rows) -> tuple[Array, Array]:
+        count = SAMPLING.simulations_for_metric
+        P, Q = (discretize(self.measure(m), count, "monte-carlo", self.key) for m in (model, other))
+        return lookup_double_mean(k, P, Q), jnp.log(mean_absolute_deviation(Q.atoms()[0]))
 
     def terms(self, k: Kernel, model: Tree, table: Table, key: Array | None) -> Terms:
         count = max(self.simulations, SAMPLING.simulations_for_errors if key is None else 0)
@@ -102,6 +120,16 @@ class KSD(MeasureCriterion):
 
     degree = 2
 
+    def pair(self, k: Kernel, model: Tree, other: Tree, rows: Rows) -> tuple[Array, Array]:
+        """That of the Fisher divergence, which bounds the KSD's and costs O(n)."""
+        (points, weights), measures = (
+            rows.sample.atoms(),
+            [self.measure(model), self.measure(other)],
+        )
+        first, second = (jax.vmap(Stein(k, P).features)(points)[1] for P in measures)
+        heights = weights * jax.vmap(k)(points, points)
+        return jnp.sum(heights[:, None] * first * second), log_scales(measures[1])
+
     def terms(self, k: Kernel, model: Tree, table: Table, key: Array | None) -> Terms:
         values = lookup_mean(Stein(k, self.measure(model)), self.sample, table.points)
         return Terms(values, jnp.zeros_like(values))
@@ -111,6 +139,9 @@ class ConditionalMMD(Criterion):
     """Compares each response with the measure `conditional(model, covariate)`."""
 
     conditional: Callable[[Tree, Array], MeasureLike]
+
+    has_leverage = True
+    most_coordinates = 128
 
     def measure(self, model: Tree, covariate: Array, response: Array) -> Measure:
         P = checked_measure(self.conditional(model, covariate), "conditional(model, x)")
@@ -129,24 +160,57 @@ class ConditionalMMD(Criterion):
 
         return jax.vmap(of_row)(*table)
 
-    def is_preconditioned(self, model: Tree) -> bool:
-        return True
-
-    def slopes(self, problem: Problem[Self]) -> Num:
-        length = shortest_length(problem.kernel)
-        length = problem.dtype.type(1) if length is None else length
-        table = problem.rows.subsample(problem.key, SAMPLING.rows_for_slopes)
-        return stacked_slopes(to_host(_slopes(self, problem.parameters, table, length), np.inf))
+    def metric(self, problem: Problem[Self], factors: Num | None, counts_all: bool) -> Metric:
+        """Far outliers are left out, or their covariates could set the unit of a direction."""
+        weights = problem.rows.shares() * (1 if factors is None else factors)
+        is_all = np.asarray(counts_all or not lengths(problem.kernel))
+        operands = problem.parameters, problem.kernel, problem.rows, weights, is_all
+        return _conditional_metric(self, *operands)
 
 
 @compiled
-def _slopes(
-    criterion: ConditionalMMD, parameters: Parameters, table: Table, length: Array
-) -> Array:
-    def of_row(*row: Array) -> Array:
-        return field_slopes(lambda model: criterion.measure(model, *row), parameters, length)
+def _conditional_metric(
+    criterion: ConditionalMMD,
+    parameters: Parameters,
+    k: Kernel,
+    rows: Rows,
+    weights: Array,
+    counts_all: Array,
+) -> Metric:
+    directions = directions_of(parameters)
 
-    return jax.vmap(of_row)(*table)
+    def of_row(*row: Array) -> tuple[Array, Array, Array]:
+        def pair(model: Tree, other: Tree) -> tuple[Array, Array]:
+            P, Q = criterion.measure(model, *row), criterion.measure(other, *row)
+            return lookup_double_mean(k, P, Q), log_scales(Q)
+
+        return slopes_along(directions, parameters, pair)
+
+    def of_chunk(chunk: tuple[Table, Array]) -> Metric:
+        table, weights = chunk
+        sizes, mixed, scales = jax.vmap(of_row)(*table)
+        repulsion, attraction = criterion.row_terms(k, parameters.model, table)
+        counts = counts_all | (attraction > SAMPLING.explained * repulsion)
+        counts = (counts & jnp.isfinite(mixed).all(axis=(1, 2)))[:, None, None]
+        mixed, scales = jnp.where(counts, mixed, 0), jnp.where(counts, scales, 0)
+        scales = jnp.swapaxes(scales, 0, 1)
+        weighted = (scales * weights[None, :, None]).reshape(len(scales), -1)
+        return Metric(
+            matmul(jnp.sum(weights[:, None, None] * mixed, axis=0), directions),
+            matmul(weighted, scales.reshape(len(scales), -1).T),
+            jnp.sum(weights * sizes),
+            jnp.sum(mixed * directions.T[None], axis=2),
+        )
+
+    table, largest = rows.table()[0], max(16 * CHUNK_ENTRIES // directions.size, 8)
+    if len(weights) <= largest:
+        return of_chunk((table, weights))
+    size = even_size(len(weights), largest)
+    *sums, each = jax.lax.map(
+        of_chunk, (in_chunks(table, size), in_chunks(weights, size, zeros=True))
+    )
+    total, scales, size_of_all = (part.sum(axis=0) for part in sums)
+    return Metric(total, scales, size_of_all, joined(each, len(weights)))
 
 
 @compiled
@@ -159,8 +223,8 @@ def _residuals(criterion: ConditionalMMD, model: Tree, table: Table, key: Array)
     return jax.vmap(residual)(*table, numbered_keys(key, len(table.points)))
 
 
-def typical_gap(problem: Problem[ConditionalMMD], model: Tree) -> Num:
-    """The default lengthscale of a regression, at this model."""
-    table = problem.rows.subsample(problem.key, SAMPLING.rows_for_gaps)
+def typical_gap(problem: Problem[ConditionalMMD], model: Tree, rows: Rows) -> Num:
+    """The default lengthscale of a regression, at this model and for the weights of `rows`."""
+    table = rows.subsample(problem.key, SAMPLING.rows_for_gaps)
     gaps = to_host(_residuals(problem.criterion, model, table, problem.key), np.inf)
     return lengthscale_from(gaps, column_ranges(problem.rows.sample), SAMPLING.band)

@@ -3,22 +3,24 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from kedict_jax.core.arrays import as_count, default_key
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.pytree import rebuilt
+from kedict_jax.core.tables import check_same_index
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import check_pair
 from kedict_jax.embeddings.registry import lookup_mean
-from kedict_jax.estimate.conclusion import conclude
+from kedict_jax.estimate.conclusion import conclude, judge
 from kedict_jax.estimate.criteria import KSD, SAMPLING, ExactMMD, MeasureCriterion, SimulatedMMD
-from kedict_jax.estimate.lengthscale import median_lengthscale
+from kedict_jax.estimate.lengthscale import check_spread, median_lengthscale
 from kedict_jax.estimate.problem import Options, Problem
+from kedict_jax.estimate.resolution import resolved
 from kedict_jax.estimate.result import Estimate
-from kedict_jax.estimate.rows import Rows
+from kedict_jax.estimate.rows import Rows, logarithms
 from kedict_jax.estimate.search import fit_measure
+from kedict_jax.estimate.shape import has_full_covariance, shape_of
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.centred import centred, growing_part
 from kedict_jax.kernels.radial import IMQ, ExpQuad
@@ -28,14 +30,15 @@ from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import Empirical, as_data
 from kedict_jax.measures.gaussian import LogNormal
 from kedict_jax.measures.location import middle
+from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.numerical import as_start
 from kedict_jax.optimize.fitting import M
 from kedict_jax.optimize.parameters import Bounds, Fixed, Parameters
 from kedict_jax.runtime.closures import traced_once
 from kedict_jax.runtime.functions import as_callable
 from kedict_jax.runtime.padding import LINEAR, QUADRATIC, padded
-from kedict_jax.runtime.staging import namespace, to_host
-from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.staging import to_device, to_host
+from kedict_jax.runtime.tracing import is_direct_call, is_traced
 from kedict_jax.runtime.types import Tree
 
 
@@ -64,8 +67,8 @@ def minimum_mmd(
     Args:
         model: The start: a measure, or any pytree that `build` maps to one.
         data: The sample, of shape (n,) or (n, d), or an `Empirical`.
-        kernel: A scalar-valued kernel. The default is ExpQuad with `median_lengthscale`, on the
-            logarithms for a `LogNormal`.
+        kernel: A scalar-valued kernel. The default is ExpQuad with `median_lengthscale`, or for a
+            full covariance with the shape of the data. For a `LogNormal` it acts on logarithms.
         fixed: Paths of the parameters to leave alone, such as "std", as in `kedict_jax.fit`.
         key: A random key or a seed, for subsamples, batches, simulations and restarts.
         contaminated: Whether to fit the share of the data that the model explains as well, so that
@@ -96,8 +99,8 @@ def minimum_mmd(
         >>> print(f"{result.model.mean:.2f}")
         10.00
     """
-    sample, key = as_data(data, "data", weights), default_key(key)
-    build = None if build is None else as_callable(build, "build")
+    check_same_index(data=data, weights=weights)
+    key, build = default_key(key), None if build is None else as_callable(build, "build")
     criterion: MeasureCriterion = ExactMMD(build)
     if simulations is not None:
         criterion = SimulatedMMD(build, as_count(simulations, "simulations", least=2), key)
@@ -114,13 +117,18 @@ def minimum_mmd(
     )
     given = options.parameters(as_start(model) if build is None else model)
     P = criterion.measure(given.model)
-    kernel = _default_kernel(P, sample, key) if kernel is None else kernel
-    check_is_kernel(kernel, scalar_for="minimum_mmd")
-    check_pair(kernel, P, sample)
-    growing = growing_part(kernel)
-    if growing is not None and (contaminated or not (isinstance(P.mass, float) and P.mass == 1)):
-        growing = None
-    return _minimum_mmd(criterion, given, kernel, Rows.of(sample), key, options, growing)
+
+    def fit(data: ArrayLike | Empirical) -> Estimate[M]:
+        sample = as_data(data, "data", weights)
+        k = _default_kernel(P, sample, key) if kernel is None else kernel
+        check_is_kernel(k, scalar_for="minimum_mmd")
+        check_pair(k, P, sample)
+        growing = growing_part(k)
+        if contaminated or not (growing is None or (isinstance(P.mass, float) and P.mass == 1)):
+            growing = None
+        return _minimum_mmd(criterion, given, k, Rows.of(sample), key, options, growing)
+
+    return resolved(fit, {"data": data}, is_joint=has_full_covariance(P))
 
 
 @padded(LINEAR, "rows")
@@ -155,15 +163,19 @@ def _centre_and_constant(k: Kernel, sample: Empirical) -> tuple[Array, Array]:
 
 
 def _default_kernel(P: Measure, sample: Empirical, key: Array) -> Kernel:
-    if not isinstance(P, LogNormal):
-        return ExpQuad(median_lengthscale(sample, key))
-    points = to_host(sample.points)
-    xp, inside = namespace(points), points > 0
-    if not is_traced(points) and 2 * inside.sum() <= inside.size:
-        raise ValueError("a LogNormal needs positive data, and half of these or more are not")
-    # The others count as far outliers.
-    logs = xp.log(xp.where(inside, points, float(np.finfo(points.dtype).tiny)))
-    return Warped(ExpQuad(median_lengthscale(as_data(logs, "data", sample.weights), key)), jnp.log)
+    rows = Rows.of(sample)
+    if isinstance(P, LogNormal):
+        points = to_host(sample.points)
+        if not is_traced(points) and 2 * (points > 0).sum() <= points.size:
+            raise ValueError("a LogNormal needs positive data, and half of these or more are not")
+        rows = logarithms(rows)
+    if has_full_covariance(P) and sample.event_shape == P.event_shape:
+        check_spread(rows.sample.points, "data")
+        # This width keeps about 90% efficiency in any dimension.
+        k = ExpQuad(matrix=2 * P.event_size**0.5 * shape_of(to_host(rows), key).covariance)
+    else:
+        k = ExpQuad(median_lengthscale(to_device(rows.sample), key))
+    return Warped(k, jnp.log) if isinstance(P, LogNormal) else k
 
 
 def minimum_ksd(
@@ -240,5 +252,17 @@ def _minimum_ksd(
 def _estimate(
     problem: Problem[MeasureCriterion], given: Parameters, *, widen: bool
 ) -> Estimate[Tree]:
+    """A law on the line first tries its own coordinates, which spares compiling its metric."""
+    criterion, model = problem.criterion, problem.parameters.model
+    is_simple = widen and not problem.is_stochastic and criterion.has_own_units(model)
     with traced_once():
-        return conclude(problem, given, fit_measure(problem, widen=widen), problem.kernel)
+        if (
+            is_simple
+            and is_direct_call()
+            and model.event_size == 1
+            and not isinstance(model, Mixture)
+        ):
+            plain = problem.in_basis(None)
+            if (judged := judge(plain, fit_measure(plain, widen=widen))).converged:
+                return conclude(plain, given, judged)
+        return conclude(problem, given, judge(problem, fit_measure(problem, widen=widen)))

@@ -17,8 +17,7 @@ from kedict_jax.kernels.lengths import lengths, stretched
 from kedict_jax.kernels.warped import Warped
 from kedict_jax.optimize.objective import Loss, Objective
 from kedict_jax.optimize.parameters import Bounds, Fixed, Parameters, as_patterns
-from kedict_jax.optimize.preconditioning import MOST_PRECONDITIONED, whitening_basis
-from kedict_jax.optimize.search import Outcome, Settings, search
+from kedict_jax.optimize.search import Outcome, Settings
 from kedict_jax.runtime.functions import with_detached_functions
 from kedict_jax.runtime.precision import float_type, hosted
 from kedict_jax.runtime.staging import cond, detached, to_host
@@ -27,14 +26,14 @@ from kedict_jax.runtime.types import Flag, Num, Tree
 
 @dataclass(frozen=True)
 class Verdict:
-    """What a fit must achieve, beside a small gradient, to count as converged."""
+    """What a fit must achieve to count as converged."""
 
+    small_step: float = 0.1  # the Newton step that remains, in standard errors
+    longest_step: float = 0.01  # in the metric: a parameter that runs off has a longer one ahead
     least_overlap: float = 1e-3  # attraction over repulsion; with less it has not reached the data
     least_share: float = 0.5  # a model that explains less of the data might sit on the outliers
     curvature_power: float = 0.6  # a curvature below eps to this power is rounding, and so flat
-    flat_share: float = (
-        1e-4  # of its squared effects in flat directions: a parameter is undetermined
-    )
+    flat_share: float = 1e-4  # of its squared effects: with more where all is flat, it is unknown
 
 
 VERDICT = Verdict()
@@ -85,24 +84,35 @@ class Terms(NamedTuple):
     attraction: Array
 
 
+class Metric(NamedTuple):
+    """The Gauss–Newton matrix in some basis. All but `rows` are weighted sums over the rows."""
+
+    total: Num
+    scales: Num  # the Gram matrix of the slopes of the measures' log scales
+    size: Num  # K_PP
+    rows: Num  # each row's diagonal, in a regression
+
+
 class Criterion(Pytree):
     """How a model is compared with the rows."""
 
     degree: ClassVar[int] = 1  # 2 if a row's loss is itself a mean over the data
+    has_leverage: ClassVar[bool] = False  # whether each row has a measure of its own
+    most_coordinates: ClassVar[int] = 1024  # with more, a metric at each round costs too much
 
     @property
-    def is_random(self) -> bool:
-        return False
+    def draws(self) -> int | None:
+        """How many random draws stand for the model in a step."""
+        return None
 
     def terms(self, k: Kernel, model: Tree, table: Table, key: Array | None) -> Terms:
         raise NotImplementedError
 
-    def is_preconditioned(self, model: Tree) -> bool:
-        """Whether the model's own coordinates may have any units."""
+    def has_own_units(self, model: Tree) -> bool:
+        """Whether the free coordinates are a measure's, which move in units of its spread."""
         return False
 
-    def slopes(self, problem: "Problem[Self]") -> Num:
-        """If so, a Jacobian that says how far each coordinate moves the model's measures."""
+    def metric(self, problem: "Problem[Self]", factors: Num | None, counts_all: bool) -> Metric:
         raise NotImplementedError
 
     def row_terms(self, k: Kernel, model: Tree, table: Table, key: Array | None = None) -> Terms:
@@ -185,8 +195,7 @@ class Problem(Pytree, Generic[C]):
                 "contaminated=True needs a kernel that fades with distance, as ExpQuad does"
             )
         dtype = float_type((criterion, parameters, kernel, rows))
-        size = sum(leaf.size for leaf in parameters.start)
-        if 0 < size <= MOST_PRECONDITIONED and criterion.is_preconditioned(parameters.model):
+        if 0 < (size := sum(leaf.size for leaf in parameters.start)) <= criterion.most_coordinates:
             parameters = parameters.with_basis(np.eye(size, dtype=dtype))
         parts = hosted((criterion, parameters.typed(dtype, everywhere=True), kernel, rows), dtype)
         return cls(*parts, key, options)
@@ -197,7 +206,17 @@ class Problem(Pytree, Generic[C]):
 
     @property
     def is_stochastic(self) -> bool:
-        return self.criterion.is_random or self.options.batch_size is not None
+        return self.criterion.draws is not None or self.options.batch_size is not None
+
+    @property
+    def noise_of_averaging(self) -> float:
+        """The variance that a stochastic search adds to a fit, over that of one row's influence."""
+        counts = self.criterion.draws, self.options.batch_size
+        return sum(2 / (count * (self.options.settings.max_steps + 1)) for count in counts if count)
+
+    def typical_error(self) -> Num:
+        """In the metric, no ordinary standard error is much less."""
+        return (10 * self.rows.count.astype(self.dtype)) ** -0.5
 
     def at(self, values: Num, kernel: Kernel | None = None) -> Self:
         """The same problem from other values of the parameters, and perhaps with another kernel."""
@@ -211,19 +230,13 @@ class Problem(Pytree, Generic[C]):
         """Without derivatives, also in what its functions close over."""
         return detached(with_detached_functions(self))
 
-    def preconditioned_like(self, other: Self) -> Self:
-        """In coordinates that suit the values and the kernel of `other`."""
-        if self.parameters.basis is None:
-            return self
-        plain = rebuilt(other, parameters=other.parameters.with_basis(None)).detached()
-        try:
-            basis = whitening_basis(self.criterion.slopes(plain))
-        except NotImplementedError:  # the model cannot be sampled
-            return self
-        return rebuilt(self, parameters=self.parameters.with_basis(basis.astype(self.dtype)))
+    def in_basis(self, basis: Num | None) -> Self:
+        basis = None if basis is None else basis.astype(self.dtype)
+        return rebuilt(self, parameters=self.parameters.with_basis(basis))
 
-    def preconditioned(self) -> Self:
-        return self.preconditioned_like(self)
+    def metric(self, factors: Num | None = None, *, counts_all: bool = False) -> Metric:
+        """With `factors` for the weights, over the rows that the model explains or over all."""
+        return to_host(self.criterion.metric(self, factors, counts_all), np.inf)
 
     def explained_share(self) -> Num:
         return to_host(
@@ -239,9 +252,6 @@ class Problem(Pytree, Generic[C]):
     def loss(self, pull: float = 2) -> Num:
         """At the present values, through the piece that the search compiles anyway."""
         return self.objective(pull).evaluator()(self.parameters.origin.astype(self.dtype)).loss
-
-    def search(self) -> Outcome:
-        return search(self.objective(), self.options.settings, self.key)
 
     def overlaps(self, outcome: Outcome) -> Flag:
         """Far from the data the loss is flat, and that is no success."""

@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.compiled import compiled
+from kedict_jax.core.pytree import rebuilt
 from kedict_jax.core.stacks import grouped, regrouped
-from kedict_jax.estimate.sensitivity import stacked_slopes
+from kedict_jax.estimate.shape import Shape
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure
+from kedict_jax.measures.gaussian import NormalFamily
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.numerical import probe
 from kedict_jax.optimize.parameters import Parameters, flattened
@@ -68,6 +70,20 @@ class Outline(NamedTuple):
 @compiled
 def relocated(parameters: Parameters, shift: Num, scale: Num) -> Num:
     return flattened(parameters.free_leaves_of(parameters.model.relocated(shift, scale)))
+
+
+def shaped(parameters: Parameters, shape: Shape) -> Parameters:
+    """With the data's covariance for each full one, and their centre for a lone normal law."""
+
+    def visit(node: Tree) -> Tree:
+        if not isinstance(node, NormalFamily) or node.cov is None:
+            return node
+        mean = shape.centre if node is model else node.mean
+        return rebuilt(node, mean=mean, cov=shape.covariance)
+
+    model = parameters.model
+    moved = jax.tree.map(visit, model, is_leaf=lambda node: isinstance(node, NormalFamily))
+    return parameters.at(flattened(parameters.free_leaves_of(moved)))
 
 
 @compiled
@@ -131,11 +147,6 @@ class Draws(NamedTuple):
     values: Num
     points: Num
     slopes: Num
-
-    def relative_slopes(self) -> Num:
-        """In units of the draws' own spread."""
-        spread = Outline.of(self.points).spread
-        return self.slopes / namespace(spread).where(spread > 0, spread, 1)[None, :, None]
 
 
 @compiled
@@ -209,6 +220,8 @@ def matched(criterion: HasMeasure, parameters: Parameters, target: Outline, key:
 
     first = _Walk(origin, draws_at(criterion, parameters, origin, key), one, np.int32(0))
     last = while_loop(goes_on, step, first)
-    basis = whitening_basis(stacked_slopes(last.draws.relative_slopes()))
+    spread = Outline.of(last.draws.points).spread
+    slopes = last.draws.slopes / namespace(spread).where(spread > 0, spread, 1)[None, :, None]
+    basis = whitening_basis(slopes.reshape(-1, len(origin)) / RELOCATION.probes**0.5)
     shake = matmul(basis, hashed_cube(key, 1, len(origin), origin.dtype)[0] - 0.5) / 2
     return draws_at(criterion, parameters, last.position + shake, key).values

@@ -26,10 +26,13 @@ class Estimate(FitResult[M]):
         kernel: The kernel, as given or chosen.
         stderr: Shaped like the model: 0 for a fixed parameter, and infinite for one that the data
             do not determine. It is None after `stderr=False`.
-        covariance: H⁻¹ J H⁻¹, for the loss's Hessian H and the scatter J of the rows' gradients. It
-            is between the entries of the free leaves, in their order, or None like `stderr`.
+        covariance: H⁻¹ J H⁻¹, for the loss's Hessian H and the scatter J of the rows' gradients. In
+            a regression it is corrected for leverage. It is between the entries of the free leaves,
+            in their order, or None like `stderr`.
         inlier_share: The share of the data that the model explains, after `contaminated=True`.
         dof: The effective number of rows less that of the free numbers, or None like `stderr`.
+        entry_dof: In a regression, each parameter's own degrees of freedom, shaped like `stderr`:
+            few for the effect of a small group.
         bounds: The name and the two limits of each leaf that `bounds=` confined, or None.
 
     Examples:
@@ -43,13 +46,14 @@ class Estimate(FitResult[M]):
     covariance: Array | None
     inlier_share: Array | None = None
     dof: Array | None = None
+    entry_dof: M | None = None
     bounds: Limits | None = static(default=None, kw_only=True)
 
     def interval(self, level: float = 0.95) -> tuple[M, M]:
         """A confidence interval for each parameter, inside its field's range and any `bounds`.
 
-        It is estimate ± t stderr, for Student's quantile t with `dof`, taken on the log scale for a
-        positive number or a variance, and on the logit scale for a probability or a weight. An
+        It is estimate ± t stderr, for Student's quantile t with `entry_dof` or else `dof`, on the log
+        scale for a positive number or a variance, and on the logit scale for a probability or a weight. An
         infinite error, or a `dof` below 1, gives the whole range. A matrix gets an interval for
         each entry.
 
@@ -73,10 +77,17 @@ class Estimate(FitResult[M]):
             raise ValueError("this fit was made with stderr=False")
         return self._interval(quantile)
 
-    def _quantile(self, level: float) -> Num:
-        return student_half_width(level, np.inf if self.dof is None else to_host(self.dof, np.inf))
+    def _quantile(self, level: float) -> list[Num]:
+        """One for each leaf of the model."""
+        common = student_half_width(
+            level, np.inf if self.dof is None else to_host(self.dof, np.inf)
+        )
+        if self.entry_dof is None:
+            return [common] * len(jax.tree.leaves(self.model))
+        dofs = to_host(jax.tree.leaves(self.entry_dof), np.inf)
+        return [student_half_width(level, dof) if is_float_array(dof) else common for dof in dofs]
 
-    def _interval(self, quantile: Num) -> tuple[M, M]:
+    def _interval(self, quantile: list[Num]) -> tuple[M, M]:
         model, stderr = to_host((self.model, self.stderr), np.inf)
         with nans_allowed():
             return to_device(_ends(model, stderr, quantile, self.bounds or ()))
@@ -145,15 +156,17 @@ def _half_width(value: Num, error: Num, quantile: Num) -> Num:
     """After `vmap`, `quantile` has the batch axes with which every leaf begins."""
     xp = namespace(error, quantile)
     quantile = quantile.reshape(quantile.shape + (1,) * (value.ndim - quantile.ndim))
-    return xp.where(error == 0, 0, quantile.astype(value.dtype) * error)
+    return xp.where(error == 0, 0, quantile.astype(value.dtype)) * error
 
 
-def _ends(model: M, stderr: M, quantile: Num, bounds: Limits) -> tuple[M, M]:
+def _ends(model: M, stderr: M, quantiles: list[Num], bounds: Limits) -> tuple[M, M]:
     pairs, structure = jax.tree.flatten_with_path(model)
     halves: dict[KeyPath, Num] = {}
     siblings: dict[KeyPath, dict[str, tuple[Num, Num]]] = {}
     constraints, limits = _constraints(model), {name: ends for name, *ends in bounds}
-    for (path, value), error in zip(pairs, jax.tree.leaves(stderr), strict=True):
+    for (path, value), error, quantile in zip(
+        pairs, jax.tree.leaves(stderr), quantiles, strict=True
+    ):
         if is_float_array(value):
             halves[path] = half = _half_width(value, error, quantile)
             if path in constraints:

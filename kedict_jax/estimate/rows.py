@@ -12,9 +12,11 @@ from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import Pytree, rebuilt
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.runtime.padding import pad
-from kedict_jax.runtime.staging import row_of, to_host
+from kedict_jax.runtime.staging import namespace, row_of, to_host
 from kedict_jax.runtime.types import Num, Tree
 from kedict_jax.special.cube_points import categorical_index, hashed_cube
+
+CHUNK_ENTRIES = 2**16  # of the rows' gradients that are held at once
 
 
 class Table(NamedTuple):
@@ -42,12 +44,30 @@ class Rows(Pytree):
         points, weights = self.sample.atoms()
         return Table(self.covariates, points), weights
 
+    def shares(self) -> Num:
+        """The weights, on the host where they are concrete."""
+        if self.sample.weights is not None:
+            return to_host(self.sample.weights, np.inf)
+        points = self.sample.points
+        return np.full(len(points), 1 / len(points), points.dtype)
+
+    def reweighted(self, shares: Num) -> "Rows":
+        return rebuilt(self, sample=rebuilt(self.sample, weights=shares))
+
     def subsample(self, key: Array, size: int) -> Table:
         """Random rows, which the weights choose."""
         is_hosted = all(isinstance(x, np.ndarray | np.generic) for x in jax.tree.leaves(self))
         return (
             _subsample(self, key, size) if is_hosted else to_host(_gather(self, key, size), np.inf)
         )
+
+
+def logarithms(rows: Rows) -> Rows:
+    """Points that have none count as far outliers."""
+    points = to_host(rows.sample.points)
+    xp = namespace(points)
+    logs = xp.log(xp.where(points > 0, points, float(np.finfo(points.dtype).tiny)))
+    return rebuilt(rows, sample=rebuilt(rows.sample, points=logs))
 
 
 @pad.register

@@ -11,7 +11,10 @@ from jax import Array
 
 from kedict_jax.core.pytree import rebuilt
 from kedict_jax.estimate.criteria import ConditionalMMD, MeasureCriterion, typical_gap
+from kedict_jax.estimate.descent import averaged, descend, no_outcome
+from kedict_jax.estimate.geometry import DAMPING, natural, neglected, whitened
 from kedict_jax.estimate.problem import Problem
+from kedict_jax.estimate.rows import Rows
 from kedict_jax.estimate.starts import Starts, narrowed, starts_for, trimmings
 from kedict_jax.kernels.lengths import shortest_length
 from kedict_jax.optimize.implicit import (
@@ -29,13 +32,13 @@ from kedict_jax.runtime.staging import (
     detached,
     fori_loop,
     magnitude,
-    map_loop,
     namespace,
     row_of,
     select,
     stacked,
     staged,
     while_loop,
+    with_row,
 )
 from kedict_jax.runtime.tracing import is_direct_call
 from kedict_jax.runtime.types import Flag, Index, Num, Scalar
@@ -46,13 +49,15 @@ class Annealing:
     """How the kernel narrows from one search to the next. Changes are in its log lengthscale."""
 
     narrowing: float = 4  # the last fit is then still within the next kernel's reach
-    least_narrowing: float = 3  # in a regression, whose residuals may ask for more
     most_stages: int = 24  # enough to narrow by a factor of 1e14
     slight_change: float = 0.2  # it hardly moves a fit, and a stochastic search resolves no less
     settled_change: float = 1e-3  # the last stage of an exact search changes less
     settled_change_float32: float = 1e-2
-    idle_share: float = 1e-3  # of the loss: a move that gains less is idle
+    idle_share: float = 1e-3  # of the loss: where a move changes less, it is on a plateau
     handicap: float = 1e-5  # of the loss, so that rounding never swaps a mixture's labels
+    # Shares of the metric along a direction that unexplained rows hold: a rare group that the fit
+    # has missed holds all, and must not be tried together with leverage points, which hold most.
+    neglect: tuple[float, float] = (0.999, 0.5)
 
 
 ANNEALING = Annealing()
@@ -75,23 +80,19 @@ def fit_measure(problem: Problem[MeasureCriterion], *, widen: bool) -> Outcome:
         outcome = _search_from_afar(problem.detached(), widen=widen)
     if is_direct_call():
         return outcome
-    objective = problem.preconditioned_like(problem.at(outcome.values)).objective()
+    objective = natural(problem, problem.at(outcome.values)).objective()
     return differentiable(objective, outcome)
 
 
-def fit_conditional(problem: Problem[ConditionalMMD], *, is_adaptive: bool, trims: bool) -> Found:
-    """The minimiser, with its derivative.
-
-    A kernel that `is_adaptive` follows the residuals. A search that `trims` also starts from fits
-    that set suspect rows aside.
-    """
+def fit_conditional(problem: Problem[ConditionalMMD], *, is_adaptive: bool) -> Found:
+    """The minimiser, with its derivative. A kernel that `is_adaptive` follows the residuals."""
     settings = problem.options.settings
     with search_bar(settings.progress, settings.total_steps):
-        found = _search_past_leverage(problem.detached(), is_adaptive=is_adaptive, trims=trims)
+        found = _search_past_leverage(problem.detached(), is_adaptive=is_adaptive)
     if is_direct_call():
         return found
     ended = problem.at(found.outcome.values, problem.kernel_at(found.stretch))
-    problem = problem.preconditioned_like(ended)
+    problem = natural(problem, ended)
     if is_adaptive:
         return _differentiable_with_lengthscale(problem, *found)
     return found._replace(outcome=differentiable(problem.objective(), found.outcome))
@@ -104,73 +105,106 @@ def _search_from_afar(problem: Problem[MeasureCriterion], *, widen: bool) -> Out
     def next_stretch(_: Num, stretch: Num) -> Num:
         return narrowed(stretch, ANNEALING.narrowing)
 
-    def search_from(start: Starts) -> Outcome:
-        return cond(
-            start.is_needed,
-            lambda: _anneal(problem.at(start.values), start.stretch, next_stretch).outcome,
-            lambda: _no_outcome(problem),
-        )
+    def challenge(start: Starts, best: Outcome) -> Outcome:
+        other = _anneal(problem.at(start.values), start.stretch, next_stretch).outcome
+        return select(_first_of_the_best(stacked([best.loss, other.loss])) == 0, best, other)
 
-    outcomes = map_loop(search_from, starts_for(problem, widen=widen))
-    best = row_of(outcomes, _first_of_the_best(outcomes.loss))
+    def step(index: Index, best: Outcome) -> Outcome:
+        start, is_good = row_of(starts, index), best.converged & (best.loss < 0) & widen
+        is_needed = start.is_needed & ~(is_good & (index == 2))
+        return cond(is_needed, lambda: challenge(start, best), lambda: best)
+
+    # The loss is negative once a model explains half of the data. A start that does is worth its
+    # search, however unlike them it looks, and a fit that does needs no last resort.
+    starts = starts_for(problem, widen=widen)
+    is_apt = cond(starts.is_needed[0], lambda: np.True_, lambda: problem.loss() < 0)
+    starts = starts._replace(is_needed=with_row(starts.is_needed, 0, is_apt))
+    best = averaged(problem, fori_loop(len(starts.values), step, no_outcome(problem)))
     has_reach = widen and shortest_length(problem.kernel) is not None
     return problem.checked_for_overlap(best) if has_reach else best
 
 
+class _Detour(NamedTuple):
+    """A search under other weights and within a basis, from whose end the true one starts."""
+
+    values: Num
+    weights: Num
+    basis: Num | None
+    is_needed: Flag
+
+
 @staged
-def _search_past_leverage(
-    problem: Problem[ConditionalMMD], *, is_adaptive: bool, trims: bool
-) -> Found:
-    """The best of a search from the start, and of those from fits that set suspect rows aside.
+def _search_past_leverage(problem: Problem[ConditionalMMD], *, is_adaptive: bool) -> Found:
+    """The best of a search from the start, and of those after some detours.
 
-    A wide kernel acts like least squares, which a cluster of outliers can tilt for good.
+    A wide kernel acts like least squares, which a cluster of outliers can tilt for good, so some
+    detours set suspect rows aside. A narrow one loses a rare group, so others fit such rows alone.
     """
-    rows, start = problem.rows, problem.parameters.values
-    first = _search_narrowing(problem, is_adaptive=is_adaptive)
-    if not trims or rows.covariates is None or not rows.covariates.size:
-        return first
+    rows, start, basis = problem.rows, problem.parameters.values, problem.parameters.basis
+    best, weights = _search_narrowing(problem, rows, is_adaptive=is_adaptive), rows.shares()
+    if rows.covariates is None or not rows.covariates.size:
+        return _completed(problem, best)
     factors, is_needed = trimmings(rows, rows.covariates, problem.key)
-    xp, weights = namespace(factors, rows.sample.weights), rows.sample.weights
-    weights = xp.full_like(factors[0], 1 / factors.shape[1]) if weights is None else weights
+    has_rescue = basis is not None and shortest_length(problem.kernel) is not None
+    shares = np.array(ANNEALING.neglect if has_rescue else (), problem.dtype)
 
-    def challenge(index: Index, best: Found) -> Found:
-        trimmed = weights * row_of(factors, index)
+    def trimming(index: Index) -> _Detour:
+        return _Detour(start, weights * row_of(factors, index), basis, row_of(is_needed, index))
 
+    def rescue(index: Index, best: Found) -> _Detour:
+        ended = problem.at(best.outcome.values, problem.kernel_at(best.stretch))
+        within, leverage = neglected(ended, row_of(shares, index))
+        return _Detour(best.outcome.values, weights * leverage, within, (leverage > 0).any())
+
+    def challenge(detour: _Detour, best: Found) -> Found:
         def search(turn: Index, last: Found) -> Found:
-            shares = select(turn == 0, trimmed / trimmed.sum(), weights)
-            reweighted = rebuilt(rows, sample=rebuilt(rows.sample, weights=shares))
-            begun = rebuilt(problem.at(last.outcome.values), rows=reweighted)
-            return _search_narrowing(begun, is_adaptive=is_adaptive)
+            other = detour.weights / detour.weights.sum(), detour.basis
+            mass, within = select(turn == 0, other, (weights, basis))
+            begun = rebuilt(problem.at(last.outcome.values), rows=rows.reweighted(mass))
+            judged = rebuilt(begun.rows, is_weighted=True)
+            return _search_narrowing(begun.in_basis(within), judged, is_adaptive=is_adaptive)
 
-        other = fori_loop(2, search, Found(best.outcome._replace(values=start), best.stretch))
+        begun = Found(best.outcome._replace(values=detour.values), best.stretch)
+        other = fori_loop(2, search, begun)
         stretch = namespace(best.stretch, other.stretch).minimum(best.stretch, other.stretch)
         kernel = problem.kernel_at(stretch)
         losses = stacked([problem.at(each.outcome.values, kernel).loss() for each in (best, other)])
         return select(_first_of_the_best(losses) == 0, best, other)
 
     def step(index: Index, best: Found) -> Found:
-        return cond(row_of(is_needed, index), lambda: challenge(index, best), lambda: best)
+        if has_rescue:
+            later = index - len(factors)
+            detour = cond(later < 0, lambda: trimming(index), lambda: rescue(later, best))
+        else:
+            detour = trimming(index)
+        return cond(detour.is_needed, lambda: challenge(detour, best), lambda: best)
 
-    return fori_loop(len(is_needed), step, first)
+    return _completed(problem, fori_loop(len(factors) + len(shares), step, best))
 
 
-def _search_narrowing(problem: Problem[ConditionalMMD], *, is_adaptive: bool) -> Found:
-    """From a kernel as wide as the residuals, down to the given one or else along with them."""
+def _completed(problem: Problem[ConditionalMMD], found: Found) -> Found:
+    fitted = rebuilt(problem, kernel=problem.kernel_at(found.stretch))
+    outcome = averaged(fitted, found.outcome)
+    if shortest_length(problem.kernel) is not None:
+        outcome = fitted.checked_for_overlap(outcome)
+    return Found(outcome, found.stretch)
+
+
+def _search_narrowing(problem: Problem[ConditionalMMD], rows: Rows, *, is_adaptive: bool) -> Found:
+    """From a kernel as wide as the residuals of `rows`, to the given one or along with them."""
     length, endless = shortest_length(problem.kernel), problem.dtype.type(np.inf)
     if length is None:
         return _anneal(problem, problem.dtype.type(1), lambda _, stretch: stretch)
 
     def next_stretch(values: Num, stretch: Num) -> Num:
-        gap = detached(typical_gap(problem, problem.parameters.at(values).model))
+        gap = detached(typical_gap(problem, problem.parameters.at(values).model, rows))
         if is_adaptive:
             return gap
-        widest = stretch / ANNEALING.least_narrowing
+        widest = stretch / ANNEALING.narrowing
         return narrowed(namespace(gap).minimum((gap / length).max(), widest), 1)
 
     first = next_stretch(problem.parameters.values, endless)
-    outcome, stretch = _anneal(problem, first, next_stretch)
-    fitted = rebuilt(problem, kernel=problem.kernel_at(stretch))
-    return Found(fitted.checked_for_overlap(outcome), stretch)
+    return _anneal(problem, first, next_stretch, is_adaptive=is_adaptive)
 
 
 @staged
@@ -188,7 +222,9 @@ def _differentiable_with_lengthscale(
         shift, growth = unknowns[:size], unknowns[size:]
         objective, origin = objective_at(growth)
         gradient = jax.grad(lambda u: expected_loss(objective, u, outcome))(origin + shift)
-        gap = typical_gap(problem, objective.parameters.constrain(origin + shift).model)
+        gap = typical_gap(
+            problem, objective.parameters.constrain(origin + shift).model, problem.rows
+        )
         return jnp.concatenate([gradient, growth - jnp.log(gap)])
 
     zeros = jnp.zeros(size + len(lengthscale), lengthscale.dtype)
@@ -201,13 +237,6 @@ def _first_of_the_best(losses: Num) -> Num:
     """A later start must win clearly."""
     handicaps = ANNEALING.handicap * (np.arange(len(losses)) > 0).astype(losses.dtype)
     return lowest(losses + handicaps * abs(losses))
-
-
-def _no_outcome(problem: Problem) -> Outcome:
-    """Stands for a search that has not run."""
-    history = np.full(problem.options.settings.max_steps + 1, np.nan, problem.dtype)
-    values = problem.parameters.values.astype(problem.dtype)
-    return Outcome(values, problem.dtype.type(np.nan), np.False_, np.int32(0), history)
 
 
 class _Stage(NamedTuple):
@@ -226,40 +255,48 @@ class _Place(NamedTuple):
     values: Num
 
 
-def _anneal(problem: Problem, stretch: Num, next_stretch: Callable[[Num, Num], Num]) -> Found:
+def _anneal(
+    problem: Problem,
+    stretch: Num,
+    next_stretch: Callable[[Num, Num], Num],
+    *,
+    is_adaptive: bool = False,
+) -> Found:
     """Search with the kernel's lengthscales times `stretch`, until that settles.
 
-    `next_stretch(values, stretch)` plans each search from the one before.
+    `next_stretch(values, stretch)` plans each search from the one before. It ends at 1, unless the
+    kernel `is_adaptive`.
     """
     is_double = problem.dtype == np.float64
     precision = ANNEALING.settled_change if is_double else ANNEALING.settled_change_float32
     precision = ANNEALING.slight_change if problem.is_stochastic else precision
+    parameters = problem.parameters
+    is_plain = parameters.basis is None or problem.criterion.has_own_units(parameters.model)
 
     def step(stage: _Stage) -> _Stage:
-        current = problem.at(stage.start, problem.kernel_at(stage.stretch)).preconditioned()
-        outcome = current.search()
+        current = problem.at(stage.start, problem.kernel_at(stage.stretch))
+        is_final = stage.change <= ANNEALING.slight_change if is_adaptive else stage.stretch == 1
+        outcome = descend(current, is_final=is_final)
         following = next_stretch(outcome.values, stage.stretch)
         change = abs(namespace(following).log(following / stage.stretch)).max()
-        is_slight = ~(change > ANNEALING.slight_change)
-        start = cond(
-            is_slight, lambda: outcome.values, lambda: _without_idle_moves(current, outcome.values)
-        )
         # With discrete data the stretch may cycle between near values.
-        is_last = is_slight & ~((change > precision) & (change < stage.change))
-        found = Found(outcome, stage.stretch)
-        new = _Stage(found, start, following, change, stage.number + 1, is_last)
-        if problem.parameters.basis is None or problem.is_stochastic:
-            return new
-        lower = cond(
-            is_last, lambda: _off_plateaus(current, outcome), lambda: _Place(outcome.loss, start)
+        is_closing = (change > precision) & (change < stage.change)
+        is_last = (is_final & ~(change > ANNEALING.slight_change) & ~is_closing) | (
+            change != change
         )
+        found = Found(outcome, stage.stretch)
+        new = _Stage(found, outcome.values, following, change, stage.number + 1, is_last)
+        if is_plain or problem.is_stochastic:
+            return new
+        here = _Place(outcome.loss, outcome.values)
+        lower = cond(is_last, lambda: _off_plateaus(current, here), lambda: here)
         resumed = new._replace(start=lower.values, change=endless, is_last=np.False_)
         return select(lower.loss < outcome.loss, resumed, new)
 
     def goes_on(stage: _Stage) -> Flag:
         return ~stage.is_last & (stage.number < ANNEALING.most_stages)
 
-    blank, endless = _no_outcome(problem), problem.dtype.type(np.inf)
+    blank, endless = no_outcome(problem), problem.dtype.type(np.inf)
     first = _Stage(Found(blank, stretch), blank.values, stretch, endless, np.int32(0), np.False_)
     last = while_loop(goes_on, step, first)
     outcome, stretch = last.found
@@ -267,37 +304,22 @@ def _anneal(problem: Problem, stretch: Num, next_stretch: Callable[[Num, Num], N
     return Found(outcome._replace(converged=converged), stretch)
 
 
-def _without_idle_moves(problem: Problem, found: Num) -> Num:
-    """`found`, with each number that made little difference put back to its start.
-
-    A wide kernel hardly sees a scale, which can drift to where no later gradient reaches it.
-    """
-    start, best = problem.parameters.values.astype(found.dtype), problem.at(found).loss()
-    xp = namespace(start, found)
-
-    def try_back(i: Index, kept: Num) -> Num:
-        trial = xp.where(xp.arange(len(start), dtype=np.int32) == i, start, kept)
-        is_idle = problem.at(trial).loss() <= best + ANNEALING.idle_share * xp.abs(best)
-        return select(is_idle, trial, kept)
-
-    return fori_loop(len(start), try_back, found) if len(start) else found
-
-
 class _Crossing(NamedTuple):
     strides: Index
     end: _Place
 
 
-def _off_plateaus(problem: Problem, outcome: Outcome) -> _Place:
-    """The least loss at the end of a flat stretch along any coordinate, and the values there.
+def _off_plateaus(problem: Problem, here: _Place) -> _Place:
+    """The least loss at the end of a flat stretch along a faint coordinate, and the values there.
 
     A scale that is far below the kernel's has no gradient, though a larger one would fit better.
     """
-    objective = problem.at(outcome.values).preconditioned().objective()
+    frame = whitened(problem := problem.at(here.values), damping=1)
+    objective = problem.in_basis(frame.basis).objective()
+    is_faint = (frame.seen < DAMPING) & (frame.basis != 0).any(axis=0)
     evaluate, origin = objective.evaluator(), objective.parameters.origin
-    idle, strides = ANNEALING.idle_share * magnitude(outcome.loss), _STRIDES.astype(origin.dtype)
+    idle, strides = ANNEALING.idle_share * magnitude(here.loss), _STRIDES.astype(origin.dtype)
     axes = np.eye(len(origin), dtype=origin.dtype)
-    here = _Place(outcome.loss, outcome.values)
 
     def walk(i: Index, best: _Place) -> _Place:
         def stride(old: _Crossing) -> _Crossing:
@@ -305,9 +327,8 @@ def _off_plateaus(problem: Problem, outcome: Outcome) -> _Place:
             return _Crossing(old.strides + 1, _Place(point.loss, point.values))
 
         def is_flat(walked: _Crossing) -> Flag:
-            return (walked.strides < len(strides)) & (
-                magnitude(walked.end.loss - here.loss) <= idle
-            )
+            goes_on = row_of(is_faint, i % len(origin)) & (walked.strides < len(strides))
+            return goes_on & (magnitude(walked.end.loss - here.loss) <= idle)
 
         end = while_loop(is_flat, stride, _Crossing(np.int32(0), here)).end
         return select(end.loss < best.loss - idle, end, best)

@@ -8,16 +8,28 @@ from jax import Array
 
 from kedict_jax.core.arrays import as_point_set
 from kedict_jax.core.compiled import compiled
+from kedict_jax.core.pytree import rebuilt
 from kedict_jax.estimate.criteria import MeasureCriterion
 from kedict_jax.estimate.problem import Problem
-from kedict_jax.estimate.relocation import RELOCATION, Outline, matched, relocated, separated
+from kedict_jax.estimate.relocation import (
+    RELOCATION,
+    Outline,
+    matched,
+    relocated,
+    separated,
+    shaped,
+)
 from kedict_jax.estimate.resistant import trimmed_fit
-from kedict_jax.estimate.rows import Rows
-from kedict_jax.estimate.sensitivity import remoteness
+from kedict_jax.estimate.rows import Rows, logarithms
+from kedict_jax.estimate.shape import has_full_covariance, shape_of
+from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.lengths import shortest_length
+from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.linalg.dense import matmul
+from kedict_jax.measures.gaussian import LogNormal
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.numerical import probe
+from kedict_jax.optimize.parameters import Parameters, flattened
 from kedict_jax.runtime.staging import cond, detached, namespace, select, to_host
 from kedict_jax.runtime.types import Num, Tree
 from kedict_jax.special.order_statistics import median, median_size
@@ -57,10 +69,9 @@ def _model_probes(criterion: MeasureCriterion, model: Tree, key: Array) -> Array
 
 
 def starts_for(problem: Problem[MeasureCriterion], *, widen: bool) -> Starts:
-    """The given start and, if that is far from the data, two more.
+    """The given start if it resembles the data, the model moved onto them, and a last resort.
 
-    One is the model moved onto the data, which a mixture always tries. The other, if `widen` holds,
-    is the given start again under a kernel that is wide enough to see them.
+    That is the given start again, under a kernel that may `widen` enough to see the data.
     """
     criterion, parameters = problem.criterion, problem.parameters
     one, key = problem.dtype.type(1), problem.key
@@ -73,27 +84,54 @@ def starts_for(problem: Problem[MeasureCriterion], *, widen: bool) -> Starts:
     xp = namespace(own.centre, given)
 
     reach = xp.maximum(abs(own.centre - data.centre), own.spread)
-    length = shortest_length(problem.kernel) if widen else None
+    length = _reach_of(problem.kernel) if widen else None
     widest = one if length is None else (reach / length).max()
-    is_off = reach > STARTING.far_spreads * data.spread
-    is_narrow = own.ratio_to(data) > STARTING.far_narrowness
-    is_far = (is_off | is_narrow).any() | (widest > STARTING.far_lengths)
-    is_mixture = isinstance(criterion.measure(parameters.model), Mixture)
+    is_off = (reach > STARTING.far_spreads * data.spread).any()
+    is_unlike = is_off | (own.ratio_to(data) > STARTING.far_narrowness).any()
+    P = criterion.measure(parameters.model)
+    is_mixture, is_full = isinstance(P, Mixture), has_full_covariance(P)
+    is_own = criterion.has_own_units(parameters.model)
 
     def move() -> Num:
-        if parameters.basis is not None:
+        if not is_own:
             return matched(criterion, parameters.with_basis(None), data, key)
+        if isinstance(P, LogNormal):
+            return _onto_logarithms(parameters, logarithms(problem.rows), key)
+        moved = shaped(parameters, shape_of(problem.rows, key)) if is_full else parameters
         if is_mixture:
-            return separated(parameters, points, key)
-        return to_host(relocated(parameters, *own.map_to(data)))
+            return separated(moved.with_basis(None), points, key)
+        return (
+            moved.values
+            if is_full
+            else to_host(relocated(moved.with_basis(None), *own.map_to(data)))
+        )
 
-    is_movable = len(given) > 0 and (criterion.build is None or parameters.basis is not None)
+    is_far = is_unlike | (widest > STARTING.far_lengths) | is_full
+    is_movable = len(given) > 0 and (is_own or parameters.basis is not None)
     moves = (is_far | is_mixture) & is_movable
+    is_apt = ~(is_unlike | (is_full and is_own and not is_mixture)) | (not is_movable)
     return Starts(
         xp.stack([given, cond(moves, move, lambda: given) if is_movable else given, given]),
         xp.stack([one, one, narrowed(widest, 1)]),
-        xp.stack([np.True_, moves, is_far & (widest >= STARTING.least_stretch)]),
+        xp.stack([is_apt, moves, is_far & (~is_apt | (widest >= STARTING.least_stretch))]),
     )
+
+
+def _reach_of(k: Kernel) -> Num | None:
+    """How far the kernel sees along each axis."""
+    if isinstance(k, ExpQuad) and k.matrix is not None:
+        xp, units = namespace(k.matrix), k.matrix.diagonal() ** 0.5
+        return units * xp.linalg.inv(k.matrix / units[:, None] / units[None]).diagonal() ** -0.5
+    return shortest_length(k)
+
+
+def _onto_logarithms(parameters: Parameters, logs: Rows, key: Array) -> Num:
+    shape, P = shape_of(logs, key), parameters.model
+    if P.cov is not None:
+        return shaped(parameters, shape).values
+    std = shape.covariance.diagonal() ** 0.5
+    fields = {"mean": shape.centre.reshape(P.mean.shape), "std": std if P.std.ndim else std.mean()}
+    return flattened(parameters.free_leaves_of(rebuilt(P, **fields)))
 
 
 def narrowed(stretch: Num, factor: float) -> Num:
@@ -126,6 +164,17 @@ def trimmings(rows: Rows, covariates: Num, key: Array) -> Trimmings:
     factors = [xp.maximum(distances / near, 1) ** -4 for distances, (near, _) in found]
     is_needed = [(distances > far).any() for distances, (_, far) in found]
     return to_host(Trimmings(xp.stack(factors), xp.stack(is_needed)))
+
+
+def remoteness(rows: Num, typical: Num) -> Num:
+    """How far each row lies from the bulk of the `typical` ones, in its worst column.
+
+    The typical rows have a median of 1.
+    """
+    centre = median(typical)[None]
+    spread = median_size(typical - centre, 1)[None]
+    distances, usual = (abs((x - centre) / spread).max(axis=1) for x in (rows, typical))
+    return distances / median_size(usual, 1)
 
 
 def _residual_remoteness(x: Num, y: Num, typical_x: Num, typical_y: Num) -> Num:

@@ -14,6 +14,7 @@ from kedict_jax.core.arrays import as_count, as_point_set, default_key
 from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.pytree import nodes, rebuilt
+from kedict_jax.core.tables import check_same_index
 from kedict_jax.core.types import Positions
 from kedict_jax.embeddings.discrepancy import ksd2, mmd2
 from kedict_jax.gof.result import LEVEL, Result, bootstrap_result, unweighted
@@ -108,6 +109,7 @@ def ksd_test(
     count = as_count(replicates, "replicates")
     if 1 / (1 + count) > LEVEL:
         raise ValueError(f"with replicates={count} the test could never reject at 5%: it needs 19")
+    check_same_index(data=data, target=target)
     target = matched(data, target, "data and target", strict=False)
     target, data, layout = flattened(target, data, chains, "data")
     if refit is not None and layout is not None:

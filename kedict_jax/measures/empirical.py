@@ -14,6 +14,7 @@ from kedict_jax.core.constraints import NonNegative
 from kedict_jax.core.fields import real, static
 from kedict_jax.core.foreign import is_foreign, native
 from kedict_jax.core.pytree import rebuilt
+from kedict_jax.core.tables import check_same_index
 from kedict_jax.core.types import ArrayLike, OptionalParameter, Parameter
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.runtime.conditions import nan_unless, require
@@ -34,7 +35,8 @@ class Empirical(Measure):
             `unbiased=True` then keeps their pairs (i, i).
 
     Raises:
-        ValueError: If there are no points, an entry is not finite, or the shapes disagree.
+        ValueError: If there are no points, an entry is not finite, or the shapes or the
+            indexes of pandas objects disagree.
 
     Examples:
         >>> print(f"{Empirical([0.0, 1.0], weights=[2.0, 1.0]).mass:.4f}")
@@ -49,6 +51,7 @@ class Empirical(Measure):
     cube_size = 1
 
     def __post_init__(self) -> None:
+        check_same_index(points=self.points, weights=self.weights)
         # The names are no field, since new ones would then compile anew.
         if (names := column_names(self.points)) is not None:
             vars(self)["_names"] = names
@@ -150,6 +153,7 @@ def as_data(
     value: MeasureLike | ArrayLike, name: str, weights: ArrayLike | None = None
 ) -> Empirical:
     """Observations as a distribution: any weights are not negative, and are scaled to sum to 1."""
+    check_same_index(**{name: value}, weights=weights)
     sample = as_empirical(value, name)
     if weights is not None:
         if sample.weights is not None:

@@ -38,20 +38,32 @@ class LBFGS:
         return Memory(blank, blank, np.int32(0), point.steepness)
 
     def step(self, point: Point, memory: Memory) -> tuple[Point, Memory]:
-        new = line_search(self.evaluate, point, _direction(point, memory))
-        step, change = new.position - point.position, (new.gradient - point.gradient) / memory.unit
-        xp = namespace(step)
-        extended = Memory(
-            xp.concatenate([step[None], memory.steps[:-1]]),
-            xp.concatenate([change[None], memory.changes[:-1]]),
-            xp.minimum(memory.length + 1, _MEMORY),
-            memory.unit,
-        )
-        # A step that found no curvature discredits the memory, and the next follows the gradient.
-        return new, select(dot(step, change) > 0, extended, memory._replace(length=np.int32(0)))
+        new = line_search(self.evaluate, point, direction(point, memory))
+        return new, remembered(memory, point, new)
 
 
-def _direction(point: Point, memory: Memory) -> Num:
+def primed(point: Point, curvature: Num) -> Memory:
+    """The memory of a loss whose Hessian is `curvature` times the identity."""
+    steps = np.zeros((_MEMORY, len(point.position)), point.position.dtype)
+    steps[0] = 1
+    steps = namespace(point.gradient, curvature).asarray(steps)
+    return Memory(steps, steps, np.int32(1), curvature)
+
+
+def remembered(memory: Memory, point: Point, new: Point) -> Memory:
+    step, change = new.position - point.position, (new.gradient - point.gradient) / memory.unit
+    xp = namespace(step)
+    extended = Memory(
+        xp.concatenate([step[None], memory.steps[:-1]]),
+        xp.concatenate([change[None], memory.changes[:-1]]),
+        xp.minimum(memory.length + 1, _MEMORY),
+        memory.unit,
+    )
+    # A step that found no curvature discredits the memory, and the next follows the gradient.
+    return select(dot(step, change) > 0, extended, memory._replace(length=np.int32(0)))
+
+
+def direction(point: Point, memory: Memory) -> Num:
     """The two-loop recursion. With no memory, the gradient scaled to a largest entry of 1."""
     steps, changes, length, unit = memory
     curvatures = (steps * changes).sum(axis=1)

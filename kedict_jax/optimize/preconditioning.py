@@ -6,9 +6,6 @@ from kedict_jax.linalg.dense import matmul
 from kedict_jax.runtime.staging import dense, namespace
 from kedict_jax.runtime.types import Num
 
-# The basis is a dense matrix, and the Jacobian takes a pass for each column.
-MOST_PRECONDITIONED = 128
-
 
 @dense
 def whitening_basis(jacobian: Num) -> Num:

@@ -97,7 +97,7 @@ def search(objective: Objective, settings: Settings, key: Array | None = None) -
     with nans_allowed(), traced_once():
         if not settings.restarts:
             return run(objective, settings, origin)
-        shifts = to_host(_restart_shifts(default_key(key), settings, origin), np.inf)
+        shifts = to_host(restart_shifts(default_key(key), settings, origin), np.inf)
         outcomes = map_loop(lambda start: run(objective, settings, start), origin[None] + shifts)
         return row_of(outcomes, lowest(outcomes.loss))
 
@@ -109,7 +109,7 @@ def lowest(losses: Num) -> Num:
 
 
 @jit
-def _restart_shifts(key: Array, settings: Settings, origin: Num) -> Array:
+def restart_shifts(key: Array, settings: Settings, origin: Num) -> Array:
     shifts = jax.random.normal(key, (settings.restarts + 1, len(origin)), origin.dtype)
     return settings.restart_spread * shifts.at[0].set(0)
 

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from kedict_jax.core.foreign import native
+from kedict_jax.core.tables import Tabular
 from kedict_jax.core.types import ArrayLike
-from kedict_jax.estimate.generalized.columns import Tabular
 from kedict_jax.estimate.generalized.result import GLMFit
 from kedict_jax.measures import Measure, Mixture
 from kedict_jax.measures.base import MeasureLike
@@ -36,6 +36,7 @@ def fit(
     conditional: Callable[[Tree, Array], MeasureLike] | None = None,
     build: Callable[[Tree], MeasureLike] | None = None,
     trials: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
 ) -> "Axes":
     """Draw a fitted model over its data, with the outliers marked.
 
@@ -53,6 +54,7 @@ def fit(
         conditional: The function that `regression` was given.
         build: The function from the model to its measure, if the estimator was given one.
         trials: Those of a binomial `glm`.
+        offset: That of a `glm`.
 
     Returns:
         The Axes.
@@ -71,9 +73,11 @@ def fit(
     """
     canvas.check_concrete(estimate, data)
     if isinstance(estimate, GLMFit):
-        ax = regressions.draw(ax, regressions.of_glm(estimate, data, trials))
+        ax = regressions.draw(ax, regressions.of_glm(estimate, data, trials, offset))
     elif trials is not None:
         raise ValueError("trials is for a binomial glm only")
+    elif offset is not None:
+        raise ValueError("offset is for a glm only")
     else:
         if isinstance(estimate, FitResult) and np.ndim(estimate.loss):
             raise ValueError("estimate is a batch from vmap: pick one fit with jax.tree.map")

@@ -12,12 +12,8 @@ from numpy.typing import ArrayLike
 
 from kedict_jax.core.arrays import to_numpy
 from kedict_jax.core.constraints import as_finite
-from kedict_jax.estimate.generalized.columns import (
-    Tabular,
-    as_numbers,
-    check_same_index,
-    match_covariates,
-)
+from kedict_jax.core.tables import Tabular, check_same_index
+from kedict_jax.estimate.generalized.columns import finite_numbers, match_covariates, read_vector
 from kedict_jax.estimate.generalized.families import family_named
 from kedict_jax.estimate.generalized.result import GLMFit
 from kedict_jax.measures.base import MeasureLike
@@ -49,6 +45,7 @@ class Regression(NamedTuple):
 def _pair(data: object) -> tuple[Tabular, Tabular]:
     if not isinstance(data, tuple | list) or len(data) != 2:
         raise TypeError(f"the data of a regression are the pair (x, y), got {type(data).__name__}")
+    check_same_index(x=data[0], y=data[1])
     return data[0], data[1]
 
 
@@ -117,26 +114,29 @@ def _response_law(fit: GLMFit, mean: np.ndarray, trials: np.ndarray) -> _FrozenL
     }[fit.family]()
 
 
-def of_glm(fit: GLMFit, data: object, trials: object) -> Regression:
+def of_glm(fit: GLMFit, data: object, trials: object, offset: object) -> Regression:
     given_x, given_y = _pair(data)
-    check_same_index(x=given_x, y=given_y, trials=trials)
-    names = list(fit.coefficients)[1:]
-    x = match_covariates(given_x, names)
-    response = family_named(fit.family, trials).read(given_y, trials, len(x))
+    check_same_index(x=given_x, y=given_y, trials=trials, offset=offset)
+    names, x = list(fit.coefficients)[1:], match_covariates(given_x, fit.terms)
+    column = read_vector(given_y, "y", len(x))
+    limits = None if trials is None else read_vector(trials, "trials", len(x), may_be_scalar=True)
+    response = family_named(fit.family, trials).read(column, limits)
+    if offset is not None or any(term.levels for term in fit.terms):
+        x = x[:, :0]  # no curve in one covariate describes such a fit
     y, most = response.values, response.trials
     if response.classes != fit.classes:
         raise ValueError(f"y has the classes {response.classes}, but the fit has {fit.classes}")
     if not response.is_supported.all() and fit.classes:
-        y = as_numbers(given_y, "y").ravel()
+        y = finite_numbers(column)
     with np.errstate(all="ignore"):
-        fitted = fit.predict(x)
+        fitted = fit.predict(given_x, offset)
         law, tail = _response_law(fit, fitted, most), _tail(len(y))
         is_inlier = response.is_supported & (y >= law.ppf(tail)) & (y <= law.isf(tail))
     is_share = fit.family == "binomial"
 
     def curve(grid: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            mean = fit.predict(grid)
+            mean = fit.predict(grid, 0)
             band = _response_law(fit, mean, most[0]).ppf([[0.025], [0.975]])
         if fit.classes or (is_share and np.ptp(most) > 0):
             band = np.nan * band

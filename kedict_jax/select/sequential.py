@@ -10,6 +10,7 @@ from jax import Array
 from kedict_jax.core.arrays import as_count, as_point_set
 from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
+from kedict_jax.core.tables import check_same_index
 from kedict_jax.core.types import ArrayLike, Positions
 from kedict_jax.embeddings.centring import centred_amid
 from kedict_jax.embeddings.means import kernel_mean
@@ -174,6 +175,7 @@ def stein_thin(
         >>> sorted(select.stein_thin(x, -x, 3, unique=True).tolist())
         [2, 3, 4]
     """
+    check_same_index(points=points, scores=scores)
     scores = matched(points, scores, "points and scores", strict=False)
     scores, points, layout = flattened(scores, points, chains, "points")
     points = as_empirical(points, "points").points

@@ -167,7 +167,11 @@ def test_a_large_regression_and_its_errors():
     best = optimize.root(lambda b: scores(b).mean(axis=0), [2, -1, 0.5], tol=1e-12).x
     squares = (y - x @ best) ** 2
     bread = np.linalg.inv((x.T * (1 - squares / 5) * np.exp(-squares / 10)) @ x)
-    covariance = bread @ scores(best).T @ scores(best) @ bread * count / (count - 1)
+    covariance = bread @ scores(best).T @ scores(best) @ bread
+    # Each row's leverage hides that share of its variance, which is made up from the pooled one.
+    inverse = np.linalg.inv(x.T @ x)
+    leverage = ((x @ inverse) * x).sum(axis=1)
+    covariance += np.trace(covariance @ x.T @ x) / 3 * inverse @ (x.T * leverage) @ x @ inverse
     fit = estimate.regression(
         lambda b, x: M.Gaussian(b @ x, std=1.0), np.zeros(3), x, y, K.ExpQuad(2.0)
     )

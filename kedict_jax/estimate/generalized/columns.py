@@ -1,110 +1,149 @@
-"""Covariates as users bring them, read into float64 columns with names."""
+"""A table's columns as the terms of a linear model: numbers as they are, and levels as 0 and 1."""
 
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
-# An array, a mapping of columns, or any library's frame or series: told apart by their attributes.
-Tabular: TypeAlias = Any
+from kedict_jax.core.columns import column_names
+from kedict_jax.core.tables import Column, Tabular, read_column, read_columns
 
 
-def as_numbers(values: Tabular, name: str) -> np.ndarray:
-    """Finite float64 numbers. Dates are refused, as their unit would be a guess."""
-    array = np.asarray(values)
-    if np.ma.is_masked(values):
-        raise missing(name, np.ma.getmaskarray(values))
-    if array.dtype == object:
-        if (absent := np.vectorize(is_missing, otypes=[bool])(array)).any():
-            raise missing(name, absent)
-        is_numeric = all(hasattr(value, "__float__") for value in array.flat)
-    else:
-        is_numeric = array.dtype.kind not in "cmMSTU"
-    if not is_numeric:
+class Term(NamedTuple):
+    """A column of x. With `levels`, each but the first has a coefficient."""
+
+    column: str
+    levels: tuple[Hashable, ...] | None = None
+
+    @property
+    def names(self) -> list[str]:
+        if self.levels is None:
+            return [self.column]
+        return [f"{self.column}[{level}]" for level in self.levels[1:]]
+
+    def encoded(self, column: Column) -> np.ndarray:
+        """An array with a column for each of the `names`."""
+        if self.levels is None:
+            return finite_numbers(column)[:, None]
+        check_complete(column)
+        places = {level: place for place, level in enumerate(self.levels)}
+        values = column.values.tolist()
+        if unseen := [value for value in values if value not in places]:
+            raise ValueError(
+                f"{column.label} has the level {unseen[0]!r}, which the fit has not seen. Its "
+                f"levels are {list(self.levels)!r:.200}"
+            )
+        codes = np.array([places[value] for value in values], int)
+        return 1.0 * (codes[:, None] == np.arange(1, len(places))[None])
+
+
+def check_complete(column: Column, remedy: str = "drop or fill them") -> None:
+    _refuse_rows(column, column.is_missing, "missing", remedy)
+
+
+def finite_numbers(column: Column) -> np.ndarray:
+    check_complete(column)
+    values = column.numbers().astype(np.float64)
+    _refuse_rows(column, np.isinf(values), "infinite", "drop or replace them")
+    return values
+
+
+def _refuse_rows(column: Column, is_wrong: np.ndarray, fault: str, remedy: str) -> None:
+    if len(rows := np.flatnonzero(is_wrong)):
         raise ValueError(
-            f"{name} must hold real numbers, got dtype {array.dtype}: turn categories into "
-            "columns of 0 and 1, and dates into days or seconds"
+            f"{column.label} has {fault} values in {len(rows)} rows, first at position {rows[0]}: "
+            f"{remedy}"
         )
-    array = array.astype(np.float64)
-    if not np.isfinite(array).all():
-        raise missing(name, ~np.isfinite(array))
-    return array
 
 
-def is_missing(value: object) -> bool:
-    try:
-        return value is None or bool(value != value)
-    except TypeError:  # pandas' NA has no truth value
-        return True
+def read_vector(value: Tabular, name: str, count: int, *, may_be_scalar: bool = False) -> Column:
+    """One value for each of the `count` rows of x."""
+    column = read_column(value, name)
+    if column.values.shape not in ((count,), (count, 1), *[()] * may_be_scalar):
+        raise ValueError(
+            f"{name} must have shape ({count},), as x has {count} rows, got {column.values.shape}"
+        )
+    return column.mapped(lambda array: np.broadcast_to(array.ravel(), count))
 
 
-def missing(name: str, absent: np.ndarray) -> ValueError:
-    rows = np.unique(np.nonzero(np.atleast_1d(absent))[0])
-    return ValueError(
-        f"{name} has missing or infinite values in {len(rows)} rows, first at position {rows[0]}: "
-        "drop or fill them"
-    )
+def _named_columns(x: Tabular) -> dict[str, Column] | None:
+    """The columns of a frame, a mapping or a named series; None for a plain array."""
+    if (found := read_columns(x, "x")) is None and column_names(x) is None:
+        name = getattr(x, "name", None)
+        if not name or not isinstance(name, str):
+            return None
+        found = read_columns({name: x}, "x")
+    if found is None or len(set(map(str, found))) < len(found):
+        labels = list(column_names(x) or x)
+        raise ValueError(f"the columns of x must have distinct names, got {labels}")
+    columns = {str(name): column.mapped(np.atleast_1d) for name, column in found.items()}
+    shapes = sorted({column.values.shape for column in columns.values()})
+    if len(shapes) != 1 or len(shapes[0]) != 1:
+        raise ValueError(f"x must have columns of one shape (n,), got shapes {shapes}")
+    return columns
 
 
-def _named_columns(x: Tabular) -> dict[str, object] | None:
-    """The columns of a DataFrame, a mapping or a named Series; None for a plain array."""
-    if hasattr(x, "columns") or isinstance(x, Mapping):
-        labels = list(x.columns if hasattr(x, "columns") else x)
-        if len(set(map(str, labels))) < len(labels):
-            raise ValueError(f"the columns of x must have distinct names, got {labels}")
-        return {str(label): x[label] for label in labels}
-    return {x.name: x} if isinstance(getattr(x, "name", None), str) and x.name else None
+def _placed_columns(x: Tabular) -> tuple[list[Column], int]:
+    """Those of an array, and the number of its rows."""
+    whole = read_column(x, "x")
+    if whole.values.ndim > 2:
+        raise ValueError(f"x must have shape (n,) or (n, d), got {whole.values.shape}")
+    if whole.values.ndim < 2:
+        return [whole.mapped(np.atleast_1d)], whole.values.size
+    pairs = enumerate(zip(whole.values.T, whole.is_missing.T, strict=True))
+    return [Column(f"column 'x{j}' of x", *pair) for j, pair in pairs], len(whole.values)
 
 
-def _stacked(columns: dict[str, object]) -> np.ndarray:
-    arrays = [np.atleast_1d(as_numbers(v, f"column {n!r} of x")) for n, v in columns.items()]
-    shapes = {array.shape for array in arrays}
-    if len(shapes) != 1 or arrays[0].ndim != 1:
-        raise ValueError(f"x must have columns of one shape (n,), got shapes {sorted(shapes)}")
-    return np.column_stack(arrays)
-
-
-def _matrix(x: Tabular) -> np.ndarray:
-    array = as_numbers(x, "x")
-    if array.ndim > 2:
-        raise ValueError(f"x must have shape (n,) or (n, d), got {array.shape}")
-    return array if array.ndim == 2 else array.reshape(-1, 1)
-
-
-def read_covariates(x: Tabular) -> tuple[np.ndarray, list[str]]:
-    """An (n, d) matrix, and the names of its columns."""
+def read_covariates(x: Tabular) -> tuple[dict[str, Column], int]:
+    """The columns by name, and the number of rows."""
     if (columns := _named_columns(x)) is None:
-        matrix = _matrix(x)
-        return matrix, [f"x{j}" for j in range(matrix.shape[1])]
+        placed, count = _placed_columns(x)
+        return {f"x{j}": column for j, column in enumerate(placed)}, count
     if "intercept" in columns:
         raise ValueError(
             "x has a column named 'intercept', and glm adds its own: drop or rename it"
         )
-    return _stacked(columns), list(columns)
+    return columns, len(next(iter(columns.values())).values)
 
 
-def match_covariates(x: Tabular, names: list[str]) -> np.ndarray:
-    """The columns `names` of new data: by name if it has names, and otherwise by position."""
+def terms_of(columns: dict[str, Column]) -> tuple[Term, ...]:
+    terms = []
+    for name, column in columns.items():
+        levels = column.categories() if column.is_categorical else None
+        if levels is not None and len(levels) < 2:
+            raise ValueError(f"{column.label} is constant, and glm adds an intercept: drop it")
+        if levels is not None and len(levels) + 2 > len(column.values):
+            raise ValueError(
+                f"{column.label} has {len(levels)} levels in {len(column.values)} usable rows, "
+                "too many to fit: drop it, or turn it into numbers if it holds them as text"
+            )
+        terms.append(Term(name, levels))
+    names = [name for term in terms for name in term.names]
+    if len(set(names)) < len(names):
+        raise ValueError(f"the coefficients must have distinct names, got {names!r:.200}")
+    return tuple(terms)
+
+
+def encoded(terms: tuple[Term, ...], columns: list[Column], count: int) -> np.ndarray:
+    blocks = [term.encoded(column) for term, column in zip(terms, columns, strict=True)]
+    return np.hstack([np.empty((count, 0)), *blocks])
+
+
+def match_covariates(x: Tabular, terms: tuple[Term, ...]) -> np.ndarray:
+    """New data as `terms`: matched by name if they have names, and otherwise by position."""
+    names = [term.column for term in terms]
     if (columns := _named_columns(x)) is None:
-        if (matrix := _matrix(x)).shape[1] != len(names):
+        placed, count = _placed_columns(x)
+        if len(placed) != len(names):
             raise ValueError(
                 f"x must have shape (n, {len(names)}), for the columns {names}, got {np.shape(x)}"
             )
-        return matrix
+        pairs = zip(names, placed, strict=True)
+        return encoded(terms, [c._replace(label=f"column {n!r} of x") for n, c in pairs], count)
     if absent := [name for name in names if name not in columns]:
         raise ValueError(
             f"x lacks the columns {absent} of the fit, and has {list(columns)}: rename them, or "
             "pass an array to match by position"
         )
-    return _stacked({name: columns[name] for name in names})
-
-
-def check_same_index(**tables: Tabular) -> None:
-    """Rows are paired by position, which is a mistake if their labels disagree."""
-    indexed = [(n, t.index) for n, t in tables.items() if hasattr(getattr(t, "index", 0), "equals")]
-    for name, index in indexed[1:]:
-        if not index.equals(indexed[0][1]):
-            raise ValueError(
-                f"{indexed[0][0]} and {name} have different indexes: align them, or pass arrays "
-                "to pair the rows by position"
-            )
+    count = len(next(iter(columns.values())).values)
+    return encoded(terms, [columns[name] for name in names], count)

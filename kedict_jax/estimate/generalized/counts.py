@@ -46,21 +46,22 @@ def _dispersion(residuals: np.ndarray) -> float:
     return max(float(np.median(abs(residuals))) / NORMAL_MEDIAN, 1)
 
 
-def _huber_fit(matrix: np.ndarray, y: Response, rows: np.ndarray, start: np.ndarray) -> np.ndarray:
-    y = y._replace(is_supported=rows).supported()
+def _huber_fit(design: Design, y: Response, rows: np.ndarray, start: np.ndarray) -> np.ndarray:
+    y, matrix = y._replace(is_supported=rows).supported(), design.matrix[rows]
 
-    def working(link: np.ndarray) -> Working:
+    def working(fitted: np.ndarray) -> Working:
+        link = fitted + design.offset[rows]
         (mean, variance), residuals = moments(link, y.trials), _pearson(link, y)
         trust = 1 / np.maximum(abs(residuals) / (SCORING.huber * _dispersion(residuals)), 1)
         return Working((y.values - mean) / np.where(variance > 0, variance, 1), trust * variance)
 
-    return reweighted(matrix[rows], start, working, SCORING.steps, ridge=SCORING.ridge, longest=1)
+    return reweighted(matrix, start, working, SCORING.steps, ridge=SCORING.ridge, longest=1)
 
 
 def count_fit(design: Design, y: Response) -> np.ndarray:
     """The best of several fits, each of which leaves out other suspect rows."""
     matrix, failures = design.matrix, np.nan_to_num(y.trials - y.values, posinf=0.5)
-    link = np.log((y.values + 0.5) / (failures + 0.5))
+    link = np.log((y.values + 0.5) / (failures + 0.5)) - design.offset
     limits = np.quantile(design.remoteness, SCORING.central_shares)
     subsets = [design.remoteness <= limit for limit in limits]
     starts = [np.asarray(least_squares(matrix, link, 1.0 * rows)) for rows in subsets]
@@ -68,23 +69,23 @@ def count_fit(design: Design, y: Response) -> np.ndarray:
         start, scale = resistant_fit(matrix, link, 1e-6)
         subsets.append(abs(link - matrix @ start) <= 3 * scale + 2 / np.sqrt(y.values + 0.5))
         starts.append(start)
-    fits = [_huber_fit(matrix, y, *pair) for pair in zip(subsets, starts, strict=True)]
-    residuals = np.array([_pearson(matrix @ fit, y) for fit in fits])
+    fits = [_huber_fit(design, y, *pair) for pair in zip(subsets, starts, strict=True)]
+    residuals = np.array([_pearson(design.link(fit), y) for fit in fits])
     residuals /= min(map(_dispersion, residuals))
     return fits[np.argmax(np.exp(-(np.minimum(abs(residuals), 30) ** 2) / 2).sum(axis=1))]
 
 
-def is_separated(matrix: np.ndarray, y: Response, fit: np.ndarray) -> bool:
+def is_separated(design: Design, y: Response, fit: np.ndarray) -> bool:
     """Whether some direction improves the fit for ever, on the rows that it has not given up.
 
     Such a direction moves no row between the ends of the support, and the others only outwards.
     """
-    side, link = 1.0 * (y.values == y.trials) - (y.values == 0), matrix @ fit
+    side, link = 1.0 * (y.values == y.trials) - (y.values == 0), design.link(fit)
     if np.isinf(y.trials[0]):
         surprise = moments(link, y.trials)[0]
     else:
         surprise = y.trials * np.logaddexp(0, -side * link)
-    matrix = matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
+    matrix = design.matrix / np.linalg.norm(design.matrix, axis=1, keepdims=True)
     inner = matrix[side == 0]
     outward = (side[:, None] * matrix)[(side != 0) & (surprise < -np.log(SCORING.unexplained))]
     if not len(outward) or (len(inner) and np.linalg.matrix_rank(inner) == matrix.shape[1]):

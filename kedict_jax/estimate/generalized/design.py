@@ -16,9 +16,13 @@ class Design(NamedTuple):
     centre: np.ndarray
     basis: np.ndarray
     remoteness: np.ndarray
+    offset: np.ndarray
+
+    def link(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.matrix @ coefficients + self.offset
 
 
-def standardise(x: np.ndarray, names: list[str]) -> Design:
+def standardise(x: np.ndarray, names: list[str], offset: np.ndarray) -> Design:
     """Centre, scale and decorrelate the columns, in a way that no wild row can dominate."""
     if len(x) < len(names) + 3:
         raise ValueError(
@@ -40,7 +44,8 @@ def standardise(x: np.ndarray, names: list[str]) -> Design:
     rotation = scipy.linalg.solve_triangular(triangle, np.eye(len(triangle))) * len(x) ** 0.5
     # The rare value of an indicator is not remote.
     remoteness = (gaps / spread)[:, np.median(gaps, axis=0) > 0].max(axis=1, initial=0)
-    return Design(scaled @ rotation, centre, rotation / np.r_[1, spread][:, None], remoteness)
+    basis = rotation / np.r_[1, spread][:, None]
+    return Design(scaled @ rotation, centre, basis, remoteness, offset)
 
 
 def _check_rank(triangle: np.ndarray, names: list[str]) -> None:

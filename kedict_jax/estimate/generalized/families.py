@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 from jax import Array
 
+from kedict_jax.core.tables import Column
 from kedict_jax.estimate.generalized import laws, pilots
 from kedict_jax.estimate.generalized.design import Design
 from kedict_jax.estimate.generalized.responses import (
@@ -27,7 +28,7 @@ class ResponseFamily(NamedTuple):
     `has_far_responses`, no outlier can be told from chance, so the inliers' share is not fitted.
     """
 
-    read: Callable[[object, object, int], Response]
+    read: Callable[[Column, Column | None], Response]
     pilot: Callable[[Design, Response], pilots.Pilot]
     law: Callable[[laws.Model, Array], Measure]
     link: str

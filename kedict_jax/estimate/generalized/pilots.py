@@ -7,7 +7,7 @@ import scipy
 
 from kedict_jax.estimate.generalized.counts import LINK_RANGE, NORMAL_MEDIAN, count_fit, moments
 from kedict_jax.estimate.generalized.design import Design
-from kedict_jax.estimate.generalized.laws import beta_angle, binomial_angle, poisson_root
+from kedict_jax.estimate.generalized.laws import ANSCOMBE, beta_angle, binomial_angle, poisson_root
 from kedict_jax.estimate.generalized.responses import Response
 from kedict_jax.estimate.resistant import RESISTANCE, Working, biweights, resistant_fit, reweighted
 
@@ -42,8 +42,9 @@ class Pilot(NamedTuple):
 
 
 def gaussian(design: Design, y: Response) -> Pilot:
-    origin = float(np.median(y.values))
-    gaps = y.values - origin
+    origin = float(np.median(y.values - design.offset))
+    if not (gaps := y.values - design.offset - origin).any():
+        raise ValueError("y less the offset is constant, so there is nothing to explain")
     size = float(np.median(abs(gaps[gaps != 0])))
     rounding = 1e-12 + 4 * np.spacing(abs(origin)) / size
     fit, scale = resistant_fit(design.matrix, gaps / size, rounding)
@@ -59,7 +60,7 @@ def _log_quartiles(shape: np.ndarray | float) -> np.ndarray:
 
 def _log_linear(design: Design, y: Response, shape: float | None) -> Pilot:
     """log Y is the link plus noise whose law depends on the shape alone."""
-    logs = np.log(y.values)
+    logs = np.log(y.values) - design.offset
     origin = float(np.median(logs))
     fit, spread = resistant_fit(design.matrix, logs - origin, _SHAPES[-1] ** -0.5)
     residuals = logs - origin - design.matrix @ fit
@@ -92,7 +93,7 @@ def beta(design: Design, y: Response) -> Pilot:
     logits, least = scipy.special.logit(y.values), _SHAPES[-1] ** -0.5
 
     def seen_from(fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        link = fitted.clip(-LINK_RANGE, LINK_RANGE)
+        link = (fitted + design.offset).clip(-LINK_RANGE, LINK_RANGE)
         angles, slopes = beta_angle(logits - link, link, np), 0.5 / np.cosh(link / 2)
         return link, angles, slopes, max(float(np.median(abs(angles))) / NORMAL_MEDIAN, least)
 
@@ -101,7 +102,7 @@ def beta(design: Design, y: Response) -> Pilot:
         trust = biweights(angles, RESISTANCE.efficient_reach * spread)
         return Working((angles / slopes).clip(-2, 2), trust * slopes**2)
 
-    start, _ = resistant_fit(design.matrix, logits, least)
+    start, _ = resistant_fit(design.matrix, logits - design.offset, least)
     fit = reweighted(design.matrix, start, working, _ANGLE_STEPS)
     link, angles, slopes, spread = seen_from(design.matrix @ fit)
     return Pilot(fit, angles, angles, spread, slopes, (link,), -2 * np.log(spread))
@@ -112,12 +113,12 @@ def _of_counts(
 ) -> Pilot:
     """The roots have a spread of 1 under the model, and more if the counts are overdispersed."""
     spread = max(float(np.median(abs(roots))) / NORMAL_MEDIAN, 1)
-    return Pilot(fit, roots, roots, spread, np.sqrt(variance), constants)
+    return Pilot(fit, roots, roots, spread, variance / np.sqrt(variance + ANSCOMBE), constants)
 
 
 def poisson(design: Design, y: Response) -> Pilot:
     fit = count_fit(design, y)
-    mean, variance = moments(design.matrix @ fit, y.trials)
+    mean, variance = moments(design.link(fit), y.trials)
     anchor = mean.round()
     roots = poisson_root(y.values - anchor, anchor, np)
     return _of_counts(fit, roots, variance, mean, anchor, mean - anchor)
@@ -125,8 +126,8 @@ def poisson(design: Design, y: Response) -> Pilot:
 
 def binomial(design: Design, y: Response) -> Pilot:
     fit = count_fit(design, y)
-    mean, variance = moments(design.matrix @ fit, y.trials)
-    anchor, mean_rest = mean.round(), moments(-design.matrix @ fit, y.trials)[0]
+    mean, variance = moments(design.link(fit), y.trials)
+    anchor, mean_rest = mean.round(), moments(-design.link(fit), y.trials)[0]
     rest = y.trials - anchor
     angles = binomial_angle(y.values - anchor, anchor, rest, np)
     return _of_counts(fit, angles, variance, mean, anchor, mean - anchor, mean_rest, rest)
@@ -134,7 +135,7 @@ def binomial(design: Design, y: Response) -> Pilot:
 
 def logistic(design: Design, y: Response) -> Pilot:
     fit = count_fit(design, y)
-    link = design.matrix @ fit
+    link = design.link(fit)
     mean, variance = moments(link, y.trials)
     return Pilot(
         fit, y.values, y.values - mean, 0.5, variance, (link.clip(-LINK_RANGE, LINK_RANGE),)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kedict_jax.estimate.generalized.columns import as_numbers, is_missing, missing
+from kedict_jax.core.tables import Column
+from kedict_jax.estimate.generalized.columns import check_complete, finite_numbers
 
 # With more labels than this share outside 0 and 1, they are a third class and not stray codes.
 _MOST_STRAY_LABELS = 0.1
@@ -22,14 +23,6 @@ class Response(NamedTuple):
     def supported(self) -> "Response":
         rows = self.is_supported
         return Response(self.values[rows], self.trials[rows], rows[rows], self.classes)
-
-
-def _vector(array: np.ndarray, name: str, count: int) -> np.ndarray:
-    if array.shape not in ((count,), (count, 1)):
-        raise ValueError(
-            f"{name} must have shape ({count},), as x has {count} rows, got {array.shape}"
-        )
-    return array.reshape(count)
 
 
 def _is_whole(values: np.ndarray) -> np.ndarray:
@@ -51,27 +44,26 @@ def _checked(response: Response, support: str) -> Response:
     return response
 
 
-def read_reals(y: object, trials: object, count: int) -> Response:
-    values = _vector(as_numbers(y, "y"), "y", count)
+def read_reals(y: Column, trials: Column | None) -> Response:
+    values, count = finite_numbers(y), len(y.values)
     return _checked(Response(values, np.full(count, np.inf), np.full(count, True)), "real")
 
 
-def read_positives(y: object, trials: object, count: int) -> Response:
-    values = _vector(as_numbers(y, "y"), "y", count)
+def read_positives(y: Column, trials: Column | None) -> Response:
+    values, count = finite_numbers(y), len(y.values)
     return _checked(Response(values, np.full(count, np.inf), values > 0), "positive")
 
 
-def read_proportions(y: object, trials: object, count: int) -> Response:
-    values = _vector(as_numbers(y, "y"), "y", count)
+def read_proportions(y: Column, trials: Column | None) -> Response:
+    values, count = finite_numbers(y), len(y.values)
     is_inside = (values > 0) & (values < 1)
     return _checked(Response(values, np.ones(count), is_inside), "strictly between 0 and 1")
 
 
-def read_counts(y: object, trials: object, count: int) -> Response:
-    values, most = _vector(as_numbers(y, "y"), "y", count), np.full(count, np.inf)
+def read_counts(y: Column, trials: Column | None) -> Response:
+    values, most = finite_numbers(y), np.full(len(y.values), np.inf)
     if trials is not None:
-        most = as_numbers(trials, "trials")
-        most = _vector(most, "trials", count) if most.ndim else np.full(count, most)
+        most = finite_numbers(trials)
         if len(wrong := most[~_is_whole(most) | (most < 0.5)]):
             raise ValueError(f"trials must be whole numbers of at least 1, got {wrong[0]:g}")
     values, most = np.where(_is_whole(values), values.round(), values), most.round()
@@ -80,14 +72,13 @@ def read_counts(y: object, trials: object, count: int) -> Response:
     return _checked(Response(values, most, is_count), support)
 
 
-def read_labels(y: object, trials: object, count: int) -> Response:
-    """Any two labels, of which the later in sorted order counts as 1."""
-    labels = _vector(np.asarray(y), "y", count)
-    if labels.dtype.kind in "fiub":
-        as_numbers(y, "y")
-    elif (absent := np.array([is_missing(label) for label in labels])).any():
-        raise missing("y", absent)
-    classes = sorted(set(labels.tolist()), key=lambda label: (isinstance(label, str), label))
+def read_labels(y: Column, trials: Column | None) -> Response:
+    """Any two labels, of which the later counts as 1: in their own order, or else sorted."""
+    check_complete(y)
+    if y.values.dtype.kind in "fiub":
+        finite_numbers(y)
+    labels, count = y.values, len(y.values)
+    classes = list((y if y.is_ordered else y._replace(levels=None)).categories())
     if len(classes) > 2 and {0, 1} < set(classes):
         is_stray = (labels != 0) & (labels != 1)
         classes = [0, 1] if is_stray.mean() <= _MOST_STRAY_LABELS else classes

@@ -1,5 +1,6 @@
 """What `glm` returns."""
 
+import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -7,7 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kedict_jax.core.summary import Summary, interval_headings
-from kedict_jax.estimate.generalized.columns import Tabular, match_covariates
+from kedict_jax.core.tables import Tabular, check_same_index
+from kedict_jax.estimate.generalized.columns import (
+    Term,
+    finite_numbers,
+    match_covariates,
+    read_vector,
+)
 from kedict_jax.estimate.generalized.families import FAMILIES, INVERSE_LINKS
 from kedict_jax.special.student import student_half_width
 
@@ -21,6 +28,11 @@ class Details(NamedTuple):
     rows: int
     unsupported: int
     dof: float
+    # An older pickle lacks the rest.
+    entry_dof: dict[str, float] | None = None
+    terms: tuple[Term, ...] | None = None
+    has_offset: bool = False
+    incomplete: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +41,9 @@ class GLMFit:
 
     Attributes:
         family: The family's name.
-        coefficients: By name: "intercept", then the columns' names, or "x0", "x1", ...
-        stderr: Their sandwich standard errors, under the same names.
+        coefficients: By name: "intercept", then the columns' names, or "x0", "x1", ... A text
+            or categorical column has "column[level]" for each level but the first.
+        stderr: Their sandwich standard errors, corrected for leverage, under the same names.
         covariance: Their covariance matrix, in the same order.
         dispersion: By family, the gaussian "std", the gamma "shape" or the beta "precision".
         inlier_share: The share of the rows that the model explains, or None after
@@ -54,30 +67,47 @@ class GLMFit:
     classes: tuple[Hashable, Hashable] | None = field(repr=False)
     _details: Details = field(repr=False)
 
-    def predict(self, x: Tabular) -> np.ndarray:
+    def predict(self, x: Tabular, offset: Tabular = None) -> np.ndarray:
         """The mean response of an inlier; for logistic and binomial, the probability of a success.
 
         Args:
             x: New covariates. Named columns are matched by name, and others among them are
                 ignored. An array's are matched by position.
+            offset: Added to the link: one number, or n. If the fit had an offset and this is left
+                out, it is 0, with a warning.
 
         Returns:
             A float64 array of shape (n,).
 
         Raises:
-            ValueError: If a column is absent, or a value is missing.
+            ValueError: If a column is absent, a value is missing, or a level is new to the fit.
 
         Examples:
             >>> result = estimate.glm([1, 2, 3, 4, 5, 6], [2.1, 3.9, 6.0, 8.1, 9.9, 99])
             >>> print(result.predict([6, 7]).round())
             [12. 14.]
         """
-        (_, *names), (_, *slopes) = self.coefficients, self.coefficients.values()
-        link = self._details.level + (match_covariates(x, names) - self._details.centre) @ slopes
+        check_same_index(x=x, offset=offset)
+        details, (_, *slopes) = self._details, self.coefficients.values()
+        link = details.level + (match_covariates(x, self.terms) - details.centre) @ slopes
+        if offset is not None:
+            link += finite_numbers(read_vector(offset, "offset", len(link), may_be_scalar=True))
+        elif details.has_offset:
+            message = (
+                "The fit had an offset, and this prediction has none. Pass offset=0 to mean it"
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
         return INVERSE_LINKS[FAMILIES[self.family].link](link)
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """For each column of x, its name and its levels, or None if it holds numbers."""
+        return self._details.terms or tuple(map(Term, list(self.coefficients)[1:]))
 
     def interval(self, level: float = 0.95) -> tuple[dict[str, float], dict[str, float]]:
         """The confidence interval of each coefficient, from Student's t.
+
+        Each has its own degrees of freedom, which are few for the effect of a small group.
 
         Args:
             level: The confidence level.
@@ -94,10 +124,10 @@ class GLMFit:
             >>> print(lower["x0"] < 2 < upper["x0"])
             True
         """
-        t, pairs = self._quantile(level), self.coefficients.items()
+        halves = {name: self._quantile(level, name) * error for name, error in self.stderr.items()}
         return (
-            {name: value - t * self.stderr[name] for name, value in pairs},
-            {name: value + t * self.stderr[name] for name, value in pairs},
+            {name: value - halves[name] for name, value in self.coefficients.items()},
+            {name: value + halves[name] for name, value in self.coefficients.items()},
         )
 
     def summary(self, level: float = 0.95) -> Summary:
@@ -128,13 +158,19 @@ class GLMFit:
         headings = ["name", "estimate", "stderr", *interval_headings(level)]
         return Summary(title, headings, rows, self._notes())
 
-    def _quantile(self, level: float) -> float:
-        return float(student_half_width(level, self._details.dof))
+    def _quantile(self, level: float, name: str = "") -> float:
+        dof = (self._details.entry_dof or {}).get(name, self._details.dof)
+        return float(student_half_width(level, dof))
 
     def _notes(self) -> list[str]:
         notes = [f"n = {self._details.rows}"]
         if self.inlier_share is not None:
             notes[0] += f", of which the model explains {self.inlier_share:.0%}"
+        if self._details.incomplete:
+            notes.append(f"Incomplete rows left out: {self._details.incomplete}")
+        for column, levels in self.terms:
+            if levels is not None:
+                notes.append(f"The levels of {column} are compared with {levels[0]!r}")
         if self._details.unsupported:
             notes.append(f"Rows outside the family's support: {self._details.unsupported}")
         if self.classes is not None:
