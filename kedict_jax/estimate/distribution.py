@@ -14,7 +14,7 @@ from kedict_jax.embeddings.means import check_pair
 from kedict_jax.embeddings.registry import lookup_mean
 from kedict_jax.estimate.conclusion import conclude, judge
 from kedict_jax.estimate.criteria import KSD, SAMPLING, ExactMMD, MeasureCriterion, SimulatedMMD
-from kedict_jax.estimate.lengthscale import check_spread, median_lengthscale
+from kedict_jax.estimate.lengthscale import check_spread, lengthscale_within, median_lengthscale
 from kedict_jax.estimate.problem import Options, Problem
 from kedict_jax.estimate.resolution import resolved
 from kedict_jax.estimate.result import Estimate
@@ -169,10 +169,14 @@ def _default_kernel(P: Measure, sample: Empirical, key: Array) -> Kernel:
         if not is_traced(points) and 2 * (points > 0).sum() <= points.size:
             raise ValueError("a LogNormal needs positive data, and half of these or more are not")
         rows = logarithms(rows)
-    if has_full_covariance(P) and sample.event_shape == P.event_shape:
+    is_joint = has_full_covariance(P)
+    if sample.event_size == P.event_size and (is_joint or isinstance(P, Mixture)):
         check_spread(rows.sample.points, "data")
-        # This width keeps about 90% efficiency in any dimension.
-        k = ExpQuad(matrix=2 * P.event_size**0.5 * shape_of(to_host(rows), key).covariance)
+        rows = to_host(rows)
+        if is_joint:  # this width keeps about 90% efficiency in any dimension
+            k = ExpQuad(matrix=2 * P.event_size**0.5 * shape_of(P, rows, key).covariance)
+        else:
+            k = ExpQuad(lengthscale_within(P, rows, key))
     else:
         k = ExpQuad(median_lengthscale(to_device(rows.sample), key))
     return Warped(k, jnp.log) if isinstance(P, LogNormal) else k

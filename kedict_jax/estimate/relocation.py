@@ -11,6 +11,7 @@ from jax import Array
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.pytree import rebuilt
 from kedict_jax.core.stacks import grouped, regrouped
+from kedict_jax.estimate.clusters import Clusters, clusters_of
 from kedict_jax.estimate.shape import Shape
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure
@@ -30,7 +31,6 @@ class Relocation:
     """The move need only be rough, since a search follows it."""
 
     probes: int = 255  # draws or rows, enough for a median and a spread
-    lloyd_rounds: int = 5  # the clusters begin as slices, which are nearly right
     near_enough: float = 1e-3  # in squared spreads
     growth: tuple[float, float] = (-0.7, 2)  # of a log spread in a step; below −1 it would flip
     backtracking: int = 8  # divides a step that came no nearer
@@ -107,38 +107,18 @@ def _each_relocated(parameters: Parameters, maps: Num) -> Num:
 
 
 @dense
-def _maps_to_clusters(probes: Num, points: Num) -> Num:
-    """For each component's probes, the map onto one cluster of the points.
-
-    The clusters begin as equal slices along the main axis, in the components' own order.
-    """
-    xp, count, whole = namespace(probes, points), len(probes), Outline.of(points)
-    units = xp.where(whole.spread > 0, whole.spread, 1)[None]
-    scaled = (points - whole.centre[None]) / units
-    bounded = xp.clip(scaled, -2, 2)
-    axis = xp.linalg.eigh(matmul(bounded.T, bounded))[1][:, -1]
-    labels = xp.argsort(xp.argsort(matmul(bounded, axis))) * count // len(points)
-
-    def medians(values: Num) -> Num:
-        """Of each cluster. An empty one has none."""
-        members = labels[:, None, None] == np.arange(count)[None, :, None]
-        ordered = xp.sort(xp.where(members, values[:, None], np.inf), axis=0)
-        return xp.take_along_axis(ordered, members.sum(axis=0, keepdims=True) // 2, axis=0)[0]
-
-    for _ in range(RELOCATION.lloyd_rounds):
-        labels = xp.argmin(abs(scaled[:, None] - medians(scaled)[None]).sum(axis=2), axis=1)
-    centres = xp.where(xp.isfinite(found := medians(points)), found, whole.centre[None])
-    spreads = 2**0.5 * medians(abs(points - centres[labels]))
-    spreads = xp.where(xp.isfinite(spreads) & (spreads > 0), spreads, whole.spread[None] / count)
-    own = Outline.of(xp.swapaxes(probes, 0, 1))
-    ranks = xp.argsort(xp.argsort(matmul(own.centre / units, axis)))
-    return xp.stack(own.map_to(Outline(centres[ranks], spreads[ranks])), axis=1)
+def _maps_to_clusters(probes: Num, clusters: Clusters) -> Num:
+    """For each component's probes, the map onto one cluster, in the components' own order."""
+    xp, own = namespace(probes, clusters.axis), Outline.of(probes.swapaxes(0, 1))
+    ranks = xp.argsort(xp.argsort(matmul(own.centre, clusters.axis)))
+    return xp.stack(own.map_to(Outline(clusters.centres[ranks], clusters.spreads[ranks])), axis=1)
 
 
 def separated(parameters: Parameters, points: Num, key: Array) -> Num:
     """A mixture's values with each component on a cluster of its own."""
     probes = to_host(_component_probes(parameters.model, key))
-    return to_host(_each_relocated(parameters, _maps_to_clusters(probes, points)))
+    maps = _maps_to_clusters(probes, clusters_of(points, len(probes)))
+    return to_host(_each_relocated(parameters, maps))
 
 
 class Draws(NamedTuple):

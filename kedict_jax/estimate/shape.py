@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 from jax import Array
 
+from kedict_jax.estimate.clusters import clusters_of
 from kedict_jax.estimate.rows import Rows
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure
@@ -49,8 +50,13 @@ def has_full_covariance(P: Measure) -> bool:
     )
 
 
-def shape_of(rows: Rows, key: Array) -> Shape:
-    return robust_shape(rows.subsample(key, SHAPING.rows).points)
+def shape_of(P: Measure, rows: Rows, key: Array) -> Shape:
+    return robust_shape(within_components(P, rows.subsample(key, SHAPING.rows).points))
+
+
+def within_components(P: Measure, points: Num) -> Num:
+    """For a mixture, the points less their clusters' centres: those gaps say nothing of a scale."""
+    return clusters_of(points, len(P.components)).residuals if isinstance(P, Mixture) else points
 
 
 @dense

@@ -97,7 +97,7 @@ def starts_for(problem: Problem[MeasureCriterion], *, widen: bool) -> Starts:
             return matched(criterion, parameters.with_basis(None), data, key)
         if isinstance(P, LogNormal):
             return _onto_logarithms(parameters, logarithms(problem.rows), key)
-        moved = shaped(parameters, shape_of(problem.rows, key)) if is_full else parameters
+        moved = shaped(parameters, shape_of(P, problem.rows, key)) if is_full else parameters
         if is_mixture:
             return separated(moved.with_basis(None), points, key)
         return (
@@ -126,7 +126,7 @@ def _reach_of(k: Kernel) -> Num | None:
 
 
 def _onto_logarithms(parameters: Parameters, logs: Rows, key: Array) -> Num:
-    shape, P = shape_of(logs, key), parameters.model
+    shape = shape_of(P := parameters.model, logs, key)
     if P.cov is not None:
         return shaped(parameters, shape).values
     std = shape.covariance.diagonal() ** 0.5

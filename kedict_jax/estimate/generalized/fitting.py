@@ -154,6 +154,10 @@ def _refine(
     assert errors is not None and errors.entry_dof is not None and errors.dof is not None
     share = 1.0 if judged.share is None else float(judged.share)
     is_open = np.isinf(errors.stderr[:count])
+    # The dispersion of an exact fit runs to zero, which leaves the coefficients in no doubt.
+    counts = np.arange(len(values)) < count
+    stderr, is_unsettled = np.where(counts, errors.stderr, 0), counts & errors.is_unsettled
+    judged = judged._replace(errors=errors._replace(stderr=stderr, is_unsettled=is_unsettled))
     # As in least squares, each coefficient takes one row's worth of the residuals' variance.
     inliers = share * near.sum()
     lost = np.log(inliers / max(inliers - count, 1))
