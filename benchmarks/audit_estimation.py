@@ -360,7 +360,9 @@ def against_peers(seeds):
     ours, theirs = np.argsort(means[:, 2]), np.argsort(em.means_[:, 2])
     gap = abs(means[ours] - em.means_[theirs]) / errors[ours]
     print(f"\niris: converged {fit.converged}, means within {gap.max():.1f} standard errors of EM's")
-    print(f"mean log density {np.mean(fit.model.log_density(iris)):.3f}, and EM's {em.score(iris):.3f}")
+    laws = [stats.multivariate_normal(P.mean, P.cov) for P in fit.model.components]
+    score = np.log(np.array(fit.model.weights) @ [law.pdf(iris) for law in laws]).mean()
+    print(f"mean log density {score:.3f}, and EM's {em.score(iris):.3f}")
 
 
 def main():

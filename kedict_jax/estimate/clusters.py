@@ -13,7 +13,7 @@ _LLOYD_ROUNDS = 5  # the clusters begin as slices, which are nearly right
 
 
 class Clusters(NamedTuple):
-    """The `centres` are in the order of their products with `axis`, or nearly."""
+    """The `axis` is the main one of the sample."""
 
     centres: Num
     spreads: Num  # the typical gap between two points of each
@@ -22,8 +22,12 @@ class Clusters(NamedTuple):
 
 
 @dense
-def clusters_of(points: Num, count: int) -> Clusters:
-    """k-medians, from equal slices along the main axis."""
+def clusters_of(points: Num, count: int, has_outliers: bool) -> Clusters:
+    """k-medians, from equal slices along the main axis, in whose order they stay.
+
+    Any outliers get a further cluster: the most diffuse, which is left out.
+    """
+    count += has_outliers
     xp, centre = namespace(points), median(points)
     units = median_size(points[1:] - points[:-1], 1)
     scaled = detached((points - centre[None]) / units[None])
@@ -42,4 +46,8 @@ def clusters_of(points: Num, count: int) -> Clusters:
     centres = xp.where(xp.isfinite(found := medians(points)), found, centre[None])
     spreads = 2**0.5 * medians(abs(residuals := points - centres[labels]))
     spreads = xp.where(xp.isfinite(spreads) & (spreads > 0), spreads, units[None] / count)
-    return Clusters(centres, spreads, residuals, axis / units)
+    kept = np.arange(count - has_outliers)
+    if has_outliers:
+        members = (labels[:, None] == np.arange(count)[None]).sum(axis=0, dtype=points.dtype)
+        kept = kept + (kept >= xp.argmin(xp.log(members) - xp.log(spreads).sum(axis=1)))
+    return Clusters(centres[kept], spreads[kept], residuals, axis / units)

@@ -33,9 +33,10 @@ class Descent:
     """Lengths are in the metric, where a step of 1 gives a measure that is wholly different."""
 
     rough: float = 0.02  # the remaining step when a narrower kernel follows
+    exact: float = 1e-8  # the same at the end, unless that is within a hundred roundings
     near: float = 0.3  # a frame is still right this far from where it was made
     noise: float = 1000  # in eps of the loss: a gain below it is judged by the gradient
-    patience: int = 4  # steps without progress, after which only rounding is left
+    patience: int = 8  # steps without progress, after which only rounding is left
     random_steps: int = 40  # of a stochastic search, in one frame
 
 
@@ -111,7 +112,7 @@ def _minimise(problem: Problem, is_final: Flag) -> Outcome:
     settings, dtype = problem.options.settings, problem.dtype
     eps, has_frames = float(np.finfo(dtype).eps), problem.parameters.basis is not None
     small = VERDICT.small_step * problem.typical_error()
-    tolerance = namespace(small).minimum(eps**0.5, small / 10)
+    tolerance = namespace(small).minimum(max(DESCENT.exact, 100 * eps), small / 10)
 
     def in_frame(state: tuple[Outcome, Flag]) -> tuple[Outcome, Flag]:
         last, _ = state

@@ -14,13 +14,13 @@ from kedict_jax.embeddings.means import check_pair
 from kedict_jax.embeddings.registry import lookup_mean
 from kedict_jax.estimate.conclusion import conclude, judge
 from kedict_jax.estimate.criteria import KSD, SAMPLING, ExactMMD, MeasureCriterion, SimulatedMMD
-from kedict_jax.estimate.lengthscale import check_spread, lengthscale_within, median_lengthscale
+from kedict_jax.estimate.lengthscale import check_spread, column_ranges, lengthscale_from, median_lengthscale
 from kedict_jax.estimate.problem import Options, Problem
 from kedict_jax.estimate.resolution import resolved
 from kedict_jax.estimate.result import Estimate
 from kedict_jax.estimate.rows import Rows, logarithms
 from kedict_jax.estimate.search import fit_measure
-from kedict_jax.estimate.shape import has_full_covariance, shape_of
+from kedict_jax.estimate.shape import has_full_covariance, robust_shape, typical_points
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.centred import centred, growing_part
 from kedict_jax.kernels.radial import IMQ, ExpQuad
@@ -120,7 +120,7 @@ def minimum_mmd(
 
     def fit(data: ArrayLike | Empirical) -> Estimate[M]:
         sample = as_data(data, "data", weights)
-        k = _default_kernel(P, sample, key) if kernel is None else kernel
+        k = _default_kernel(P, sample, key, bool(contaminated)) if kernel is None else kernel
         check_is_kernel(k, scalar_for="minimum_mmd")
         check_pair(k, P, sample)
         growing = growing_part(k)
@@ -162,23 +162,24 @@ def _centre_and_constant(k: Kernel, sample: Empirical) -> tuple[Array, Array]:
     return centre, 2 * lookup_mean(k, sample, centre[None])[0] - k(centre, centre)
 
 
-def _default_kernel(P: Measure, sample: Empirical, key: Array) -> Kernel:
+def _default_kernel(P: Measure, sample: Empirical, key: Array, contaminated: bool) -> Kernel:
+    """For a mixture it must resolve each component, however far apart they are."""
     rows = Rows.of(sample)
     if isinstance(P, LogNormal):
         points = to_host(sample.points)
         if not is_traced(points) and 2 * (points > 0).sum() <= points.size:
             raise ValueError("a LogNormal needs positive data, and half of these or more are not")
         rows = logarithms(rows)
-    is_joint = has_full_covariance(P)
-    if sample.event_size == P.event_size and (is_joint or isinstance(P, Mixture)):
-        check_spread(rows.sample.points, "data")
-        rows = to_host(rows)
-        if is_joint:  # this width keeps about 90% efficiency in any dimension
-            k = ExpQuad(matrix=2 * P.event_size**0.5 * shape_of(P, rows, key).covariance)
-        else:
-            k = ExpQuad(lengthscale_within(P, rows, key))
-    else:
+    if sample.event_size != P.event_size or not (has_full_covariance(P) or isinstance(P, Mixture)):
         k = ExpQuad(median_lengthscale(to_device(rows.sample), key))
+    else:
+        check_spread(rows.sample.points, "data")
+        points = typical_points(P, to_host(rows), key, contaminated)
+        if has_full_covariance(P):  # this width keeps about 90% efficiency in any dimension
+            k = ExpQuad(matrix=2 * P.event_size**0.5 * robust_shape(points).covariance)
+        else:
+            lengths = lengthscale_from(points[1:] - points[:-1], column_ranges(sample))
+            k = ExpQuad(lengths.reshape(sample.event_shape))
     return Warped(k, jnp.log) if isinstance(P, LogNormal) else k
 
 

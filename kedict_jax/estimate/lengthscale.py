@@ -7,10 +7,8 @@ from jax import Array
 from kedict_jax.core.arrays import as_point_set, default_key
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.estimate.rows import Rows
-from kedict_jax.estimate.shape import SHAPING, within_components
-from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical, as_data
-from kedict_jax.runtime.staging import namespace, nans_allowed, staged, to_device, to_host
+from kedict_jax.runtime.staging import namespace, staged, to_device, to_host
 from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.runtime.types import Num
 from kedict_jax.special.elementary import safe_sqrt
@@ -45,14 +43,6 @@ def median_lengthscale(data: ArrayLike | Empirical, key: Array | int | None = No
     sample = as_data(data, "data")
     check_spread(sample.points, "data")
     return to_device(_median_lengthscale(sample, default_key(key)))
-
-
-def lengthscale_within(P: Measure, rows: Rows, key: Array) -> Array:
-    """The median heuristic for the gaps within a mixture's components, which it must resolve."""
-    residuals = within_components(P, rows.subsample(key, SHAPING.rows).points)
-    with nans_allowed():
-        found = lengthscale_from(residuals[1:] - residuals[:-1], column_ranges(rows.sample))
-    return to_device(found.reshape(rows.sample.event_shape))
 
 
 def check_spread(points: Array, name: str) -> None:

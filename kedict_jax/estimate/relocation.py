@@ -114,10 +114,10 @@ def _maps_to_clusters(probes: Num, clusters: Clusters) -> Num:
     return xp.stack(own.map_to(Outline(clusters.centres[ranks], clusters.spreads[ranks])), axis=1)
 
 
-def separated(parameters: Parameters, points: Num, key: Array) -> Num:
+def separated(parameters: Parameters, points: Num, key: Array, has_outliers: bool) -> Num:
     """A mixture's values with each component on a cluster of its own."""
     probes = to_host(_component_probes(parameters.model, key))
-    maps = _maps_to_clusters(probes, clusters_of(points, len(probes)))
+    maps = _maps_to_clusters(probes, clusters_of(points, len(probes), has_outliers))
     return to_host(_each_relocated(parameters, maps))
 
 

@@ -111,7 +111,7 @@ def _search_from_afar(problem: Problem[MeasureCriterion], *, widen: bool) -> Out
 
     def step(index: Index, best: Outcome) -> Outcome:
         start, is_good = row_of(starts, index), best.converged & (best.loss < 0) & widen
-        is_needed = start.is_needed & ~(is_good & (index == 2))
+        is_needed = start.is_needed & ~(is_good & (index == len(starts.values) - 1))
         return cond(is_needed, lambda: challenge(start, best), lambda: best)
 
     # The loss is negative once a model explains half of the data. A start that does is worth its

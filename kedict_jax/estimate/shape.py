@@ -50,13 +50,12 @@ def has_full_covariance(P: Measure) -> bool:
     )
 
 
-def shape_of(P: Measure, rows: Rows, key: Array) -> Shape:
-    return robust_shape(within_components(P, rows.subsample(key, SHAPING.rows).points))
-
-
-def within_components(P: Measure, points: Num) -> Num:
-    """For a mixture, the points less their clusters' centres: those gaps say nothing of a scale."""
-    return clusters_of(points, len(P.components)).residuals if isinstance(P, Mixture) else points
+def typical_points(P: Measure, rows: Rows, key: Array, has_outliers: bool) -> Num:
+    """Some of the rows; for a mixture, less the centres of their clusters."""
+    points = rows.subsample(key, SHAPING.rows).points
+    if not isinstance(P, Mixture):
+        return points
+    return clusters_of(points, len(P.components), has_outliers).residuals
 
 
 @dense

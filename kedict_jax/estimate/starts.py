@@ -21,7 +21,7 @@ from kedict_jax.estimate.relocation import (
 )
 from kedict_jax.estimate.resistant import trimmed_fit
 from kedict_jax.estimate.rows import Rows, logarithms
-from kedict_jax.estimate.shape import has_full_covariance, shape_of
+from kedict_jax.estimate.shape import has_full_covariance, robust_shape, typical_points
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.lengths import shortest_length
 from kedict_jax.kernels.radial import ExpQuad
@@ -92,29 +92,30 @@ def starts_for(problem: Problem[MeasureCriterion], *, widen: bool) -> Starts:
     is_mixture, is_full = isinstance(P, Mixture), has_full_covariance(P)
     is_own = criterion.has_own_units(parameters.model)
 
-    def move() -> Num:
+    def move(has_outliers: bool = False) -> Num:
+        moved = parameters.with_basis(None)
         if not is_own:
-            return matched(criterion, parameters.with_basis(None), data, key)
+            return matched(criterion, moved, data, key)
         if isinstance(P, LogNormal):
-            return _onto_logarithms(parameters, logarithms(problem.rows), key)
-        moved = shaped(parameters, shape_of(P, problem.rows, key)) if is_full else parameters
+            return _onto_logarithms(moved, logarithms(problem.rows), key)
+        if is_full:
+            moved = shaped(moved, robust_shape(typical_points(P, problem.rows, key, has_outliers)))
         if is_mixture:
-            return separated(moved.with_basis(None), points, key)
-        return (
-            moved.values
-            if is_full
-            else to_host(relocated(moved.with_basis(None), *own.map_to(data)))
-        )
+            return separated(moved, points, key, has_outliers)
+        return moved.values if is_full else to_host(relocated(moved, *own.map_to(data)))
 
     is_far = is_unlike | (widest > STARTING.far_lengths) | is_full
     is_movable = len(given) > 0 and (is_own or parameters.basis is not None)
     moves = (is_far | is_mixture) & is_movable
     is_apt = ~(is_unlike | (is_full and is_own and not is_mixture)) | (not is_movable)
-    return Starts(
-        xp.stack([given, cond(moves, move, lambda: given) if is_movable else given, given]),
-        xp.stack([one, one, narrowed(widest, 1)]),
-        xp.stack([is_apt, moves, is_far & (~is_apt | (widest >= STARTING.least_stretch))]),
-    )
+    found = [
+        (given, one, is_apt),
+        (cond(moves, move, lambda: given) if is_movable else given, one, moves),
+        (given, narrowed(widest, 1), is_far & (~is_apt | (widest >= STARTING.least_stretch))),
+    ]
+    if is_mixture and is_own and is_movable and problem.options.contaminated:
+        found.insert(2, (move(has_outliers=True), one, moves))
+    return Starts(*(xp.stack(column) for column in zip(*found, strict=True)))
 
 
 def _reach_of(k: Kernel) -> Num | None:
@@ -126,7 +127,7 @@ def _reach_of(k: Kernel) -> Num | None:
 
 
 def _onto_logarithms(parameters: Parameters, logs: Rows, key: Array) -> Num:
-    shape = shape_of(P := parameters.model, logs, key)
+    shape = robust_shape(typical_points(P := parameters.model, logs, key, False))
     if P.cov is not None:
         return shaped(parameters, shape).values
     std = shape.covariance.diagonal() ** 0.5
