@@ -21,6 +21,7 @@ from kedict_jax.runtime.staging import (
     namespace,
     row_of,
     select,
+    stacked,
     to_host,
     while_loop,
     with_row,
@@ -101,7 +102,7 @@ class _Walk(NamedTuple):
     point: Point
     memory: Memory
     ahead: Num  # the next step
-    least_slope: Num
+    least: Num  # the loss and the slope, at the last progress
     stalls: Index
     steps: Index
     history: Num
@@ -130,12 +131,13 @@ def _minimise(problem: Problem, is_final: Flag) -> Outcome:
             new = select(trial.is_finite & (trial.loss <= point.loss + noise), trial, point)
             if settings.progress:
                 report_step(new.loss)
-            gains = (new.loss < point.loss - noise) | (new.steepness < old.least_slope / 1.1)
+            reached = stacked([new.loss, new.steepness])
+            gains = (reached < old.least - stacked([10 * eps * curvature, old.least[1] / 10])).any()
             return _Walk(
                 new,
                 memory,
                 direction(new, memory),
-                select(gains, new.steepness, old.least_slope),
+                select(gains, namespace(reached).minimum(reached, old.least), old.least),
                 select(gains, np.int32(0), old.stalls + 1),
                 old.steps + 1,
                 with_row(old.history, old.steps + 1, new.loss),
@@ -155,15 +157,8 @@ def _minimise(problem: Problem, is_final: Flag) -> Outcome:
 
         first = evaluate(origin)
         memory, history = primed(first, curvature), with_row(last.history, last.steps, first.loss)
-        begun = _Walk(
-            first,
-            memory,
-            direction(first, memory),
-            first.steepness,
-            np.int32(0),
-            last.steps,
-            history,
-        )
+        least, ahead = stacked([first.loss, first.steepness]), direction(first, memory)
+        begun = _Walk(first, memory, ahead, least, np.int32(0), last.steps, history)
         end = while_loop(lambda w: can_go_on(w) & ~has_ended(w) & ~has_left(w, 1), step, begun)
         is_stale = has_left(end, DESCENT.near)
         is_level = end.point.steepness / curvature <= select(is_final, small, dtype.type(np.inf))

@@ -38,7 +38,6 @@ from kedict_jax.runtime.staging import (
     stacked,
     staged,
     while_loop,
-    with_row,
 )
 from kedict_jax.runtime.tracing import is_direct_call
 from kedict_jax.runtime.types import Flag, Index, Num, Scalar
@@ -107,18 +106,22 @@ def _search_from_afar(problem: Problem[MeasureCriterion], *, widen: bool) -> Out
 
     def challenge(start: Starts, best: Outcome) -> Outcome:
         other = _anneal(problem.at(start.values), start.stretch, next_stretch).outcome
-        return select(_first_of_the_best(stacked([best.loss, other.loss])) == 0, best, other)
+        first, second = select(other.converged & ~best.converged, (other, best), (best, other))
+        return select(_first_of_the_best(stacked([first.loss, second.loss])) == 0, first, second)
+
+    def last_resort(start: Starts, best: Outcome) -> Starts:
+        """No fit may end above its start. Otherwise one that has found the data is enough."""
+        is_good = best.converged & (best.loss < 0) & widen
+        as_given = Starts(start.values, problem.dtype.type(1), np.True_)
+        is_better = cond(starts.is_needed[0], lambda: np.False_, lambda: problem.loss() < best.loss)
+        return select(is_better, as_given, start._replace(is_needed=start.is_needed & ~is_good))
 
     def step(index: Index, best: Outcome) -> Outcome:
-        start, is_good = row_of(starts, index), best.converged & (best.loss < 0) & widen
-        is_needed = start.is_needed & ~(is_good & (index == len(starts.values) - 1))
-        return cond(is_needed, lambda: challenge(start, best), lambda: best)
+        own = row_of(starts, index)
+        start = cond(index == len(starts.values) - 1, lambda: last_resort(own, best), lambda: own)
+        return cond(start.is_needed, lambda: challenge(start, best), lambda: best)
 
-    # The loss is negative once a model explains half of the data. A start that does is worth its
-    # search, however unlike them it looks, and a fit that does needs no last resort.
     starts = starts_for(problem, widen=widen)
-    is_apt = cond(starts.is_needed[0], lambda: np.True_, lambda: problem.loss() < 0)
-    starts = starts._replace(is_needed=with_row(starts.is_needed, 0, is_apt))
     best = averaged(problem, fori_loop(len(starts.values), step, no_outcome(problem)))
     has_reach = widen and shortest_length(problem.kernel) is not None
     return problem.checked_for_overlap(best) if has_reach else best
