@@ -55,6 +55,8 @@ bench: $(VENV)/bench.stamp
 	$(BIN)/python benchmarks/lattice.py
 	$(BIN)/python benchmarks/fast_sums.py --plot
 	$(BIN)/python benchmarks/estimation.py
+	$(BIN)/python benchmarks/audit_estimation.py
+	$(BIN)/python benchmarks/audit_estimation.py --peers --count 5
 	$(BIN)/python benchmarks/glm.py
 	$(BIN)/python benchmarks/two_sample.py
 

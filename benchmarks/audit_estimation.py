@@ -66,7 +66,9 @@ class Draw:
     def with_outliers(self, data):
         """In one column they lie 30 to 1,000 spreads above the rest."""
         low, high = np.quantile(data, [0.1, 0.9], axis=0)
-        far = high + (high - low + (high == low)) * self.scale(30, 1e3) * self.scale(1, 2, data.shape)
+        far = high + (high - low + (high == low)) * self.scale(30, 1e3) * self.scale(
+            1, 2, data.shape
+        )
         is_spoiled = self.spoiled(len(data)).reshape(-1, *[1] * (data.ndim - 1))
         return np.where(is_spoiled, far.astype(data.dtype), data)
 
@@ -84,7 +86,9 @@ def flat(tree):
 def judged(fit, truth, entries=slice(None)):
     """`truth` holds the given entries of the model's leaves."""
     low, high = (flat(end)[entries] for end in fit.interval(0.95))
-    note = f"truth {np.array(truth)}, found {flat(fit.model)[entries]} ± {flat(fit.stderr)[entries]}"
+    note = (
+        f"truth {np.array(truth)}, found {flat(fit.model)[entries]} ± {flat(fit.stderr)[entries]}"
+    )
     return Result(bool(fit.converged), (low <= truth) & (truth <= high), note)
 
 
@@ -176,12 +180,17 @@ def full_covariance(draw):
 def mixture(draw):
     (origin, unit), rng, count = draw.place(), draw.rng, draw.rows(80)
     stds, share = unit * draw.scale(0.6, 1.6, 2), rng.uniform(0.3, 0.7)
-    means, labels = origin + np.array([0, draw.scale(2.5, 6) * stds.sum()]), rng.random(count) > share
+    means, labels = (
+        origin + np.array([0, draw.scale(2.5, 6) * stds.sum()]),
+        rng.random(count) > share,
+    )
     data = draw.with_outliers(rng.normal(means[1 * labels], stds[1 * labels]))
     start = M.Mixture([M.Gaussian(0.0, std=1.0), M.Gaussian(1.0, std=1.0)])
     fit = estimate.minimum_mmd(start, data, contaminated=draw.has_outliers)
     order = np.argsort(np.argsort([P.mean for P in fit.model.components]))
-    return judged(fit, np.r_[np.c_[means, stds][order].ravel(), np.array([share, 1 - share])[order]])
+    return judged(
+        fit, np.r_[np.c_[means, stds][order].ravel(), np.array([share, 1 - share])[order]]
+    )
 
 
 def g_and_k_quantile(p, z, xp):
@@ -197,7 +206,8 @@ def g_and_k(draw):
     truth = np.array([origin, np.log(unit), rng.uniform(-1, 1), rng.uniform(0, 0.5)])
     data = draw.with_outliers(g_and_k_quantile(truth, rng.normal(size=draw.rows(500)), np))
     start = M.Simulator(simulate_g_and_k, np.zeros(4))
-    fit = estimate.minimum_mmd(start, data, simulations=64, contaminated=draw.has_outliers)
+    options = {"simulations": 32, "max_steps": 400, "contaminated": draw.has_outliers}
+    fit = estimate.minimum_mmd(start, data, **options)
     return judged(fit, truth)
 
 
@@ -351,15 +361,21 @@ def against_peers(seeds):
             estimates = fit.model.cov, peer * np.outer(units, units)
             found.append([fit.converged, *(covariance_error(each, cov) for each in estimates)])
         converged, ours, theirs = np.mean(found, axis=0)
-        print(f"| {dim} | {has_outliers} | {converged:.0%} | {ours:.3f} | {theirs:.3f} |", flush=True)
+        print(
+            f"| {dim} | {has_outliers} | {converged:.0%} | {ours:.3f} | {theirs:.3f} |", flush=True
+        )
 
     iris = load_iris().data
     em = GaussianMixture(3, n_init=10, random_state=0).fit(iris)
     fit = estimate.minimum_mmd(M.Mixture([M.Gaussian(np.zeros(4), cov=np.eye(4))] * 3), iris)
-    means, errors = (np.array([P.mean for P in each.components]) for each in (fit.model, fit.stderr))
+    means, errors = (
+        np.array([P.mean for P in each.components]) for each in (fit.model, fit.stderr)
+    )
     ours, theirs = np.argsort(means[:, 2]), np.argsort(em.means_[:, 2])
     gap = abs(means[ours] - em.means_[theirs]) / errors[ours]
-    print(f"\niris: converged {fit.converged}, means within {gap.max():.1f} standard errors of EM's")
+    print(
+        f"\niris: converged {fit.converged}, means within {gap.max():.1f} standard errors of EM's"
+    )
     laws = [stats.multivariate_normal(P.mean, P.cov) for P in fit.model.components]
     score = np.log(np.array(fit.model.weights) @ [law.pdf(iris) for law in laws]).mean()
     print(f"mean log density {score:.3f}, and EM's {em.score(iris):.3f}")

@@ -1,5 +1,6 @@
 """The losses: of one measure against all rows, or of each response against its own measure."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
@@ -9,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kedict_jax.core.arrays import default_key
 from kedict_jax.core.compiled import compiled
+from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import owners
 from kedict_jax.embeddings.means import batch_mean
@@ -22,7 +25,9 @@ from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.kernels.lengths import lengths
 from kedict_jax.kernels.stein import Stein
 from kedict_jax.linalg.dense import matmul
+from kedict_jax.measures import Laplace, Mixture, TruncatedGaussian, VonMises
 from kedict_jax.measures.base import Measure, MeasureLike
+from kedict_jax.measures.discrete import Discrete
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.numerical import checked_measure, discretize, probe
 from kedict_jax.measures.simulator import Simulator
@@ -41,12 +46,33 @@ class Sampling:
     simulations_for_errors: int = 2048  # so that their noise is small beside that of the data
     simulated_batch: int = 512  # rows in a step, each of which meets every simulated draw
     simulations_for_metric: int = 256  # it need only be rough
+    probes_for_metric: int = 32  # the same, for a law that each row may have
     rows_for_gaps: int = 1023  # their typical residual sets the default lengthscale
     band: float = 0.2  # the central share of those; one median residual has an erratic slope
     explained: float = 0.01  # attraction over repulsion: a row with less has no say in the fit
 
 
 SAMPLING = Sampling()
+
+
+# These have a formula for K_PP alone. K_PQ would take an adaptive rule, in each row of a regression.
+_WITHOUT_PAIR_FORMULA = (Laplace, TruncatedGaussian, VonMises)
+
+
+def _rough_product(k: Kernel, P: Measure, Q: Measure) -> Array:
+    """K_PQ for the metric. Without a formula, the same few points of each law stand for it."""
+    if not any(isinstance(node, _WITHOUT_PAIR_FORMULA) for _, node in owners(P)):
+        with contextlib.suppress(NoClosedForm):
+            return lookup_double_mean(k, P, Q)
+
+    def coarse(law: Measure) -> Measure:
+        if isinstance(law, Mixture):  # a draw has no derivative in the weights
+            return law.replace(components=[coarse(part) for part in law.components])
+        if isinstance(law, Discrete):
+            return law
+        return Empirical(probe(law, default_key(None), SAMPLING.probes_for_metric))
+
+    return lookup_double_mean(k, coarse(P), coarse(Q))
 
 
 class MeasureCriterion(Criterion):
@@ -65,7 +91,7 @@ class MeasureCriterion(Criterion):
     def pair(self, k: Kernel, model: Tree, other: Tree, rows: Rows) -> tuple[Array, Array]:
         """The inner product whose norm is the loss, and the log scales of the second measure."""
         P, Q = self.measure(model), self.measure(other)
-        return lookup_double_mean(k, P, Q), log_scales(Q)
+        return _rough_product(k, P, Q), log_scales(Q)
 
     def metric(self, problem: Problem[Self], factors: Num | None, counts_all: bool) -> Metric:
         return _measure_metric(self, problem.parameters, problem.kernel, problem.rows)
@@ -182,7 +208,7 @@ def _conditional_metric(
     def of_row(*row: Array) -> tuple[Array, Array, Array]:
         def pair(model: Tree, other: Tree) -> tuple[Array, Array]:
             P, Q = criterion.measure(model, *row), criterion.measure(other, *row)
-            return lookup_double_mean(k, P, Q), log_scales(Q)
+            return _rough_product(k, P, Q), log_scales(Q)
 
         return slopes_along(directions, parameters, pair)
 

@@ -14,7 +14,12 @@ from kedict_jax.embeddings.means import check_pair
 from kedict_jax.embeddings.registry import lookup_mean
 from kedict_jax.estimate.conclusion import conclude, judge
 from kedict_jax.estimate.criteria import KSD, SAMPLING, ExactMMD, MeasureCriterion, SimulatedMMD
-from kedict_jax.estimate.lengthscale import check_spread, column_ranges, lengthscale_from, median_lengthscale
+from kedict_jax.estimate.lengthscale import (
+    check_spread,
+    column_ranges,
+    lengthscale_from,
+    median_lengthscale,
+)
 from kedict_jax.estimate.problem import Options, Problem
 from kedict_jax.estimate.resolution import resolved
 from kedict_jax.estimate.result import Estimate

@@ -142,7 +142,7 @@ def whitened(problem: Problem, damping: float = DAMPING, *, counts_all: bool = F
         return while_loop(lambda state: state[2], _Whitening(problem, damping, counts_all), first)[
             0
         ]
-    except (NoClosedForm, NotImplementedError):  # K_PP has a formula, and K_PQ has none
+    except (NoClosedForm, NotImplementedError):  # it has neither K_PQ nor a sampler
         return first[0]
 
 
