@@ -55,7 +55,7 @@ class Sampling:
 SAMPLING = Sampling()
 
 
-# These have a formula for K_PP alone. K_PQ would take an adaptive rule, in each row of a regression.
+# These have a formula for K_PP alone. K_PQ would take an adaptive rule for each row.
 _WITHOUT_PAIR_FORMULA = (Laplace, TruncatedGaussian, VonMises)
 
 

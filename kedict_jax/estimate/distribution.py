@@ -73,7 +73,8 @@ def minimum_mmd(
         model: The start: a measure, or any pytree that `build` maps to one.
         data: The sample, of shape (n,) or (n, d), or an `Empirical`.
         kernel: A scalar-valued kernel. The default is ExpQuad with `median_lengthscale`, or for a
-            full covariance with the shape of the data. For a `LogNormal` it acts on logarithms.
+            full covariance with the shape of the data. For a `Mixture` it has the scale of the
+            clusters, and for a `LogNormal` it acts on logarithms.
         fixed: Paths of the parameters to leave alone, such as "std", as in `kedict_jax.fit`.
         key: A random key or a seed, for subsamples, batches, simulations and restarts.
         contaminated: Whether to fit the share of the data that the model explains as well, so that

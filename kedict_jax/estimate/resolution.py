@@ -36,7 +36,7 @@ FLOAT32 = Float32Limits()
 
 
 def resolved(fit: Callable[..., T], data: dict[str, Tree], *, is_joint: bool = False) -> T:
-    """`fit` of the named arrays. In a direct call, it may run in float64 and have its result rounded.
+    """`fit` of the named arrays. A direct call may run in float64, and round its result.
 
     For a model that `is_joint`, with a full covariance, the thinnest direction counts as well.
     """

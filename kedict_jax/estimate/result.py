@@ -52,10 +52,10 @@ class Estimate(FitResult[M]):
     def interval(self, level: float = 0.95) -> tuple[M, M]:
         """A confidence interval for each parameter, inside its field's range and any `bounds`.
 
-        It is estimate ± t stderr, for Student's quantile t with `entry_dof` or else `dof`, on the log
-        scale for a positive number or a variance, and on the logit scale for a probability or a weight. An
-        infinite error, or a `dof` below 1, gives the whole range. A matrix gets an interval for
-        each entry.
+        It is estimate ± t stderr, for Student's quantile t with `entry_dof` or else `dof`, on the
+        log scale for a positive number or a variance, and on the logit scale for a probability or
+        a weight. An infinite error, or a `dof` below 1, gives the whole range. A matrix gets an
+        interval for each entry.
 
         Args:
             level: The confidence level, as a concrete number.

@@ -91,14 +91,17 @@ def test_mixture_errors_are_in_the_natural_parameters():
         assert (abs(found - true) < 3.5 * error).all() and (error < 0.2).all()
 
 
-def test_full_covariance_with_columns_in_different_units():
-    units, cov = np.array([1e-3, 1e4]), np.array([[1, 0.6], [0.6, 1]])
-    data = np.random.default_rng(2).multivariate_normal([5, -5], cov, 2000) * units
-    fit = estimate.minimum_mmd(M.Gaussian([0, 0], cov=np.eye(2)), pd.DataFrame(data))
-    assert fit.converged
-    assert_allclose(fit.model.mean / units, [5, -5], atol=0.1)
-    assert (abs(fit.model.cov - cov * np.outer(units, units)) < 3.5 * fit.stderr.cov).all()
-    assert (fit.stderr.cov / np.outer(units, units) < 0.1).all()
+def test_a_linear_change_of_the_columns_carries_a_full_covariance_along():
+    change, cov = np.array([[1e-3, 1e4], [1e-6, -10]]), np.array([[1, 0.6], [0.6, 1]])
+    data = np.random.default_rng(2).multivariate_normal([5, -5], cov, 2000)
+    start = M.Gaussian([0, 0], cov=np.eye(2))
+    plain, moved = (estimate.minimum_mmd(start, pd.DataFrame(x)) for x in (data, data @ change))
+    assert plain.converged and moved.converged
+    assert_allclose(plain.model.mean, [5, -5], atol=0.1)
+    assert (abs(plain.model.cov - cov) < 3.5 * plain.stderr.cov).all()
+    assert (plain.stderr.cov < 0.1).all()
+    back = np.linalg.inv(change)
+    assert_allclose(back.T @ moved.model.cov @ back, plain.model.cov, rtol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")

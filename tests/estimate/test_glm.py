@@ -214,6 +214,62 @@ def test_any_two_labels_and_stray_codes():
     assert coded.coefficients == plain.coefficients and "support: 3" in str(coded.summary())
 
 
+@pytest.mark.parametrize("family", ["gaussian", "logistic", "poisson", "gamma"])
+def test_an_offset_along_a_covariate_only_shifts_its_coefficient(family):
+    plain, offset = clean_fit(family), 0.7 + 0.25 * X[:, 0]
+    found = estimate.glm(X, simulate(family), family, offset=offset)
+    gaps = values(found.coefficients) + np.array([0.7, 0.25, 0]) - values(plain.coefficients)
+    assert found.converged and np.all(abs(gaps) < 0.05 * values(plain.stderr))
+    np.testing.assert_allclose(found.predict(X, offset), plain.predict(X), rtol=0.02, atol=0.01)
+    with pytest.warns(RuntimeWarning, match="had an offset"):
+        np.testing.assert_array_equal(found.predict(X), found.predict(X, offset=0))
+
+
+def test_levels_are_indicators_and_a_new_one_is_refused():
+    site = np.array(["north", "east", "west"])[TRIALS % 3]
+    found = estimate.glm({"site": site}, LINE)
+    plain = estimate.glm(np.c_[site == "north", site == "west"], LINE)
+    assert list(found.coefficients) == ["intercept", "site[north]", "site[west]"]
+    np.testing.assert_array_equal(values(found.coefficients), values(plain.coefficients))
+    assert found.predict({"site": ["west"]}) == plain.predict([[0, 1]])
+    declared = pd.Series(pd.Categorical(site, ["west", "unused", "north", "east"]), name="site")
+    assert list(estimate.glm(declared, LINE).coefficients)[1:] == ["site[north]", "site[east]"]
+    with pytest.raises(ValueError, match=r"column 'site' of x has the level 'south'"):
+        found.predict({"site": ["south"]})
+
+
+def test_an_ordered_response_keeps_its_order():
+    y = pd.Categorical.from_codes(simulate("logistic").astype(int), ["low", "high"], ordered=True)
+    for labels in (y, pd.Series(y)):
+        found = estimate.glm(X, labels, "logistic")
+        assert found.classes == ("low", "high")
+        assert found.coefficients == clean_fit("logistic").coefficients
+
+
+def test_incomplete_and_weightless_rows_are_left_out():
+    x, y = np.r_[X, [[np.nan, 0], [0, 0], [0, 0], [0, 0]]], np.r_[LINE, 0, np.nan, 2, 2]
+    found = estimate.glm(x, y, weights=np.r_[np.full(N + 2, 7), np.nan, 0], missing="drop")
+    assert found.coefficients == clean_fit("gaussian").coefficients
+    assert "Incomplete rows left out: 3" in str(found.summary())
+
+
+def test_weights_give_the_weighted_share_of_a_label():
+    group, y, weights = X[:, 0] > 0, simulate("logistic"), TRIALS * (1 + 2 * (NOISE > 0))
+    expected = [np.average(y[rows], weights=weights[rows]) for rows in (~group, group)]
+    found = estimate.glm(group, y, "logistic", weights=weights)
+    np.testing.assert_allclose(found.predict([0, 1]), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_level_with_one_row_has_the_interval_of_least_squares(x64):
+    x = np.c_[X[:, 0], np.arange(N) == 77]
+    low, high = sm.OLS(x[:, 0] + NOISE, sm.add_constant(x)).fit().conf_int()[2]
+    with enable_x64(x64):
+        found = estimate.glm(x, x[:, 0] + NOISE)
+    assert found.converged
+    np.testing.assert_allclose([end["x1"] for end in found.interval()], [low, high], atol=0.25)
+
+
 def test_a_rare_group_far_from_the_rest_is_no_outlier():
     group = np.arange(N) < 6
     found = estimate.glm(np.c_[X[:, 0], group], 2 * X[:, 0] + 1000 * group + NOISE)

@@ -93,9 +93,7 @@ class GLMFit:
         if offset is not None:
             link += finite_numbers(read_vector(offset, "offset", len(link), may_be_scalar=True))
         elif details.has_offset:
-            message = (
-                "The fit had an offset, and this prediction has none. Pass offset=0 to mean it"
-            )
+            message = "The fit had an offset, and this prediction has none. Pass one, or offset=0"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         return INVERSE_LINKS[FAMILIES[self.family].link](link)
 
