@@ -8,6 +8,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from kedict_jax.core.arrays import as_count, batch_shape, to_numpy
 from kedict_jax.core.columns import matched
+from kedict_jax.core.tables import check_same_index
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.means import kernel_mean
 from kedict_jax.kernels.base import Kernel
@@ -133,6 +134,7 @@ def shard(
         0.633
     """
     mesh = Mesh(np.array(jax.devices()), ("points",)) if mesh is None else mesh
+    check_same_index(points=points, weights=weights)
     points = to_numpy(points, "points", widen=False)
     if points.ndim not in (1, 2) or not points.size:
         raise ValueError(f"points must have shape (n,) or (n, d) with n > 0, got {points.shape}")

@@ -115,7 +115,7 @@ def sandwich(problem: Problem, inlier_share: Num | None, contrasts: Num | None =
     covariance = matmul(effects, matmul(spread, effects.T))
     dof, entry_dof = xp.maximum(1 / moments.squared_weights - rank, 1), None
     if problem.criterion.has_leverage:
-        lost, entry_dof = _lost_to_leverage(problem, moments, effects, dof)
+        lost, entry_dof = _lost_to_leverage(problem, spread, effects, dof)
         covariance = covariance + lost
     else:
         covariance = covariance * problem.criterion.degree**2 / (1 - moments.squared_weights)
@@ -173,7 +173,7 @@ def _unit_rows(matrix: Num) -> tuple[Num, Num]:
 
 
 def _lost_to_leverage(
-    problem: Problem, moments: _Moments, effects: Num, dof: Num
+    problem: Problem, spread: Num, effects: Num, dof: Num
 ) -> tuple[Num, Num]:
     """The covariance that the rows' own gradients cannot show, and each entry's degrees of freedom.
 
@@ -181,13 +181,15 @@ def _lost_to_leverage(
     alone in its group. That share is restored from the variance pooled over the rows, which least
     squares uses for all of it. The degrees of freedom are Satterthwaite's.
     """
-    count, weights = len(effects), problem.rows.shares()
-    metric, xp = problem.metric(), namespace(moments.curvature)
+    weights, metric = problem.rows.shares(), problem.metric()
+    xp = namespace(spread, metric.total)
     leverage = xp.clip(weights * metric.rows.sum(axis=1) / metric.size, 0, 1)
-    # The basis makes the metric the identity, so traces give the Hessian and the scatter per unit.
-    bread = moments.curvature.diagonal()[:count].sum() / (metric.total.trace() / metric.size)
-    shown = (weights * leverage * (1 - leverage)).sum()
-    pooled = moments.scatter.diagonal()[:count].sum() / (bread**2 * shown * metric.size)
+    lost, shown = (problem.metric(weights * share).total for share in (leverage, 1 - leverage))
+    # The noise of a scale differs from that of a location, on which the small groups mostly act.
+    trust = xp.linalg.inv(np.eye(len(lost), dtype=lost.dtype) + metric.scales)
+    scatter = matmul(metric.total, matmul(spread, metric.total))
+    pooled = (trust * scatter).sum() / (trust * shown).sum()
+    lost = xp.where(xp.isfinite(pooled), pooled, 0) * lost / metric.size**2  # the basis is white
 
     directions = _unit_rows(effects)[0]
     along = problem.in_basis(matmul(problem.parameters.basis, directions.T))
@@ -196,6 +198,4 @@ def _lost_to_leverage(
     own = (parts**2 * (1 - leverage)[:, None]).sum(axis=0)
     borrowed = (parts * leverage[:, None]).sum(axis=0)
     entry_dof = 1 / xp.maximum(own + borrowed**2 / dof, 1 / dof)
-    pooled = xp.where(xp.isfinite(pooled), pooled, 0)
-    lost = pooled * problem.metric(weights * leverage).total
     return matmul(effects, matmul(lost, effects.T)), xp.maximum(entry_dof, 1)

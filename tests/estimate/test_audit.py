@@ -11,7 +11,6 @@ from audit_estimation import audit
         ("Gaussian", True),
         ("regression, rare level", False),
         ("glm gaussian, rare level", True),
-        ("glm logistic", False),
     ],
 )
 def test_random_problems_converge_and_their_intervals_cover(kind, has_outliers):

@@ -29,7 +29,7 @@ def library(request):
         lambda a, b: estimate.minimum_mmd(NORMAL, a, weights=b),
         lambda a, b: estimate.minimum_ksd(NORMAL, a, weights=b),
         lambda a, b: M.Empirical(a, b),
-        lambda a, b: gof.ksd_test(K.IMQ(), b, a),
+        lambda a, b: gof.ksd_test(K.IMQ(), b, a, 0),
         lambda a, b: select.stein_thin(a, b, 2),
     ],
 )

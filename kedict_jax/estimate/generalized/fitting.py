@@ -35,6 +35,7 @@ class Refinement:
     """The search from the pilot fit. Lengths are in spreads of its residuals."""
 
     out_of_reach: float = 40  # there the kernel is zero
+    explained: float = 3  # beyond it a row has little pull, and so little leverage
     least_weight: float = 1e-3  # of a row in the whitening, so that every direction has a unit
 
 
@@ -129,7 +130,7 @@ def _refine(
     """Minimise the MMD over moves from the pilot, in units of the residuals' spread."""
     # The other rows, and the covariates of a saturated row, have no effect but might overflow.
     near = abs(pilot.residuals) <= REFINEMENT.out_of_reach * pilot.spread
-    closeness = np.exp(-((pilot.residuals[near] / pilot.spread) ** 2) / 8)
+    closeness = np.exp(-((pilot.residuals[near] / (REFINEMENT.explained * pilot.spread)) ** 4))
     information = (pilot.slopes[near] / pilot.spread) ** 2 * closeness
     matrix = np.where(pilot.slopes[:, None] > 0, design.matrix, 0)[near]
     information += REFINEMENT.least_weight * np.median(information[information > 0])
