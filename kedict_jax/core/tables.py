@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable, Hashable, Mapping
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -123,8 +123,11 @@ def read_columns(value: Tabular, name: str) -> dict[Hashable, Column] | None:
     names = column_names(value)
     if names is None or len(set(names)) < len(names) or (frame := _as_table(value)) is None:
         return None
-    each = zip(names, frame.iter_columns(), strict=True)  # type: ignore[union-attr]
-    return {key: _of_series(series, f"column {key!r} of {name}") for key, series in each}
+    each = zip(names, cast("DataFrame[Any]", frame).iter_columns(), strict=True)
+    return {
+        key: _of_series(cast("Series[Any]", series), f"column {key!r} of {name}")
+        for key, series in each
+    }
 
 
 def table_numbers(value: Tabular, name: str) -> np.ndarray | None:

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +17,16 @@ from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import owners
 from kedict_jax.embeddings.means import batch_mean
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
-from kedict_jax.estimate.geometry import directions_of, log_scales, slopes_along
+from kedict_jax.estimate.geometry import directions_of, gaussian_slopes, log_scales, slopes_along
 from kedict_jax.estimate.lengthscale import column_ranges, lengthscale_from
 from kedict_jax.estimate.problem import Criterion, Metric, Problem, Terms
 from kedict_jax.estimate.rows import CHUNK_ENTRIES, Rows, Table
 from kedict_jax.kernels.base import Kernel, check_kernel
 from kedict_jax.kernels.lengths import lengths
+from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.kernels.stein import Stein
 from kedict_jax.linalg.dense import matmul
-from kedict_jax.measures import Laplace, Mixture, TruncatedGaussian, VonMises
+from kedict_jax.measures import Gaussian, Laplace, Mixture, TruncatedGaussian, VonMises
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.discrete import Discrete
 from kedict_jax.measures.empirical import Empirical
@@ -102,7 +103,7 @@ def _measure_metric(
     criterion: MeasureCriterion, parameters: Parameters, k: Kernel, rows: Rows
 ) -> Metric:
     directions = directions_of(parameters)
-    found = slopes_along(directions, parameters, lambda *both: criterion.pair(k, *both, rows))
+    found = slopes_along(directions, parameters, lambda a, b: criterion.pair(k, a, b, rows))
     total = matmul(found.mixed, directions)
     return Metric(total, matmul(found.scales, found.scales.T), found.size, total[:0])
 
@@ -200,8 +201,8 @@ def _conditional_metric(
     parameters: Parameters,
     k: Kernel,
     rows: Rows,
-    weights: Array,
-    counts_all: Array,
+    weights: Num,
+    counts_all: Num,
 ) -> Metric:
     directions = directions_of(parameters)
 
@@ -210,13 +211,20 @@ def _conditional_metric(
             P, Q = criterion.measure(model, *row), criterion.measure(other, *row)
             return _rough_product(k, P, Q), log_scales(Q)
 
+        def law(model: Tree) -> Gaussian:
+            return cast(Gaussian, criterion.measure(model, *row))
+
+        P = criterion.measure(parameters.model, *row)
+        is_plain = type(k) is ExpQuad and k.matrix is None and P.event_size == 1
+        if is_plain and type(P) is Gaussian and P.std is not None:
+            return gaussian_slopes(directions, parameters, law, lengths(k)[0])
         return slopes_along(directions, parameters, pair)
 
-    def of_chunk(chunk: tuple[Table, Array]) -> Metric:
+    def of_chunk(chunk: tuple[Table, Num]) -> Metric:
         table, weights = chunk
         sizes, mixed, scales = jax.vmap(of_row)(*table)
-        repulsion, attraction = criterion.row_terms(k, parameters.model, table)
-        counts = counts_all | (attraction > SAMPLING.explained * repulsion)
+        attraction = criterion.row_terms(k, parameters.model, table).attraction
+        counts = counts_all | (attraction > SAMPLING.explained * sizes)
         counts = (counts & jnp.isfinite(mixed).all(axis=(1, 2)))[:, None, None]
         mixed, scales = jnp.where(counts, mixed, 0), jnp.where(counts, scales, 0)
         scales = jnp.swapaxes(scales, 0, 1)

@@ -17,6 +17,7 @@ from kedict_jax.runtime.progress import report_step
 from kedict_jax.runtime.staging import (
     cond,
     fori_loop,
+    magnitude,
     map_loop,
     namespace,
     row_of,
@@ -54,7 +55,7 @@ class _Local(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "_Local":
         if problem.parameters.basis is None:
-            size = abs(problem.loss(pull=0))
+            size = magnitude(problem.loss(pull=0))
             size = select(size > 0, size, problem.dtype.type(1))
         else:
             basis, size, *_ = whitened(problem)
@@ -155,18 +156,23 @@ def _minimise(problem: Problem, is_final: Flag) -> Outcome:
         def can_go_on(walk: _Walk) -> Flag:
             return walk.point.is_finite & (walk.steps < settings.max_steps)
 
+        def walks_on(walk: _Walk) -> Flag:
+            ends = has_ended(walk) | has_left(walk, 1)
+            return can_go_on(walk) & namespace(ends).logical_not(ends)
+
         first = evaluate(origin)
         memory, history = primed(first, curvature), with_row(last.history, last.steps, first.loss)
         least, ahead = stacked([first.loss, first.steepness]), direction(first, memory)
         begun = _Walk(first, memory, ahead, least, np.int32(0), last.steps, history)
-        end = while_loop(lambda w: can_go_on(w) & ~has_ended(w) & ~has_left(w, 1), step, begun)
+        end = while_loop(walks_on, step, begun)
         is_stale = has_left(end, DESCENT.near)
         is_level = end.point.steepness / curvature <= select(is_final, small, dtype.type(np.inf))
         converged = end.point.is_finite & has_ended(end) & is_level & ~is_stale
         found = Outcome(end.point.values, end.point.loss, converged, end.steps, end.history)
         return found, can_go_on(end) & is_stale
 
-    return while_loop(lambda state: state[1], in_frame, (no_outcome(problem), np.True_))[0]
+    blank: tuple[Outcome, Flag] = no_outcome(problem), np.True_
+    return while_loop(lambda state: state[1], in_frame, blank)[0]
 
 
 class _Average(NamedTuple):

@@ -180,11 +180,11 @@ def _default_kernel(P: Measure, sample: Empirical, key: Array, contaminated: boo
         k = ExpQuad(median_lengthscale(to_device(rows.sample), key))
     else:
         check_spread(rows.sample.points, "data")
-        points = typical_points(P, to_host(rows), key, contaminated)
+        typical = typical_points(P, to_host(rows), key, contaminated)
         if has_full_covariance(P):  # this width keeps about 90% efficiency in any dimension
-            k = ExpQuad(matrix=2 * P.event_size**0.5 * robust_shape(points).covariance)
+            k = ExpQuad(matrix=2 * P.event_size**0.5 * robust_shape(typical).covariance)
         else:
-            lengths = lengthscale_from(points[1:] - points[:-1], column_ranges(sample))
+            lengths = lengthscale_from(typical[1:] - typical[:-1], column_ranges(sample))
             k = ExpQuad(lengths.reshape(sample.event_shape))
     return Warped(k, jnp.log) if isinstance(P, LogNormal) else k
 

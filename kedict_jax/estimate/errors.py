@@ -17,7 +17,7 @@ from kedict_jax.linalg.dense import matmul
 from kedict_jax.optimize.parameters import Parameters
 from kedict_jax.runtime.chunks import even_size, in_chunks, to_multiple
 from kedict_jax.runtime.mesh import current_ring
-from kedict_jax.runtime.staging import detached, namespace, staged, to_host
+from kedict_jax.runtime.staging import detached, magnitude, namespace, staged, to_host
 from kedict_jax.runtime.tracing import is_direct_call
 from kedict_jax.runtime.types import Num
 
@@ -95,7 +95,7 @@ def sandwich(problem: Problem, inlier_share: Num | None, contrasts: Num | None =
     if parameters.basis is not None or problem.criterion.has_leverage:
         frame = whitened(problem.in_basis(basis))
         problem = _kept_white(problem.in_basis(frame.basis))
-        basis = problem.parameters.basis
+        basis = problem.basis
     found = _moments(
         problem.criterion, problem.parameters, problem.kernel, problem.rows, inlier_share
     )
@@ -140,7 +140,7 @@ def _kept_white(problem: Problem) -> Problem:
     matrix = metric.total / metric.size + DAMPING * metric.scales
     identity = np.eye(len(matrix), dtype=matrix.dtype)
     root = jnp.linalg.cholesky(identity + (matrix - detached(matrix)))
-    return problem.in_basis(matmul(problem.parameters.basis, jnp.linalg.inv(root).T))
+    return problem.in_basis(matmul(problem.basis, jnp.linalg.inv(root).T))
 
 
 def _inverse_where_curved(curvature: Num, unit: Num) -> tuple[Num, Num, Num]:
@@ -167,14 +167,12 @@ def _rests_on(effects: Num, directions: Num) -> Num:
 
 def _unit_rows(matrix: Num) -> tuple[Num, Num]:
     """The rows with a largest entry of 1, so that no square overflows, and their divisors."""
-    sizes = detached(abs(matrix).max(axis=1))
+    sizes = detached(magnitude(matrix).max(axis=1))
     sizes = namespace(sizes).where(sizes > 0, sizes, 1)
     return matrix / sizes[:, None], sizes
 
 
-def _lost_to_leverage(
-    problem: Problem, spread: Num, effects: Num, dof: Num
-) -> tuple[Num, Num]:
+def _lost_to_leverage(problem: Problem, spread: Num, effects: Num, dof: Num) -> tuple[Num, Num]:
     """The covariance that the rows' own gradients cannot show, and each entry's degrees of freedom.
 
     A fit absorbs the share h of a row's variance, for its leverage h: all of it, if the row is
@@ -192,8 +190,8 @@ def _lost_to_leverage(
     lost = xp.where(xp.isfinite(pooled), pooled, 0) * lost / metric.size**2  # the basis is white
 
     directions = _unit_rows(effects)[0]
-    along = problem.in_basis(matmul(problem.parameters.basis, directions.T))
-    parts = weights[:, None] ** 2 * abs(along.metric().rows)
+    along = problem.in_basis(matmul(problem.basis, directions.T))
+    parts = weights[:, None] ** 2 * magnitude(along.metric().rows)
     parts = parts / xp.where(parts.sum(axis=0) > 0, parts.sum(axis=0), 1)[None]
     own = (parts**2 * (1 - leverage)[:, None]).sum(axis=0)
     borrowed = (parts * leverage[:, None]).sum(axis=0)

@@ -6,7 +6,7 @@ The metric is the Gauss–Newton matrix G = ∂θ∂θ′ K_PQ at Q = P, of Brio
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,10 @@ from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.estimate.problem import Metric, Problem
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.measures.base import Measure
+from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.optimize.parameters import Parameters, flattened
-from kedict_jax.runtime.staging import namespace, select, while_loop
-from kedict_jax.runtime.types import Flag, Index, Num, Tree
+from kedict_jax.runtime.staging import magnitude, namespace, select, while_loop
+from kedict_jax.runtime.types import Flag, Index, Num, Scalar, Tree
 
 # A kernel hardly sees a scale far below its own, so G alone would let one step take it anywhere.
 # With this weight on squared logarithms, a unit step changes a scale by at most e^10.
@@ -38,7 +39,8 @@ def log_scales(P: Measure) -> Array:
         elif isinstance(slot.constraint, Covariance):
             logs.append(jnp.log(jnp.diagonal(value, axis1=-2, axis2=-1)) / 2)
         elif isinstance(slot.constraint, UpperEnd):
-            logs.append(jnp.log(value - found.leaves[dict(slot.siblings)[slot.constraint.lower]]))
+            lower = cast(int, dict(slot.siblings)[slot.constraint.lower])
+            logs.append(jnp.log(value - found.leaves[lower]))
     return jnp.asarray(flattened(logs[1:] or logs))
 
 
@@ -71,6 +73,30 @@ def slopes_along(
     return found._replace(size=found.size[0])
 
 
+def gaussian_metric(length: Scalar, std: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """On the line under ExpQuad: K_PP, and G for the mean and for the log of the std."""
+    width = (length**2 + 2 * std**2) ** 0.5
+    size = length / width
+    return size, size / width**2, 3 * size * (std / width) ** 4
+
+
+def gaussian_slopes(
+    directions: Array, parameters: Parameters, law: Callable[[Tree], Gaussian], length: Array
+) -> Slopes:
+    """`slopes_along` for the commonest noise. With first derivatives alone it compiles sooner."""
+
+    def fields(values: Array) -> tuple[Array, Array]:
+        P = law(parameters.at(values).model)
+        return jnp.hstack([P.mean, jnp.log(P.std)]), P.std.reshape(())
+
+    jacobian, std = jax.jacfwd(fields, has_aux=True)(jnp.asarray(parameters.values))
+    size, *entries = gaussian_metric(length.reshape(()), std)
+    along = matmul(jacobian, directions).T
+    return Slopes(
+        jnp.asarray(size), matmul(along * jnp.stack(entries)[None], jacobian), along[:, 1:]
+    )
+
+
 def directions_of(parameters: Parameters) -> Array:
     """How the values change with each coordinate: (values, coordinates)."""
     return jax.jacfwd(lambda u: parameters.constrain(u).values)(parameters.origin)
@@ -98,7 +124,7 @@ class _Whitening:
         old, passes, _ = state
         metric = self.problem.in_basis(old.basis).metric(counts_all=self.counts_all)
         xp, is_first = namespace(metric.total, old.basis), passes == 0
-        size = xp.where(abs(metric.size) > 0, abs(metric.size), 1)
+        size = xp.where(metric.size != 0, magnitude(metric.size), 1)
         matrix = metric.total / size + self.damping * (metric.scales + self._of_bounds(old.basis))
         identity, eps = np.eye(len(matrix), dtype=matrix.dtype), float(np.finfo(matrix.dtype).eps)
         matrix = xp.where(xp.isfinite(matrix).all(), matrix, identity)
@@ -134,10 +160,10 @@ def whitened(problem: Problem, damping: float = DAMPING, *, counts_all: bool = F
     It `counts_all` rows of a regression, or else those that the model explains.
     """
     problem = problem.detached()
-    basis = problem.parameters.basis
-    assert basis is not None
+    basis = problem.basis
     ones = namespace(basis).ones_like(basis[0])
-    first = Frame(basis, ones[0], ones, ones, 0 * basis), np.int32(0), np.True_
+    blank = Frame(basis, ones[0], ones, ones, 0 * basis)
+    first: tuple[Frame, Index, Flag] = blank, np.int32(0), np.True_
     try:
         return while_loop(lambda state: state[2], _Whitening(problem, damping, counts_all), first)[
             0
@@ -167,4 +193,4 @@ def neglected(problem: Problem, least_share: Num) -> tuple[Num, Num]:
     shares, vectors = xp.linalg.eigh(xp.where(xp.isfinite(rest).all(), rest, 0))
     basis = matmul(basis, xp.where(shares[None] >= least_share, vectors, 0))
     along: Metric = problem.in_basis(basis).metric(counts_all=True)
-    return basis, abs(along.rows).sum(axis=1)
+    return basis, magnitude(along.rows).sum(axis=1)

@@ -214,6 +214,12 @@ class Problem(Pytree, Generic[C]):
         counts = self.criterion.draws, self.options.batch_size
         return sum(2 / (count * (self.options.settings.max_steps + 1)) for count in counts if count)
 
+    @property
+    def basis(self) -> Num:
+        """For a problem that is known to have one."""
+        assert self.parameters.basis is not None
+        return self.parameters.basis
+
     def typical_error(self) -> Num:
         """In the metric, no ordinary standard error is much less."""
         return (10 * self.rows.count.astype(self.dtype)) ** -0.5

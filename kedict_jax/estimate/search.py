@@ -106,13 +106,14 @@ def _search_from_afar(problem: Problem[MeasureCriterion], *, widen: bool) -> Out
 
     def challenge(start: Starts, best: Outcome) -> Outcome:
         other = _anneal(problem.at(start.values), start.stretch, next_stretch).outcome
-        first, second = select(other.converged & ~best.converged, (other, best), (best, other))
+        # Of two equal fits, one that has converged wins.
+        first, second = select(best.converged, (best, other), (other, best))
         return select(_first_of_the_best(stacked([first.loss, second.loss])) == 0, first, second)
 
     def last_resort(start: Starts, best: Outcome) -> Starts:
         """No fit may end above its start. Otherwise one that has found the data is enough."""
         is_good = best.converged & (best.loss < 0) & widen
-        as_given = Starts(start.values, problem.dtype.type(1), np.True_)
+        as_given = Starts(start.values, problem.dtype.type(1), np.ones((), bool))
         is_better = cond(starts.is_needed[0], lambda: np.False_, lambda: problem.loss() < best.loss)
         return select(is_better, as_given, start._replace(is_needed=start.is_needed & ~is_good))
 
@@ -151,12 +152,14 @@ def _search_past_leverage(problem: Problem[ConditionalMMD], *, is_adaptive: bool
     has_rescue = basis is not None and shortest_length(problem.kernel) is not None
     shares = np.array(ANNEALING.neglect if has_rescue else (), problem.dtype)
 
+    def ended(best: Found) -> Problem[ConditionalMMD]:
+        return problem.at(best.outcome.values, problem.kernel_at(best.stretch))
+
     def trimming(index: Index) -> _Detour:
         return _Detour(start, weights * row_of(factors, index), basis, row_of(is_needed, index))
 
     def rescue(index: Index, best: Found) -> _Detour:
-        ended = problem.at(best.outcome.values, problem.kernel_at(best.stretch))
-        within, leverage = neglected(ended, row_of(shares, index))
+        within, leverage = neglected(ended(best), row_of(shares, index))
         return _Detour(best.outcome.values, weights * leverage, within, (leverage > 0).any())
 
     def challenge(detour: _Detour, best: Found) -> Found:
@@ -182,7 +185,12 @@ def _search_past_leverage(problem: Problem[ConditionalMMD], *, is_adaptive: bool
             detour = trimming(index)
         return cond(detour.is_needed, lambda: challenge(detour, best), lambda: best)
 
-    return _completed(problem, fori_loop(len(factors) + len(shares), step, best))
+    # A rescue needs a row that is unexplained, and so left out of the metric.
+    count: Index = len(factors)
+    if has_rescue:
+        is_missed = (weights > 0) & ~ended(best).metric().rows.any(axis=1)
+        count += len(shares) * (is_missed.any() | is_needed.any()).astype(np.int32)
+    return _completed(problem, fori_loop(count, step, best))
 
 
 def _completed(problem: Problem[ConditionalMMD], found: Found) -> Found:

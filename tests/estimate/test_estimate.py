@@ -11,6 +11,7 @@ from kedict_jax import estimate
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
 from kedict_jax.core import Pytree, positive, real
+from kedict_jax.estimate.geometry import gaussian_metric
 
 RNG = np.random.default_rng(0)
 DATA = RNG.normal(3, 2, 500)
@@ -181,6 +182,17 @@ def test_a_large_regression_and_its_errors():
     assert fit.converged
     assert_allclose(fit.model, best, atol=1e-6)
     assert_allclose(fit.covariance, covariance, atol=1e-5 * covariance.max())
+
+
+def test_the_metric_of_a_gaussian_is_the_mixed_derivative_of_the_dictionary():
+    def product(p, q):
+        laws = (M.Gaussian(mean, std=jnp.exp(log_std)) for mean, log_std in (p, q))
+        return kd.double_mean(K.ExpQuad(0.7), *laws)
+
+    at, (size, *entries) = np.array([0.3, np.log(2)]), gaussian_metric(0.7, 2.0)
+    mixed = jax.jit(jax.jacfwd(jax.grad(product), 1))(at, at)
+    assert_allclose(mixed, np.diag(entries), atol=1e-14)
+    assert_allclose(product(at, at), size)
 
 
 def test_the_median_heuristic_survives_ties():

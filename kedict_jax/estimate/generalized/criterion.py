@@ -9,6 +9,7 @@ from jax import Array
 from kedict_jax.core.fields import static
 from kedict_jax.estimate.criteria import ConditionalMMD
 from kedict_jax.estimate.generalized.laws import Model
+from kedict_jax.estimate.geometry import gaussian_metric
 from kedict_jax.estimate.problem import Metric, Problem
 from kedict_jax.measures.base import Measure
 from kedict_jax.runtime.types import Num
@@ -35,11 +36,11 @@ class FamilyMMD(ConditionalMMD):
         """That of a Gaussian, which each law nearly is on its scale. It compiles nothing."""
         rows, basis = np.asarray(problem.rows.covariates), np.asarray(problem.parameters.basis)
         weights = np.asarray(problem.rows.shares() * (1 if factors is None else factors))
-        count, width = len(problem.parameters.model["coefficients"]), LENGTHSCALE**2 + 2
-        size = LENGTHSCALE / width**0.5
-        moves = rows[:, :1] * (rows[:, -count:] @ basis[:count]) / width**0.5
+        count = len(problem.parameters.model["coefficients"])
+        size, of_mean, of_scale = map(float, gaussian_metric(LENGTHSCALE, 1.0))
+        moves = rows[:, :1] * (rows[:, -count:] @ basis[:count])
         widens = self.widening * basis[count:]
         scales = weights.sum() * widens.T @ widens
-        total = (moves.T * weights) @ moves + 3 / width**2 * scales
-        each = moves**2 + 3 / width**2 * (widens**2).sum(axis=0)
-        return Metric(size * total, scales, size * weights.sum(), size * each)
+        total = of_mean * (moves.T * weights) @ moves + of_scale * scales
+        each = of_mean * moves**2 + of_scale * (widens**2).sum(axis=0)
+        return Metric(total, scales, size * weights.sum(), each)

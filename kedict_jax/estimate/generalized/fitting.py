@@ -15,7 +15,6 @@ from kedict_jax.estimate.generalized.counts import is_separated
 from kedict_jax.estimate.generalized.criterion import LENGTHSCALE, FamilyMMD
 from kedict_jax.estimate.generalized.design import Design, standardise, whitening
 from kedict_jax.estimate.generalized.families import FAMILIES, ResponseFamily, family_named
-from kedict_jax.estimate.generalized.laws import Model
 from kedict_jax.estimate.generalized.observations import Observations, observe
 from kedict_jax.estimate.generalized.pilots import Pilot
 from kedict_jax.estimate.generalized.result import Details, GLMFit
@@ -177,7 +176,7 @@ def _refine(
 @padded(LINEAR, "rows")
 def _minimise(
     criterion: FamilyMMD,
-    start: Model,
+    start: dict[str, np.ndarray],
     rows: Rows,
     kernel: ExpQuad,
     options: Options,
