@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self, cast
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,13 @@ from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import owners
 from kedict_jax.embeddings.means import batch_mean
 from kedict_jax.embeddings.registry import lookup_double_mean, lookup_mean
-from kedict_jax.estimate.geometry import directions_of, gaussian_slopes, log_scales, slopes_along
+from kedict_jax.estimate.geometry import (
+    Slopes,
+    directions_of,
+    gaussian_slopes,
+    log_scales,
+    slopes_along,
+)
 from kedict_jax.estimate.lengthscale import column_ranges, lengthscale_from
 from kedict_jax.estimate.problem import Criterion, Metric, Problem, Terms
 from kedict_jax.estimate.rows import CHUNK_ENTRIES, Rows, Table
@@ -206,24 +212,26 @@ def _conditional_metric(
 ) -> Metric:
     directions = directions_of(parameters)
 
-    def of_row(*row: Array) -> tuple[Array, Array, Array]:
+    def of_row(covariate: Array, response: Array) -> tuple[Slopes, Array | None]:
+        """With the row's attraction, if that comes cheaply."""
+
+        def law(model: Tree) -> Measure:
+            return criterion.measure(model, covariate, response)
+
         def pair(model: Tree, other: Tree) -> tuple[Array, Array]:
-            P, Q = criterion.measure(model, *row), criterion.measure(other, *row)
-            return _rough_product(k, P, Q), log_scales(Q)
+            return _rough_product(k, law(model), Q := law(other)), log_scales(Q)
 
-        def law(model: Tree) -> Gaussian:
-            return cast(Gaussian, criterion.measure(model, *row))
-
-        P = criterion.measure(parameters.model, *row)
+        P = law(parameters.model)
         is_plain = type(k) is ExpQuad and k.matrix is None and P.event_size == 1
         if is_plain and type(P) is Gaussian and P.std is not None:
-            return gaussian_slopes(directions, parameters, law, lengths(k)[0])
-        return slopes_along(directions, parameters, pair)
+            return gaussian_slopes(directions, parameters, law, lengths(k)[0], response[0])
+        return slopes_along(directions, parameters, pair), None
 
     def of_chunk(chunk: tuple[Table, Num]) -> Metric:
         table, weights = chunk
-        sizes, mixed, scales = jax.vmap(of_row)(*table)
-        attraction = criterion.row_terms(k, parameters.model, table).attraction
+        (sizes, mixed, scales), attraction = jax.vmap(of_row)(*table)
+        if attraction is None:
+            attraction = criterion.row_terms(k, parameters.model, table).attraction
         counts = counts_all | (attraction > SAMPLING.explained * sizes)
         counts = (counts & jnp.isfinite(mixed).all(axis=(1, 2)))[:, None, None]
         mixed, scales = jnp.where(counts, mixed, 0), jnp.where(counts, scales, 0)

@@ -81,20 +81,25 @@ def gaussian_metric(length: Scalar, std: Scalar) -> tuple[Scalar, Scalar, Scalar
 
 
 def gaussian_slopes(
-    directions: Array, parameters: Parameters, law: Callable[[Tree], Gaussian], length: Array
-) -> Slopes:
-    """`slopes_along` for the commonest noise. With first derivatives alone it compiles sooner."""
+    directions: Array,
+    parameters: Parameters,
+    law: Callable[[Tree], Measure],
+    length: Array,
+    y: Array,
+) -> tuple[Slopes, Array]:
+    """`slopes_along` and K_P(y) for the commonest noise, in a program that compiles sooner."""
 
     def fields(values: Array) -> tuple[Array, Array]:
-        P = law(parameters.at(values).model)
-        return jnp.hstack([P.mean, jnp.log(P.std)]), P.std.reshape(())
+        P = cast(Gaussian, law(parameters.at(values).model))
+        return (jnp.hstack([P.mean, P.std]),) * 2
 
-    jacobian, std = jax.jacfwd(fields, has_aux=True)(jnp.asarray(parameters.values))
-    size, *entries = gaussian_metric(length.reshape(()), std)
-    along = matmul(jacobian, directions).T
-    return Slopes(
-        jnp.asarray(size), matmul(along * jnp.stack(entries)[None], jacobian), along[:, 1:]
-    )
+    jacobian, (mean, std) = jax.jacfwd(fields, has_aux=True)(jnp.asarray(parameters.values))
+    length, jacobian = length.reshape(()), jnp.stack([jacobian[0], jacobian[1] / std])
+    size, *entries = gaussian_metric(length, std)
+    along, variance = matmul(jacobian, directions).T, length**2 + std**2
+    mixed = matmul(along * jnp.stack(entries)[None], jacobian)
+    attraction = length / variance**0.5 * jnp.exp(-((y - mean) ** 2) / (2 * variance))
+    return Slopes(jnp.asarray(size), mixed, along[:, 1:]), attraction
 
 
 def directions_of(parameters: Parameters) -> Array:

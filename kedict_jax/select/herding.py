@@ -1,6 +1,7 @@
 """Kernel herding with points that move by gradient."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -80,7 +81,7 @@ def herd(
     if starts is not None:
         check_points_of(P, starts := as_empirical(starts, "starts").points)
     flock, count = _herd_of(k, P, default_key(key), starts), as_count(m, "m")
-    return first_of(lambda rows: _herd(flock, count, rows), count)
+    return cast(Array, first_of(lambda rows: _herd(flock, count, rows), count))
 
 
 class Herd(Pytree):
@@ -109,7 +110,7 @@ def _herd_of(k: Kernel, P: Measure, key: Array, starts: Array | None) -> Herd:
 
 
 @compiled
-def _herding_cost(u: Array, herd: Herd, chosen: Array, count: Array) -> Array:
+def _herding_cost(u: Array, herd: Herd, chosen: Num, count: Array) -> Array:
     """(K(x, x) / 2 + Σ K(x, xᵢ)) / (count + 1) − K_P(x) / mass, over the first `count` points xᵢ.
 
     Up to a constant and a factor, it is the squared MMD once x has joined them.
@@ -126,7 +127,7 @@ _HERDING_LOSS = Loss(_herding_cost)
 
 
 @compiled
-def _best_start(herd: Herd, chosen: Array, count: Array) -> Array:
+def _best_start(herd: Herd, chosen: Num, count: Array) -> Array:
     costs = jax.vmap(_herding_cost, (0, None, None, None))(herd.starts, herd, chosen, count)
     return herd.starts[jnp.nanargmin(costs)]
 
