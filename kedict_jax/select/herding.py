@@ -110,7 +110,7 @@ def _herd_of(k: Kernel, P: Measure, key: Array, starts: Array | None) -> Herd:
 
 
 @compiled
-def _herding_cost(u: Array, herd: Herd, chosen: Num, count: Array) -> Array:
+def _herding_cost(u: Array, herd: Herd, chosen: Array, count: Array) -> Array:
     """(K(x, x) / 2 + Σ K(x, xᵢ)) / (count + 1) − K_P(x) / mass, over the first `count` points xᵢ.
 
     Up to a constant and a factor, it is the squared MMD once x has joined them.
@@ -127,7 +127,7 @@ _HERDING_LOSS = Loss(_herding_cost)
 
 
 @compiled
-def _best_start(herd: Herd, chosen: Num, count: Array) -> Array:
+def _best_start(herd: Herd, chosen: Array, count: Array) -> Array:
     costs = jax.vmap(_herding_cost, (0, None, None, None))(herd.starts, herd, chosen, count)
     return herd.starts[jnp.nanargmin(costs)]
 
@@ -142,7 +142,7 @@ def _herd(herd: Herd, m: int, rows: int) -> Num:
     """The m points, at the head of so many `rows`."""
 
     def add_point(count: Array, chosen: Num) -> Num:
-        start = detached(_best_start(herd, chosen, count))
+        start = detached(_best_start(herd, cast(Array, chosen), count))
         parameters = Parameters.of(start).typed(start.dtype)
         objective = Objective(_HERDING_LOSS, parameters, (herd, chosen, count))
         outcome = differentiable(objective, search(objective, HERDING.search))
