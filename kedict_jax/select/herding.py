@@ -1,6 +1,7 @@
 """Kernel herding with points that move by gradient."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -80,7 +81,7 @@ def herd(
     if starts is not None:
         check_points_of(P, starts := as_empirical(starts, "starts").points)
     flock, count = _herd_of(k, P, default_key(key), starts), as_count(m, "m")
-    return first_of(lambda rows: _herd(flock, count, rows), count)
+    return cast(Array, first_of(lambda rows: _herd(flock, count, rows), count))
 
 
 class Herd(Pytree):
@@ -141,7 +142,7 @@ def _herd(herd: Herd, m: int, rows: int) -> Array:
     """The m points, at the head of so many `rows`."""
 
     def add_point(count: Array, chosen: Num) -> Num:
-        start = detached(_best_start(herd, chosen, count))
+        start = detached(_best_start(herd, cast(Array, chosen), count))
         parameters = Parameters.of(start).typed(start.dtype)
         objective = Objective(_HERDING_LOSS, parameters, (herd, chosen, count))
         outcome = differentiable(objective, search(objective, HERDING.search))

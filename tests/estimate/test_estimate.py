@@ -11,6 +11,7 @@ from kedict_jax import estimate
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
 from kedict_jax.core import Pytree, positive, real
+from kedict_jax.estimate.geometry import gaussian_metric
 
 RNG = np.random.default_rng(0)
 DATA = RNG.normal(3, 2, 500)
@@ -91,14 +92,17 @@ def test_mixture_errors_are_in_the_natural_parameters():
         assert (abs(found - true) < 3.5 * error).all() and (error < 0.2).all()
 
 
-def test_full_covariance_with_columns_in_different_units():
-    units, cov = np.array([1e-3, 1e4]), np.array([[1, 0.6], [0.6, 1]])
-    data = np.random.default_rng(2).multivariate_normal([5, -5], cov, 2000) * units
-    fit = estimate.minimum_mmd(M.Gaussian([0, 0], cov=np.eye(2)), pd.DataFrame(data))
-    assert fit.converged
-    assert_allclose(fit.model.mean / units, [5, -5], atol=0.1)
-    assert (abs(fit.model.cov - cov * np.outer(units, units)) < 3.5 * fit.stderr.cov).all()
-    assert (fit.stderr.cov / np.outer(units, units) < 0.1).all()
+def test_a_linear_change_of_the_columns_carries_a_full_covariance_along():
+    change, cov = np.array([[1e-3, 1e4], [1e-6, -10]]), np.array([[1, 0.6], [0.6, 1]])
+    data = np.random.default_rng(2).multivariate_normal([5, -5], cov, 2000)
+    start = M.Gaussian([0, 0], cov=np.eye(2))
+    plain, moved = (estimate.minimum_mmd(start, pd.DataFrame(x)) for x in (data, data @ change))
+    assert plain.converged and moved.converged
+    assert_allclose(plain.model.mean, [5, -5], atol=0.1)
+    assert (abs(plain.model.cov - cov) < 3.5 * plain.stderr.cov).all()
+    assert (plain.stderr.cov < 0.1).all()
+    back = np.linalg.inv(change)
+    assert_allclose(back.T @ moved.model.cov @ back, plain.model.cov, rtol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
@@ -167,13 +171,28 @@ def test_a_large_regression_and_its_errors():
     best = optimize.root(lambda b: scores(b).mean(axis=0), [2, -1, 0.5], tol=1e-12).x
     squares = (y - x @ best) ** 2
     bread = np.linalg.inv((x.T * (1 - squares / 5) * np.exp(-squares / 10)) @ x)
-    covariance = bread @ scores(best).T @ scores(best) @ bread * count / (count - 1)
+    covariance = bread @ scores(best).T @ scores(best) @ bread
+    # Each row's leverage hides that share of its variance, which is made up from the pooled one.
+    inverse = np.linalg.inv(x.T @ x)
+    leverage = ((x @ inverse) * x).sum(axis=1)
+    covariance += np.trace(covariance @ x.T @ x) / 3 * inverse @ (x.T * leverage) @ x @ inverse
     fit = estimate.regression(
         lambda b, x: M.Gaussian(b @ x, std=1.0), np.zeros(3), x, y, K.ExpQuad(2.0)
     )
     assert fit.converged
     assert_allclose(fit.model, best, atol=1e-6)
     assert_allclose(fit.covariance, covariance, atol=1e-5 * covariance.max())
+
+
+def test_the_metric_of_a_gaussian_is_the_mixed_derivative_of_the_dictionary():
+    def product(p, q):
+        laws = (M.Gaussian(mean, std=jnp.exp(log_std)) for mean, log_std in (p, q))
+        return kd.double_mean(K.ExpQuad(0.7), *laws)
+
+    at, (size, *entries) = np.array([0.3, np.log(2)]), gaussian_metric(0.7, 2.0)
+    mixed = jax.jit(jax.jacfwd(jax.grad(product), 1))(at, at)
+    assert_allclose(mixed, np.diag(entries), atol=1e-14)
+    assert_allclose(product(at, at), size)
 
 
 def test_the_median_heuristic_survives_ties():
