@@ -24,6 +24,7 @@ from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
 from kedict_jax.core.constraints import Constraint, as_finite
 from kedict_jax.core.pytree import rebuilt
+from kedict_jax.core.tables import check_same_index
 from kedict_jax.core.types import ArrayLike, Positions
 from kedict_jax.gp.conditioning import Integral, Process, quadrature_rule
 from kedict_jax.gp.likelihood import factored, restricted_likelihood, search_jitter
@@ -203,6 +204,7 @@ def from_data(
         >>> print(f"{bq.from_data(measures.Uniform(0, 1), x, jnp.exp(x)).mean:.4f}")
         1.7183
     """
+    check_same_index(x=x, y=y, noise=noise)
     P, data = as_measure(P), observe(kernel, matched(P, x, "P and x"), y, outputs)
     has_no_noise = noise is None or (isinstance(noise, int | float) and noise == 0)
     if kernel is None and isinstance(P, Unnormalized) and has_no_noise:
@@ -247,6 +249,7 @@ def expectation(
         >>> print(f"{bq.expectation(-x, x, x**2).mean:.1f}")  # N(0, 1) has the score -x
         1.0
     """
+    check_same_index(x=x, y=y, target=target)
     target = matched(x, target, "x and target", strict=False)
     target, x, layout = flattened(target, x, chains, "x")
     if layout is not None:

@@ -8,6 +8,7 @@ from jax import Array
 
 from kedict_jax.core.columns import matched
 from kedict_jax.core.compiled import compiled
+from kedict_jax.core.tables import check_same_index
 from kedict_jax.core.types import ArrayLike, Positions
 from kedict_jax.embeddings.fast_sums import fast_mmd2
 from kedict_jax.embeddings.means import as_pair, check_pair
@@ -218,6 +219,7 @@ def ksd2(
         >>> print(f"{ksd2(kernels.IMQ(1.0), measures.Gaussian(0, std=1), [-1.0, 0.0, 1.0]):.4f}")
         0.1131
     """
+    check_same_index(sample=sample, target=target)
     target = matched(sample, target, "sample and target", strict=False)
     target, sample, _ = flattened(target, sample, chains, "sample")
     points, target = as_empirical(sample, "sample"), as_target(target)

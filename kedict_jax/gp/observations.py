@@ -11,6 +11,7 @@ from kedict_jax.core.arrays import Shape, as_float, as_point_set, point_size, to
 from kedict_jax.core.constraints import NonNegative, as_finite
 from kedict_jax.core.fields import real, static
 from kedict_jax.core.pytree import Pytree, rebuilt, unchecked
+from kedict_jax.core.tables import check_same_index
 from kedict_jax.core.types import ArrayLike, Parameter
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.kernels.matrices import gram
@@ -152,6 +153,7 @@ def observe(
 ) -> Observations:
     if k is not None:
         check_is_kernel(k)
+    check_same_index(x=x, y=y, outputs=outputs)
     x, y = as_finite(x, "x"), as_finite(y, "y")
     if x.ndim not in (1, 2) or not y.ndim or len(x) != len(y) or 0 in (x.size, y.size):
         raise ValueError(

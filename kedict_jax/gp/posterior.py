@@ -12,6 +12,7 @@ from kedict_jax.core.columns import matched
 from kedict_jax.core.fields import static
 from kedict_jax.core.pytree import Pytree, brief, rebuilt
 from kedict_jax.core.summary import Summary, entry_names, interval_headings
+from kedict_jax.core.tables import check_same_index
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.gp.conditioning import Integral, Prediction, Process, condition
 from kedict_jax.gp.observations import Observations, as_noise, check_points_of, observe
@@ -258,6 +259,7 @@ def posterior(
         >>> print(f"{bq.posterior(k, P, [0, 0.5, 1], [0, 0.25, 1]).mean:.2f}")
         0.34
     """
+    check_same_index(x=x, y=y, noise=noise)
     data = observe(k, matched(P, x, "P and x"), y, outputs)
     P, noise = as_measure(P), as_noise(noise, data)
     check_points_of(P, data.x)
