@@ -9,21 +9,24 @@ from kedict_jax.embeddings.discrepancy import ksd2, mmd, mmd2, worst_case_error
 from kedict_jax.embeddings.means import double_mean, kernel_mean
 from kedict_jax.embeddings.registry import register_double_mean, register_mean
 from kedict_jax.embeddings.table import dictionary
-from kedict_jax.embeddings.weighted import moment_mean, product_mean
 from kedict_jax.interop import old_pickles
 from kedict_jax.kernels.matrices import gram
 from kedict_jax.measures.numerical import discretize, reweight
 
 # The applications are imported on first use, so that each user waits only for their own.
 if TYPE_CHECKING:
-    from kedict_jax import bq, estimate, gof, plot, select
+    from kedict_jax import bq, estimate, gof, gp, plot, select
     from kedict_jax.devices import shard, stream_kernel_mean, tile_size
+    from kedict_jax.embeddings.mean_gram import mean_gram
+    from kedict_jax.embeddings.weighted import moment_mean, product_mean
     from kedict_jax.interop.paper_library import get_embedding
     from kedict_jax.optimize.fitting import FitResult, fit
 else:
-    _MODULES = ("bq", "estimate", "gof", "plot", "select")
+    _MODULES = ("bq", "estimate", "gof", "gp", "plot", "select")
     _HOMES = {
         "get_embedding": "interop.paper_library",
+        "mean_gram": "embeddings.mean_gram",
+        **dict.fromkeys(("moment_mean", "product_mean"), "embeddings.weighted"),
         **dict.fromkeys(("FitResult", "fit"), "optimize.fitting"),
         **dict.fromkeys(("shard", "stream_kernel_mean", "tile_size"), "devices"),
     }
@@ -56,10 +59,12 @@ __all__ = [
     "fit",
     "get_embedding",
     "gof",
+    "gp",
     "gram",
     "kernel_mean",
     "kernels",
     "ksd2",
+    "mean_gram",
     "measures",
     "mmd",
     "mmd2",

@@ -106,3 +106,21 @@ def norm_from_expquad(embed: Callable[[Array], Array], square: Array) -> Array:
     return -size * weighted_sum(
         lambda rate: jax.jvp(embed, (rate,), (rate,))[1], rates, jnp.asarray(weights), in_turn=True
     )
+
+
+def norm_excess(embed: Callable[[Array], Array], size: Array) -> Array:
+    """E (‖X‖₁ − ‖X‖₂) for independent coordinates, given roughly E ‖X‖₁.
+
+    `embed(ℓ)` holds E exp(−X_j² / 2ℓ²) for each j. For their complements D_j, the integrand is
+    Σ D_j − (1 − Π (1 − D_j)), here as a sum of positive terms.
+    """
+    size = jax.lax.stop_gradient(jnp.where(size > 0, size, 1))
+    limit = 50 if size.dtype == jnp.float64 else 24
+    nodes, weights = _root_rule(size.dtype, limit, low=-6, high=17)
+
+    def term(length: Array) -> Array:
+        gaps = 1 - embed(length)
+        before = jax.lax.associative_scan(lambda a, b: a + b - a * b, gaps)
+        return jnp.sum(before[:-1] * gaps[1:])
+
+    return size * weighted_sum(term, size / np.sqrt(2 * nodes), jnp.asarray(weights), in_turn=True)

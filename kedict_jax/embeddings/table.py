@@ -13,9 +13,11 @@ from kedict_jax.kernels.radial import Matern
 from kedict_jax.kernels.stein import Stein
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.discrete import Discrete
+from kedict_jax.measures.gaussian import NormalFamily
 from kedict_jax.measures.laws import Coordinatewise
 
 _PARTS = "as its parts"
+_FAMILIES = {Coordinatewise, NormalFamily}  # they are not public
 _PUBLIC = [getattr(measures, name) for name in measures.__all__]
 _PUBLIC = [cls for cls in _PUBLIC if issubclass(cls, Measure)]
 
@@ -101,7 +103,7 @@ def _pairs() -> Iterator[tuple[type, type]]:
         if _has_row_on_the_line(K):
             yield from itertools.product([K], _laws_on_the_line())
         is_general = P is Measure and (K is Kernel or _has_row_on_the_line(K))
-        if not is_general and P is not Coordinatewise:
+        if not is_general and P not in _FAMILIES:
             yield K, P
 
 
@@ -112,7 +114,7 @@ def _entries(K: type, P: type) -> Iterator[Entry]:
         if method is None:
             return
         partners |= {Q for Q in _laws_on_the_line() if _methods(K, Q)[0]}
-    partners -= {Coordinatewise} if P is Measure else {Coordinatewise, P}
+    partners -= _FAMILIES if P is Measure else {*_FAMILIES, P}
     facts = bool(method), bool(double_method), tuple(sorted(map(_name, partners)))
     classes = [cls for cls in _PUBLIC if issubclass(cls, P)] if P is Discrete else [P]
     for name in ["its target"] if K is Stein else map(_name, classes):

@@ -1,1 +1,15 @@
-"""A Gaussian process given observations: its likelihood, its hyperparameters and its posterior."""
+"""Integrals, Sobol indices and uncertain inputs of a Gaussian process, ours or another library's."""
+
+from kedict_jax.gp.models import from_model
+from kedict_jax.gp.process import GaussianProcess, condition
+from kedict_jax.gp.results import Integral, MainEffect, SobolIndices, UncertainPrediction
+
+__all__ = [
+    "GaussianProcess",
+    "Integral",
+    "MainEffect",
+    "SobolIndices",
+    "UncertainPrediction",
+    "condition",
+    "from_model",
+]

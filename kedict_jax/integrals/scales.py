@@ -32,6 +32,17 @@ _STRETCHED = 16  # the last nodes, whose steps grow by a factor e in every four
 _MERGED = 80  # the nodes beyond those, which count as one
 
 
+class _ShortDesign(NamedTuple):
+    unit: float = 1.5  # the √g at which steps that are even in log g become even in √g
+    reach: float = 4.5  # as above; the weight beyond is 1e-9
+    stretched: int = 3  # the last nodes
+    e_fold: float = 1.5  # in nodes: how fast their steps grow
+    merged: int = 12
+
+
+_SHORT = _ShortDesign()
+
+
 def _nodes(shape: Array) -> tuple[Array, Array]:
     """Falling nodes s and their steps, held fixed under differentiation.
 
@@ -76,6 +87,26 @@ def scale_rule(shape: Array) -> tuple[Array, Array]:
     s, steps = _nodes(shape)
     lowest = _DESIGNS[shape.dtype.itemsize].lowest
     return jnp.maximum(s[:-_MERGED], lowest), _weights(shape, s, steps)
+
+
+def short_scale_rule(shape: Array, count: int, lowest: Array | float) -> tuple[Array, Array]:
+    """Like `scale_rule` with `count` nodes, for sums over several scales at once.
+
+    The nodes lie as there, down to s = `lowest` or to where the weight ends. The last few stretch.
+    """
+    fixed, lowest = jax.lax.stop_gradient((shape, lowest))
+    root, j = jnp.sqrt(fixed), np.arange(count + _SHORT.merged)
+    roots = jnp.stack([root + _SHORT.reach, jnp.maximum(root * jnp.exp(lowest / 2), root - 5.5)])
+    high, low = (roots / _SHORT.unit) + jnp.log(-jnp.expm1(-roots / _SHORT.unit))
+    stretch = np.exp((j - (count - _SHORT.stretched)) / _SHORT.e_fold)
+    places, spacing = np.array([j + stretch, 1 + stretch / _SHORT.e_fold], shape.dtype)
+    v = high - (high - low) / (count - _SHORT.stretched) * places
+    capped = jnp.maximum(v, -40)
+    soft = jax.nn.softplus(capped)
+    s = 2 * (jnp.log(_SHORT.unit * soft / root) + (v - capped))
+    terms = spacing * jax.nn.sigmoid(capped) / soft * jnp.exp(-shape * (jnp.expm1(s) - s))
+    weights = jnp.append(terms[: count - 1], jnp.sum(terms[count - 1 :])) / jnp.sum(terms)
+    return jnp.maximum(s[:count], _DESIGNS[4].lowest), weights
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))

@@ -178,7 +178,7 @@ def jax_densities(
 
 
 class MultivariateT(Pytree):
-    """Student's law in several dimensions, for `JaxDensity`."""
+    """Student's law in several dimensions, as old pickles hold it in a `JaxDensity`."""
 
     df: Parameter = positive()
     loc: Parameter = real()

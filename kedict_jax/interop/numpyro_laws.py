@@ -106,6 +106,11 @@ def _from_root(loc: Num, root: Num, diagonal: Num | None = None) -> Batch:
     return family(build, loc, root, *rest, axes=(1, 2, 1)[: 2 + len(rest)])
 
 
+def _student(df: ArrayLike, loc: ArrayLike, root: ArrayLike) -> M.Measure:
+    root = as_float(root, "scale_tril")
+    return M.MultivariateStudentT(df, loc, matmul(root, root.T))
+
+
 def _integers(low: int, high: int) -> M.Measure:
     count = as_count(high - low + 1, "the number of values of numpyro.DiscreteUniform")
     return images.atoms([low + i for i in range(count)])
@@ -140,6 +145,7 @@ _TABLE: Table = {
     "Laplace": lambda d: coordinatewise(M.Laplace, d.loc, d.scale),
     "Cauchy": lambda d: coordinatewise(M.Cauchy, d.loc, d.scale),
     "StudentT": lambda d: coordinatewise(M.StudentT, d.df, d.loc, d.scale),
+    "MultivariateStudentT": lambda d: family(_student, d.df, d.loc, d.scale_tril, axes=(0, 1, 2)),
     "VonMises": lambda d: family(WrappedVonMises, d.loc, d.concentration),
     "MultivariateNormal": lambda d: _from_root(d.loc, d.scale_tril),
     "LowRankMultivariateNormal": lambda d: _from_root(d.loc, d.cov_factor, d.cov_diag),

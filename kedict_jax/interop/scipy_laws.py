@@ -9,13 +9,7 @@ import numpy as np
 from kedict_jax import measures as M
 from kedict_jax.interop import batches, images
 from kedict_jax.interop.batches import Batch, Foreign, Table, family
-from kedict_jax.interop.densities import (
-    HostDensity,
-    HostFunction,
-    MultivariateT,
-    jax_densities,
-    named,
-)
+from kedict_jax.interop.densities import HostDensity, HostFunction, named
 from kedict_jax.runtime.types import Scalar
 
 
@@ -122,8 +116,7 @@ def _multivariate_t(d: Foreign) -> Batch:
         return images.correlated_normals(d.loc, d.shape)
     if d.dim == 1:
         return family(M.StudentT, d.df, d.loc, np.sqrt(d.shape[0]), axes=(0, 1, 1))
-    law = MultivariateT(float(d.df), d.loc.tolist(), np.linalg.cholesky(d.shape).tolist())
-    return jax_densities("scipy.stats.multivariate_t", law, (), (d.dim,))
+    return family(M.MultivariateStudentT, d.df, d.loc, d.shape, axes=(0, 1, 2))
 
 
 def _borrowed(d: Foreign) -> Batch:

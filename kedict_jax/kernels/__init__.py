@@ -2,6 +2,7 @@
 
 from kedict_jax.kernels.base import Constant, Kernel, Scaled, Sum, Times
 from kedict_jax.kernels.brownian import Brownian, FractionalBrownian
+from kedict_jax.kernels.columns import OnColumns
 from kedict_jax.kernels.coregional import Coregional
 from kedict_jax.kernels.energy import Energy
 from kedict_jax.kernels.oscillating import ExpSineSquared, SpectralMixture
@@ -30,6 +31,7 @@ __all__ = [
     "Linear",
     "Matern",
     "OnCircle",
+    "OnColumns",
     "PeriodicSobolev",
     "Polynomial",
     "PowerSeries",

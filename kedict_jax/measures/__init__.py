@@ -10,6 +10,7 @@ from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.gaussian import Gaussian, LogNormal
 from kedict_jax.measures.laws import Cauchy, Exponential, Gamma, Laplace
 from kedict_jax.measures.mixture import Mixture
+from kedict_jax.measures.multivariate_student import MultivariateStudentT
 from kedict_jax.measures.product import Product
 from kedict_jax.measures.pushforward import Pushforward
 from kedict_jax.measures.simulator import Simulator
@@ -36,6 +37,7 @@ __all__ = [
     "Measure",
     "Mixture",
     "Moments",
+    "MultivariateStudentT",
     "Poisson",
     "Product",
     "Pushforward",

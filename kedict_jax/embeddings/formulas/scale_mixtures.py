@@ -18,7 +18,7 @@ from kedict_jax.kernels.radial import IMQ, ExpQuad, GammaMixture, Matern
 from kedict_jax.kernels.scale_mixture import ScaleMixture
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Uniform
-from kedict_jax.measures.gaussian import Gaussian
+from kedict_jax.measures.gaussian import Gaussian, NormalFamily
 from kedict_jax.measures.laws import Coordinatewise
 from kedict_jax.measures.product import Product
 from kedict_jax.sums.batches import weighted_sum
@@ -50,7 +50,7 @@ def _needs_mixture(P: Measure) -> bool:
     """False where a rule for any kernel is cheaper: on the line, or for a sample or a mixture."""
     if isinstance(P, Uniform | Gaussian):
         return True
-    classes = set(type(P).__mro__) - {Measure, Product, Coordinatewise}
+    classes = set(type(P).__mro__) - {Measure, Product, Coordinatewise, NormalFamily}
     return P.event_size > 1 and not any((Kernel, cls) in MEANS for cls in classes)
 
 

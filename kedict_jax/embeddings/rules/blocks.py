@@ -24,7 +24,7 @@ from kedict_jax.kernels.tensor import Separable, TensorProduct
 from kedict_jax.kernels.uniformity import Discrepancy
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Uniform
-from kedict_jax.measures.gaussian import NormalFamily
+from kedict_jax.measures.gaussian import LogNormal, NormalFamily
 from kedict_jax.measures.laws import Coordinatewise
 from kedict_jax.measures.product import Product
 from kedict_jax.runtime.conditions import require
@@ -81,7 +81,7 @@ class Layout:
     def __init__(self, item: Item, size: int) -> None:
         self.size, self.is_composite = size, isinstance(item, TensorProduct | Product)
         self.possible_cuts = set(range(1, size)) if _cuts_anywhere(item) else set()
-        has_scalar_factors = isinstance(item, Separable | Coordinatewise)
+        has_scalar_factors = isinstance(item, Separable | Coordinatewise | LogNormal)
         self.needed_cuts = set(self.possible_cuts) if has_scalar_factors else set()
         if not isinstance(item, TensorProduct | Product):
             return

@@ -9,6 +9,7 @@ from jax import Array
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.core.pytree import nodes, rebuilt
 from kedict_jax.core.stacks import grouped, regrouped
+from kedict_jax.embeddings.marginals import independent_laws, is_independent
 from kedict_jax.embeddings.refusals import no_closed_form, refusal
 from kedict_jax.embeddings.registry import (
     lookup_double_mean,
@@ -27,6 +28,7 @@ from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.gaussian import Gaussian, LogNormal
 from kedict_jax.measures.laws import Cauchy, Laplace
 from kedict_jax.measures.mixture import Mixture
+from kedict_jax.measures.multivariate_student import MultivariateStudentT
 from kedict_jax.measures.product import Product
 from kedict_jax.measures.pushforward import Pushforward
 from kedict_jax.runtime.conditions import require
@@ -79,6 +81,8 @@ def _affine_image(transform: Warp, P: Measure) -> Measure | None:
         return Uniform(transform(P.lower), transform(P.upper))
     if isinstance(P, Laplace | Cauchy):
         return P.replace(loc=transform(P.loc), scale=P.scale * scale)
+    if isinstance(P, MultivariateStudentT):
+        return P.replace(loc=transform(P.loc), shape=P.shape * jnp.outer(scale, scale))
     if not isinstance(P, Gaussian):
         return None
     if P.cov is None:
@@ -105,6 +109,9 @@ def image(transform: Warp, P: Measure) -> tuple[Measure, Tie] | None:
         return Gaussian(P.mean, std=P.std, cov=P.cov), Tie()
     if (moved := _affine_image(transform, P)) is not None:
         return moved, Tie()
+    if type(transform) is Affine and P.event_size > 1 and is_independent(P) is not False:
+        laws = independent_laws(Pushforward(P, transform))
+        return (Product(laws), Tie()) if isinstance(P.mass, float) else None
     if isinstance(P, Product) and not isinstance(transform, Transform) and inverses(transform):
         # The functions whose inverses are known act on each coordinate alone.
         parts = [image(transform, part) for part in P.components]

@@ -10,6 +10,7 @@ from jax import Array
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.refusals import no_closed_form, refusal
 from kedict_jax.embeddings.registry import Rule, lookup_double_mean, lookup_mean, register_means
+from kedict_jax.embeddings.terms import Term, all_scales, as_terms
 from kedict_jax.embeddings.ties import tie, with_untied_slopes
 from kedict_jax.kernels.base import Constant, Kernel, Scaled, Sum, Times
 from kedict_jax.kernels.coregional import Coregional
@@ -22,6 +23,7 @@ from kedict_jax.measures.mixture import Mixture
 from kedict_jax.runtime.conditions import require
 from kedict_jax.runtime.precision import working_type
 from kedict_jax.special.elementary import hypot
+from kedict_jax.sums.batches import weighted_sum
 
 Embed = Callable[[Kernel], Array]
 
@@ -64,8 +66,21 @@ def coregional(k: Coregional, embed: Embed, dim: int) -> Array:
 @_for_every_measure(Times)
 def product(k: Times, embed: Embed, dim: int) -> Array:
     """A product has no rule of its own, so it is multiplied out where that is possible."""
-    simpler = _simplified(k, dim)
-    return NotImplemented if simpler is None else embed(simpler)
+    if (simpler := _simplified(k, dim)) is not None:
+        return embed(simpler)
+    if dim == 1:
+        return NotImplemented
+    try:
+        terms = as_terms(k, jnp.ones(dim, working_type()), all_scales, mixes_lines=False)
+        first, *rest = (_over_rows(term.by_columns(), embed) for term in terms)
+    except NotImplementedError:  # a rule for the measure may still take it apart
+        return NotImplemented
+    return sum(rest, first)
+
+
+def _over_rows(term: Term, embed: Embed) -> Array:
+    rows = jnp.arange(len(term.weights), dtype=jnp.int32)
+    return weighted_sum(lambda s: embed(term.rows(s).kernel()), rows, term.weights, in_turn=True)
 
 
 def _simplified(k: Times, dim: int) -> Kernel | None:

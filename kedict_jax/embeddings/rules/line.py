@@ -22,7 +22,7 @@ from kedict_jax.embeddings.registry import (
     register_batch_mean,
     register_double_mean,
 )
-from kedict_jax.kernels.base import Kernel
+from kedict_jax.kernels.base import Kernel, Times
 from kedict_jax.kernels.lengths import shortest_length
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.charts import Chart, Map
@@ -179,6 +179,31 @@ def mean_by_rule(k: Kernel, P: Measure, points: Array) -> Array:
         return _checked(_mean(_kernel_at, k, law, x), k, law)
 
     return map_in_chunks(embed, points[:, 0] - origin, _TUNING.chunk)
+
+
+def _product_at(pair: tuple[Kernel, Kernel], P: Measure, ends: Array) -> Integrand:
+    chart = chart_of(P)
+    lengths = [_length(k, chart, ends.dtype) for k in pair]
+    if all(k.is_stationary for k in pair):
+        chart, ends = chart.seen_from(ends[0]), ends - ends[0]
+    # Two distant bells have their product's peak between them.
+    peak = ends[0] + (ends[1] - ends[0]) / (1 + (lengths[1] / lengths[0]) ** 2)
+    return Integrand(
+        chart,
+        lambda z: _values(pair[0], ends[0], z) * _values(pair[1], ends[1], z),
+        jnp.concatenate([k.corners(x[None]) for k, x in zip(pair, ends, strict=True)]),
+        jnp.concatenate([*map(_graded, ends, lengths), peak[None]]),
+    )
+
+
+def product_by_rule(k: Kernel, other: Kernel, P: Measure, pairs: Array) -> Array:
+    """∫k(x, z) other(z, y) dP(z) for each row (x, y) of `pairs`, under a law with a chart."""
+    origin, law = _centred(both := Times(k, other), P)
+
+    def embed(rows: Array) -> Array:
+        return _checked(_mean(_product_at, (k, other), law, rows), both, law)
+
+    return map_in_chunks(embed, pairs - origin, _TUNING.chunk)
 
 
 def _embedding(pair: tuple[Kernel, Measure], Q: Measure, shift: Array) -> Integrand:

@@ -30,7 +30,7 @@ from kedict_jax.kernels.radial import ExpQuad, ProfileKernel
 from kedict_jax.kernels.tensor import Separable, TensorProduct
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.boxes import Uniform
-from kedict_jax.measures.gaussian import Gaussian
+from kedict_jax.measures.gaussian import Gaussian, NormalFamily
 from kedict_jax.measures.laws import Coordinatewise
 from kedict_jax.measures.product import Product
 from kedict_jax.runtime.types import Num
@@ -145,6 +145,7 @@ def _product(factor: Callable[[Num], Array], rows: np.ndarray) -> Array:
 
 
 @register_batch_mean(Kernel, Coordinatewise)
+@register_batch_mean(Kernel, NormalFamily)
 @register_batch_mean(Kernel, Product)
 def factorised_mean(k: Kernel, P: Measure, points: Array) -> Array:
     """K_P(x) = Π K_P(x_b) over the blocks b of coordinates, each with its own K and P."""
@@ -160,6 +161,7 @@ def factorised_mean(k: Kernel, P: Measure, points: Array) -> Array:
 
 
 @register_double_mean(Kernel, Coordinatewise, Measure)
+@register_double_mean(Kernel, NormalFamily, Measure)
 @register_double_mean(Kernel, Product, Measure)
 def factorised_pair(k: Kernel, P: Measure, Q: Measure) -> Array:
     """K_PQ = Π K_PQ over the blocks of coordinates, each with its own K, P and Q."""
