@@ -123,7 +123,7 @@ def _over_rows(
 ) -> Extended:
     @jax.jit
     def weighted(s: Array, t: Array, share: Array) -> Extended:
-        weight = Extended.of(share * a.weights[s] * b.weights[t])
+        weight = Extended(share * a.weights[s] * b.weights[t])
         return product(a.rows(s), b.rows(t)).times(weight)
 
     first = [column[0] for column in pairs]
@@ -138,7 +138,9 @@ def rates_of(factors: Sequence[Factor]) -> Array:
     return jnp.array([0.0 if factor.rate is None else factor.rate for factor in factors])
 
 
-def gaussian_products(a: Term, b: Term, block: Block, X: Array, Y: Array) -> Extended:
+def gaussian_products(
+    a: Term, b: Term, block: Block, X: Array, Y: Array, is_fine: bool = False
+) -> Extended:
     """W for one row of each term, under a Gaussian N(m, Σ). X and Y hold the block's columns.
 
     For the rows' precisions A and B, the integrand is a Gaussian of covariance (Σ⁻¹ + A + B)⁻¹ = TᵀT
@@ -160,8 +162,11 @@ def gaussian_products(a: Term, b: Term, block: Block, X: Array, Y: Array) -> Ext
         u = matmul(force, T.T)
         return u, (jnp.sum(force * (points - mean[None]), 1) - jnp.sum(u * u, 1)) / 2
 
+    def outer_sum(rows: Array, columns: Array) -> Extended:
+        return Extended.of(rows[:, None], is_fine).plus(Extended(columns[None]))
+
     (u, own_x), (v, own_y) = pulled(A, X), pulled(B, Y)
-    W = exp_of_minus(_outer_sum(own_x, own_y).plus(inner_products(-u, v)))
+    W = exp_of_minus(outer_sum(own_x, own_y).plus(inner_products(-u, v, is_fine)))
     slopes, forms = [], []
     for side, points, axis in zip(sides, (X, Y), (1, 0), strict=True):
         if side[0].lines:
@@ -169,14 +174,10 @@ def gaussian_products(a: Term, b: Term, block: Block, X: Array, Y: Array) -> Ext
             level = 1 - jnp.sum(on)
             slopes.append(slope := matmul(T, on))
             at_mean = level + jnp.sum(on * (mean - centre))
-            forms.append(_outer_sum(at_mean + matmul(u, slope), matmul(v, slope)))
+            forms.append(outer_sum(at_mean + matmul(u, slope), matmul(v, slope)))
             at_points = level + matmul(points - centre[None], on)
-            W = W.times(Extended.of(jnp.expand_dims(at_points, axis)))
+            W = W.times(Extended(jnp.expand_dims(at_points, axis)))
     if len(forms) == 2:
-        forms = [forms[0].times(forms[1]).plus(Extended.of(matmul(*slopes).reshape(1, 1)))]
-    height = Extended.of(1 / jnp.prod(small.diagonal()))
+        forms = [forms[0].times(forms[1]).plus(Extended(matmul(*slopes).reshape(1, 1)))]
+    height = Extended(1 / jnp.prod(small.diagonal()))
     return functools.reduce(Extended.times, [W, height, *forms])
-
-
-def _outer_sum(rows: Array, columns: Array) -> Extended:
-    return Extended.of(rows[:, None]).plus(Extended.of(columns[None]))

@@ -200,7 +200,7 @@ def _products(k: Kernel, other: Kernel, P: Measure, X: Array, Y: Array) -> Array
             x, y = (points[:, block.columns.start : block.columns.stop] for points in (X, Y))
             if has_formula(block, [a, b]):
                 return gaussian_products(a, b, block, x, y)
-            return Extended.of(_block_products(a, b, block, x, y) / block.law.mass)
+            return Extended(_block_products(a, b, block, x, y) / block.law.mass)
 
         return functools.reduce(Extended.times, map(of, blocks))
 

@@ -24,7 +24,7 @@ from kedict_jax.gp.functionals import Fitted
 from kedict_jax.gp.results import Integral, MainEffect, SobolIndices, UncertainPrediction
 from kedict_jax.gp.sensitivity import sobol_indices
 from kedict_jax.gp.sites import Sites, dimension
-from kedict_jax.gp.squares import integrated_variances, plan, uncertain_moments
+from kedict_jax.gp.squares import integrated_variances, needs_more_digits, plan, uncertain_moments
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import as_measure
@@ -195,7 +195,9 @@ class GaussianProcess(Pytree):
 
         def compute(fit: Fitted) -> UncertainPrediction:
             law = self._measure(P)
-            return UncertainPrediction(*uncertain_moments(fit, law, plan(fit, law)))
+            return UncertainPrediction(
+                *uncertain_moments(fit, law, plan(fit, law), needs_more_digits(fit))
+            )
 
         return self._computed(compute)
 
@@ -278,7 +280,9 @@ class GaussianProcess(Pytree):
             extra, batch = (
                 (None, ()) if candidates is None else self._points(candidates, "candidates")
             )
-            found = integrated_variances(fit, law, plan(fit, law, extra), extra)
+            found = integrated_variances(
+                fit, law, plan(fit, law, extra), extra, needs_more_digits(fit)
+            )
             return to_host(found).reshape(batch)
 
         return self._computed(compute)

@@ -1,8 +1,12 @@
 """Sobol indices of the posterior mean m, from the variances of its means given some inputs.
 
-For a row of each of two terms, E m(X)² is the form of Π_j G_j, where G_j holds the inner products of
-their factors on the input j. Averaging an input out puts the product of two means in place of G_j.
+Given one or two inputs, that mean is tabulated on their nodes, and squared last. Given more, its
+square is a form of Π_j G_j, where G_j holds the inner products of the basis on the input j.
+Averaging an input out puts the product of two means in place of G_j.
 """
+
+import itertools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -15,60 +19,135 @@ from kedict_jax.embeddings.terms import Term
 from kedict_jax.gp.axis_rules import Grid
 from kedict_jax.gp.functionals import EPS, Fitted
 from kedict_jax.gp.squares import amplification, basis_on, layout, under_rule, with_slope_if
-from kedict_jax.linalg.extended import ROUNDING, Extended
+from kedict_jax.linalg.dense import matmul
+from kedict_jax.linalg.extended import Extended, rounding
 from kedict_jax.measures.base import Measure
+from kedict_jax.runtime.chunks import even_size, in_chunks
 from kedict_jax.runtime.conditions import require
+from kedict_jax.sums.batches import map_in_chunks, weighted_sum
 
-_MOST_ROUNDING = 1e-5  # of the variance
+Pair = tuple[Extended, Extended]
+
+_STRIP = 64  # rows of the G_j that are held at once, which the cache then keeps
+_MOST_ENTRIES = 2**21  # of the tables of means given two inputs that are held at once
+_MOST_ROUNDING = 1e-3  # of the variance, by a bound that is far above the true error
+_PLAIN_ROUNDING = 1e-8  # likewise: so little calls for no more digits than float64's
 _LOST = (
     "sobol: the posterior mean is constant under P, or varies less than its rounding error. If it "
     "should vary, condition with a little more noise."
 )
 
 
-def _closed(fit: Fitted, a: Term, b: Term, grid: Grid) -> Array:
-    """For one row of each term: the forms with all inputs, all but one, one and two, and none."""
-    dim = len(grid.nodes)
-    bases = [basis_on(fit, row, fit.sites, range(dim), grid) for row in (a, b)]
-    means = [jnp.sum(basis * grid.weights[:, None], axis=2) for basis in bases]
-    grams = jax.lax.map(lambda axis: under_rule(*axis), (*bases, grid.weights))
-    inputs = jnp.arange(dim)
+def _basis(fit: Fitted, row: Term, grid: Grid) -> tuple[Array, Array]:
+    """The (d, n, m) values of a row's factors at the nodes, and their (d, n) means."""
+    values = basis_on(fit, row, fit.sites, range(len(grid.nodes)), grid)
+    return values, jnp.sum(values * grid.weights[:, None], axis=2)
 
-    def gram(j: Array) -> Extended:
-        return Extended(grams.head[j], grams.tail[j])
 
-    def sides(is_kept: Array) -> list[Array]:
-        return [fit.weights * jnp.prod(jnp.where(is_kept[:, None], 1, q), axis=0) for q in means]
+def _averaged(fit: Fitted, means: Array, *kept: Array) -> Array:
+    """The weights of the sites, once all inputs but the `kept` are averaged out."""
+    is_kept = jnp.isin(jnp.arange(len(means)), jnp.array(kept, int))
+    return fit.weights * jnp.prod(jnp.where(is_kept[:, None], 1, means), axis=0)
 
-    def forward(before: Extended, item: tuple[Array, Extended]) -> tuple[Extended, Array]:
-        j, after = item
-        return before.times(gram(j)), before.times(after).form(*sides(inputs != j))
 
-    def of_pair(pair: Array) -> Array:
-        return gram(pair[0]).times(gram(pair[1])).form(*sides(jnp.isin(inputs, pair)))
+def _over_rows(terms: list[Term], function: Callable[[Term], Array]) -> Array:
+    first, *rest = (
+        weighted_sum(
+            lambda s, t=t: function(t.rows(s)), jnp.arange(len(t.weights)), t.weights, in_turn=True
+        )
+        for t in terms
+    )
+    return sum(rest, first)
 
-    one = Extended.of(jnp.ones_like(grams.head[0]))
-    every, afters = jax.lax.scan(lambda W, j: (W.times(gram(j)), W), one, inputs, reverse=True)
-    all_but_one = jax.lax.scan(forward, one, (inputs, afters))[1]
-    singles = jax.lax.map(lambda j: gram(j).form(*sides(inputs == j)), inputs)
-    pairs = jax.lax.map(of_pair, np.transpose(np.triu_indices(dim, 1)))
-    left, right = (jnp.sum(side) for side in sides(inputs < 0))
-    forms = jnp.hstack([every.form(fit.weights, fit.weights), all_but_one, singles, pairs])
-    return jnp.hstack([forms - left * right, left * right])
+
+def _effects(fit: Fitted, terms: list[Term], grid: Grid) -> Array:
+    """The (d, m) means of m given each input, at its nodes."""
+
+    def of(row: Term) -> Array:
+        values, means = _basis(fit, row, grid)
+        return jax.vmap(lambda j: matmul(_averaged(fit, means, j), values[j]))(
+            jnp.arange(len(means))
+        )
+
+    return _over_rows(terms, of)
+
+
+def _interactions(fit: Fitted, terms: list[Term], grid: Grid, effects: Array, mean: Array) -> Array:
+    """The (d, d) variances of the interactions, from the means of m on strips of each plane."""
+    (dim, size), n = grid.nodes.shape, len(fit.y)
+    width = even_size(size, max(_MOST_ENTRIES // size, 1))
+    pairs = itertools.combinations(range(dim), 2)
+    strips = np.array([(*pair, k) for pair in pairs for k in range(0, size, width)]).reshape(-1, 3)
+
+    def variances(strips: Array) -> Array:
+        (i, j, _), places = strips.T, strips[:, 2:] + jnp.arange(width)[None]
+        is_inside, places = places < size, jnp.minimum(places, size - 1)
+
+        def of(row: Term) -> Array:
+            values, means = _basis(fit, row, grid)
+
+            def table(i: Array, j: Array, places: Array) -> Array:
+                return matmul(values[i, :, places] * _averaged(fit, means, i, j)[None], values[j])
+
+            return jax.vmap(table)(i, j, places)
+
+        own = _over_rows(terms, of) - effects[i[:, None], places, None] - effects[j, None] + mean
+        weights = jnp.where(is_inside, grid.weights[i[:, None], places], 0)
+        return jnp.sum(weights * jnp.sum(own**2 * grid.weights[j, None], axis=2), axis=1)
+
+    found = map_in_chunks(
+        variances, jnp.asarray(strips), max(_MOST_ENTRIES // (max(n, width) * size), 1)
+    )
+    upper = jnp.zeros((dim, dim)).at[strips[:, 0], strips[:, 1]].add(found)
+    return upper + upper.T
+
+
+def _forms(fit: Fitted, a: Term, b: Term, grid: Grid, is_fine: bool) -> Extended:
+    """For one row of each term: the forms with all inputs, and with all but each, less the means."""
+    (first, p), (second, q) = _basis(fit, a, grid), _basis(fit, b, grid)
+
+    def backward(after: Extended, axis: tuple[Array, Array, Array]) -> tuple[Extended, Pair]:
+        gram = under_rule(*axis, is_fine)
+        return after.times(gram), (gram, after)
+
+    def forward(before: Extended, item: tuple[Array, Array, Pair]) -> tuple[Extended, Array]:
+        left, right, (gram, after) = item
+        return before.times(gram), before.times(after).form(left, right)
+
+    def of_strip(rows: tuple[Array, Array, Array]) -> Array:
+        weights, values, means = rows[0], rows[1].swapaxes(0, 1), rows[2].T
+        one = Extended.of(jnp.ones((len(weights), len(fit.y))), is_fine)
+        every, parts = jax.lax.scan(backward, one, (values, second, grid.weights), reverse=True)
+        sides = weights[None] * means, fit.weights[None] * q
+        return jnp.append(every.form(weights, fit.weights), jax.lax.scan(forward, one, (*sides, parts))[1])
+
+    strips = in_chunks((fit.weights, first.swapaxes(0, 1), p.T), even_size(len(fit.y), _STRIP), zeros=True)
+    forms = jnp.sum(jax.lax.map(jax.checkpoint(of_strip), strips), axis=0)
+    return Extended(forms - jnp.sum(_averaged(fit, p)) * jnp.sum(_averaged(fit, q)))
 
 
 @compiled
 def sobol_indices(fit: Fitted, P: Measure, grid: Grid) -> tuple[Array, Array, Array, Array]:
     """Those of the first order, the total ones, those of the second order, and the variance."""
-    grid, dim = grid.checked(), P.event_size
-    terms = layout(fit, P, by_rules=True).terms
-    sums = 2 * over_pairs(lambda a, b: Extended.of(_closed(fit, a, b, grid)), terms, None).value
-    variance, size = sums[0], amplification(fit)
-    rounding = EPS * (size * jnp.sqrt(abs(sums[-1])) + abs(sums[-1])) + ROUNDING * size**2
-    holds = _MOST_ROUNDING * variance > rounding
-    sums = require(holds, with_slope_if(sums, size**2, variance), ValueError, _LOST)
-    all_but_one, first, pairs = jnp.split(sums[1:-1] / sums[0], [dim, 2 * dim])
-    i, j = np.triu_indices(dim, 1)
-    second = jnp.zeros((dim, dim)).at[i, j].set(pairs - first[i] - first[j])
-    shares = (jnp.clip(x, 0, 1) for x in (first, 1 - all_but_one, second + second.T))
-    return next(shares), next(shares), next(shares), sums[0]
+    grid, terms = grid.checked(), layout(fit, P, by_rules=True).terms
+    size, effects = amplification(fit), _effects(fit, terms, grid)
+    mean = matmul(grid.weights[0], effects[0])
+    first = jnp.sum(grid.weights * (effects - mean) ** 2, axis=1)
+    if P.event_size == 1:
+        variance, total, second = first[0], first, jnp.zeros((1, 1))
+    else:
+
+        def summed(is_fine: bool) -> Array:
+            return 2 * over_pairs(lambda a, b: _forms(fit, a, b, grid, is_fine), terms, None).value
+
+        cancels = EPS * size**2 > _PLAIN_ROUNDING * jnp.sum(first)
+        forms = jax.lax.cond(cancels, lambda: summed(True), lambda: summed(False))
+        variance, total = forms[0], forms[0] - forms[1:]
+        second = _interactions(fit, terms, grid, effects, mean)
+    holds = (
+        _MOST_ROUNDING * variance > EPS * (size + abs(mean)) * abs(mean) + rounding(True) * size**2
+    )
+    variance, total = (with_slope_if(x, size**2, variance) for x in (variance, total))
+    total += jax.lax.stop_gradient(jnp.maximum(first - total, 0))  # which rounding may have undone
+    variance = require(holds, variance, ValueError, _LOST)
+    return first / variance, total / variance, second / variance, variance

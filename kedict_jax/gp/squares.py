@@ -33,7 +33,7 @@ from kedict_jax.gp.functionals import EPS, Fitted
 from kedict_jax.gp.sites import Sites, amid, column, positions, with_own_points, with_points
 from kedict_jax.linalg.cholesky import solve_lower, solve_upper
 from kedict_jax.linalg.dense import matmul
-from kedict_jax.linalg.extended import ROUNDING, Extended, inner_products
+from kedict_jax.linalg.extended import Extended, inner_products, rounding
 from kedict_jax.measures.base import Measure
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.gaussian import Gaussian
@@ -51,6 +51,7 @@ class _Tuning(NamedTuple):
     # spread, and no worse than to the second share of its own height.
     of_cusps: tuple[float, float] = (1e-7, 1e-8)
     slope_rounding: float = 1e-2  # of a value: a derivative that rounds worse than this is NaN
+    plain_rounding: float = 1e-6  # of the least noise: so little calls for no more digits
     least_chunk: int = 64  # candidates that share one W with the sites
 
 
@@ -130,6 +131,16 @@ def amplification(fit: Fitted) -> Array:
     return jax.lax.stop_gradient(jnp.linalg.norm(fit.weights * heights))
 
 
+def needs_more_digits(fit: Fitted) -> bool:
+    """Whether float64 might round the variances visibly. ‖C⁻¹‖ is at most 1 / noise."""
+    if is_traced(numbers := (fit.factor, fit.weights, fit.noise)):
+        return True
+    factor, weights, noise = map(np.asarray, numbers)
+    heights, least = np.einsum("ij,ij->i", factor, factor), noise.min()
+    error = EPS * (least * np.sum((weights * heights) ** 2) + np.linalg.norm(heights**2))
+    return not error < _TUNING.plain_rounding * least**2
+
+
 def _joined(sites: Sites, extra: Array | None) -> Sites:
     if extra is None:
         return sites
@@ -149,11 +160,11 @@ def basis_on(fit: Fitted, row: Term, sites: Sites, columns: Sequence[int], grid:
     return map_members(lambda m: with_points(m[0].kernel(), m[1], m[2][:, None]), members)
 
 
-def under_rule(first: Array, second: Array, weights: Array) -> Extended:
+def under_rule(first: Array, second: Array, weights: Array, is_fine: bool) -> Extended:
     """Σ w first secondᵀ over the nodes. Each side takes half of a weight's size."""
     roots = jax.lax.stop_gradient(jnp.sqrt(abs(weights)))
     return inner_products(
-        first * (weights / jnp.where(roots > 0, roots, 1))[None], second * roots[None]
+        first * (weights / jnp.where(roots > 0, roots, 1))[None], second * roots[None], is_fine
     )
 
 
@@ -163,6 +174,7 @@ class _Integrator(NamedTuple):
     fit: Fitted
     layout: Layout
     grid: Grid | None
+    is_fine: bool
 
     def products(
         self, first: list[Term], X: Sites, second: list[Term] | None, Y: Sites
@@ -174,15 +186,17 @@ class _Integrator(NamedTuple):
             for block in self.layout.gaussians:
                 assert not isinstance(X, Stack) and not isinstance(Y, Stack)
                 part = slice(block.columns.start, block.columns.stop)
-                parts.append(gaussian_products(a, b, block, X[:, part], Y[:, part]))
+                parts.append(gaussian_products(a, b, block, X[:, part], Y[:, part], self.is_fine))
             if (grid := self.grid) is not None:
                 columns = [block.columns[0] for block in self.layout.inputs]
                 sides = (
                     basis_on(self.fit, a, X, columns, grid),
                     basis_on(self.fit, b, Y, columns, grid),
                 )
-                one = Extended.of(jnp.ones((len(X), len(Y))))
-                step = jax.checkpoint(lambda W, axis: (W.times(under_rule(*axis)), None))
+                one = Extended.of(jnp.ones((len(X), len(Y))), self.is_fine)
+                step = jax.checkpoint(
+                    lambda W, axis: (W.times(under_rule(*axis, self.is_fine)), None)
+                )
                 parts.append(jax.lax.scan(step, one, (*sides, grid.weights))[0])
             return functools.reduce(Extended.times, parts)
 
@@ -226,6 +240,7 @@ def _mean_under(
     P: Measure,
     grid: Grid | None,
     extra: Array | None,
+    is_fine: bool,
     at_points: Callable[[Array, Array], Array],
     by_products: Callable[[_Integrator], Array],
 ) -> Array:
@@ -236,7 +251,9 @@ def _mean_under(
     if isinstance(P, Mixture | MultivariateStudentT) and P.event_size > 1:
 
         def of(part: Measure) -> Array:
-            return _mean_under(fit, part, plan(fit, part, extra), extra, at_points, by_products)
+            return _mean_under(
+                fit, part, plan(fit, part, extra), extra, is_fine, at_points, by_products
+            )
 
         mixed = over_components(P, of)
         assert mixed is not None
@@ -248,7 +265,7 @@ def _mean_under(
     elif grid is not None and P.event_size == 1:
         points, weights = grid.nodes.T, grid.checked().weights[0]
     else:
-        under = _Integrator(fit, layout(fit, P), grid and grid.checked())
+        under = _Integrator(fit, layout(fit, P), grid and grid.checked(), is_fine)
         return jnp.append(by_products(under), lacks_mean)
     size = even_size(len(points), max(fit.chunk * len(fit.y) // len(_joined(fit.sites, extra)), 1))
     chunks = in_chunks(points, size), in_chunks(weights, size, zeros=True)
@@ -258,10 +275,15 @@ def _mean_under(
 
 def _mean_variance(under: _Integrator, W: Extended) -> tuple[Array, Array]:
     """E k(X, X) − tr(C⁻¹W), and the size of the trace's summands."""
-    inverse = solve_lower(under.fit.factor, jnp.eye(len(under.fit.y))).T
-    summands, prior = inner_products(inverse, inverse).times(W), under.prior_variance()
-    size = jnp.linalg.norm(summands.head)
-    return jnp.maximum(prior - summands.sum(), 4 * EPS * prior + ROUNDING * size), size
+    inverse = solve_upper(under.fit.factor, jnp.eye(len(under.fit.y)))
+    summands, prior = (
+        inner_products(inverse, inverse, under.is_fine).times(W),
+        under.prior_variance(),
+    )
+    size = jnp.linalg.norm(jax.lax.stop_gradient(summands.head))
+    return jnp.maximum(
+        prior - summands.sum(), 4 * EPS * prior + rounding(under.is_fine) * size
+    ), size
 
 
 @jax.custom_jvp
@@ -278,7 +300,9 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, A
 
 
 @compiled
-def uncertain_moments(fit: Fitted, P: Measure, grid: Grid | None) -> tuple[Array, Array, Array]:
+def uncertain_moments(
+    fit: Fitted, P: Measure, grid: Grid | None, is_fine: bool
+) -> tuple[Array, Array, Array]:
     """The mean and the variance of f(X), and its covariance with X."""
     centre, dim = amid(P), P.event_size
     level = jax.lax.stop_gradient(fit.at(centre[None])[0][0])  # moments about these cancel little
@@ -304,14 +328,16 @@ def uncertain_moments(fit: Fitted, P: Measure, grid: Grid | None) -> tuple[Array
         offsets = jnp.stack([matmul(w, z) for z, w in under.marginal_rules()]) - centre
         W = under.products(terms, fit.sites, None, fit.sites)
         (within, size), summands = _mean_variance(under, W), amplification(fit)
-        rounding = 4 * EPS * summands * jax.lax.stop_gradient(abs(mean)) + ROUNDING * summands**2
-        between = jnp.maximum(W.form(fit.weights, fit.weights) - mean**2, rounding)
+        floor = (
+            4 * EPS * summands * jax.lax.stop_gradient(abs(mean)) + rounding(is_fine) * summands**2
+        )
+        between = jnp.maximum(W.form(fit.weights, fit.weights) - mean**2, floor)
         first = jnp.stack(
             [mean - level, between + within + (mean - level) ** 2, size + summands**2]
         )
         return jnp.concatenate([first, offsets, moments - level * offsets])
 
-    means = _mean_under(fit, P, grid, None, at_points, by_products)
+    means = _mean_under(fit, P, grid, None, is_fine, at_points, by_products)
     (rise, square, size), offsets, moments = means[:3], means[3 : 3 + dim], means[3 + dim : -1]
     covariance = _nan_where(means[-1] > 0, moments - offsets * rise).reshape(P.event_shape)
     variance = jnp.maximum(square - rise**2, 4 * EPS * square)
@@ -324,7 +350,9 @@ def _nan_where(condition: Array, value: Array) -> Array:
 
 
 @compiled
-def integrated_variances(fit: Fitted, P: Measure, grid: Grid | None, extra: Array | None) -> Array:
+def integrated_variances(
+    fit: Fitted, P: Measure, grid: Grid | None, extra: Array | None, is_fine: bool
+) -> Array:
     """The mean of the posterior variance; or that after an observation at each `extra` point."""
 
     def now(under: _Integrator) -> Array:
@@ -334,15 +362,17 @@ def integrated_variances(fit: Fitted, P: Measure, grid: Grid | None, extra: Arra
     def variances(points: Array, weights: Array) -> Array:
         return jnp.stack([matmul(weights, fit.at(points)[1]), 0])
 
-    value, size, _ = _mean_under(fit, P, grid, extra, variances, now)
+    value, size, _ = _mean_under(fit, P, grid, extra, is_fine, variances, now)
     value = with_slope_if(value, size, value)
     if extra is None:
         return value
-    gains, sizes = _gains(fit, P, grid, extra)
+    gains, sizes = _gains(fit, P, grid, extra, is_fine)
     return jnp.maximum(value - with_slope_if(gains, sizes, value), 4 * EPS * value)
 
 
-def _gains(fit: Fitted, P: Measure, grid: Grid | None, extra: Array) -> tuple[Array, Array]:
+def _gains(
+    fit: Fitted, P: Measure, grid: Grid | None, extra: Array, is_fine: bool
+) -> tuple[Array, Array]:
     """E Cov(f(X), f(c))² / (Var f(c) + noise) for each candidate c, and the size of its summands."""
 
     def residuals(points: Array) -> Array:
@@ -367,6 +397,6 @@ def _gains(fit: Fitted, P: Measure, grid: Grid | None, extra: Array) -> tuple[Ar
 
         return map_in_chunks(of, extra, max(len(fit.y), _TUNING.least_chunk)).T.ravel()
 
-    means = _mean_under(fit, P, grid, extra, at_points, by_products)[:-1].reshape(2, -1)
+    means = _mean_under(fit, P, grid, extra, is_fine, at_points, by_products)[:-1].reshape(2, -1)
     gains, sizes = means / (fit.at(extra)[1] + jnp.mean(fit.noise))[None]
     return jnp.maximum(gains, 0), sizes

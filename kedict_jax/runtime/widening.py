@@ -121,6 +121,8 @@ def _lower(context: Tree, *values: Tree, function: Flat, types: Tree) -> Tree:
 
 
 def _batch(values: Sequence[Array], axes: Tree, *, function: Flat, types: Tree) -> Tree:
+    if all(axis is None for axis in axes):
+        return _widened.bind(*values, function=function, types=types), axes[:1] * len(types)
     return _bind(jax.vmap(function, tuple(axes)), *values), [0] * len(types)
 
 

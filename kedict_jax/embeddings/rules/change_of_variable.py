@@ -1,6 +1,7 @@
 """A warped kernel under P is the plain kernel under the image of P."""
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -110,7 +111,8 @@ def image(transform: Warp, P: Measure) -> tuple[Measure, Tie] | None:
     if (moved := _affine_image(transform, P)) is not None:
         return moved, Tie()
     if type(transform) is Affine and P.event_size > 1 and is_independent(P) is not False:
-        laws = independent_laws(Pushforward(P, transform))
+        moved_laws = cast(list[Pushforward], independent_laws(Pushforward(P, transform)))
+        laws = [_as_known_measure(law) or law for law in moved_laws]
         return (Product(laws), Tie()) if isinstance(P.mass, float) else None
     if isinstance(P, Product) and not isinstance(transform, Transform) and inverses(transform):
         # The functions whose inverses are known act on each coordinate alone.
