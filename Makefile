@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4
 
-.PHONY: demo test test-floors test-newest test-part lint docs tables bench clean
+.PHONY: demo test test-floors test-newest test-part test-models lint docs tables bench clean
 
 demo: $(VENV)/examples.stamp
 	$(BIN)/python examples/demo.py
@@ -31,6 +31,18 @@ test-part: | $(BIN)/python
 	$(PYTEST) $(APPLICATIONS) -m portable
 	XLA_FLAGS= $(PYTEST) $(PART) -m optimised
 
+# `gp.from_model` on the real libraries. TORCH is installed first: a CPU build is enough.
+TORCH ?= torch==2.13.0
+
+test-models: .venv-models/models.stamp
+	.venv-models/bin/python -m pytest -n auto --maxprocesses 2 tests/models
+
+.venv-models/models.stamp: pyproject.toml
+	$(PYTHON) -m venv .venv-models
+	.venv-models/bin/python -m pip install --quiet $(TORCH)
+	.venv-models/bin/python -m pip install --quiet --editable ".[models]"
+	touch $@
+
 lint: $(VENV)/lint.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -57,9 +69,10 @@ bench: $(VENV)/bench.stamp
 	$(BIN)/python benchmarks/estimation.py
 	$(BIN)/python benchmarks/glm.py
 	$(BIN)/python benchmarks/two_sample.py
+	$(BIN)/python benchmarks/gaussian_process.py
 
 clean:
-	rm -rf $(VENV) .venv-floors .venv-newest build
+	rm -rf $(VENV) .venv-floors .venv-newest .venv-models build
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

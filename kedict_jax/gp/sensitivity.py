@@ -119,9 +119,13 @@ def _forms(fit: Fitted, a: Term, b: Term, grid: Grid, is_fine: bool) -> Extended
         one = Extended.of(jnp.ones((len(weights), len(fit.y))), is_fine)
         every, parts = jax.lax.scan(backward, one, (values, second, grid.weights), reverse=True)
         sides = weights[None] * means, fit.weights[None] * q
-        return jnp.append(every.form(weights, fit.weights), jax.lax.scan(forward, one, (*sides, parts))[1])
+        return jnp.append(
+            every.form(weights, fit.weights), jax.lax.scan(forward, one, (*sides, parts))[1]
+        )
 
-    strips = in_chunks((fit.weights, first.swapaxes(0, 1), p.T), even_size(len(fit.y), _STRIP), zeros=True)
+    strips = in_chunks(
+        (fit.weights, first.swapaxes(0, 1), p.T), even_size(len(fit.y), _STRIP), zeros=True
+    )
     forms = jnp.sum(jax.lax.map(jax.checkpoint(of_strip), strips), axis=0)
     return Extended(forms - jnp.sum(_averaged(fit, p)) * jnp.sum(_averaged(fit, q)))
 
