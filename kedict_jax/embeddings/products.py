@@ -26,7 +26,7 @@ from kedict_jax.measures.product import Product
 from kedict_jax.runtime.trees import Packed
 from kedict_jax.sums.batches import weighted_sum
 
-_STUDENT_SCALES, _STUDENT_LOWEST = 48, -16.0
+_STUDENT_SCALES, _STUDENT_LOWEST = 64, -22.0  # for an error of 1e-9, as in a radial kernel
 
 
 class Block(NamedTuple):

@@ -69,7 +69,8 @@ def _name(cls: type) -> str:
 def _laws_on_the_line() -> list[type]:
     """Those with a chart of their own, which are not made from another measure."""
     charted = (cls for cls in _PUBLIC if cls.chart is not Measure.chart)
-    return [P for P in charted if P is not measures.Unnormalized and (Kernel, P) not in MEANS]
+    others = measures.Unnormalized, measures.MultivariateStudentT
+    return [P for P in charted if P not in others and (Kernel, P) not in MEANS]
 
 
 def _method(rule: Rule, K: type, P: type) -> str | None:

@@ -58,28 +58,28 @@ class GaussianProcess(Pytree):
         0.607
     """
 
-    _parts: tuple[Fitted, ...]  # which sum to the float64 numbers
+    _summands: tuple[Fitted, ...]  # which sum to the float64 numbers
     column_names: Names | None = static(default=None)
 
     @property
     def kernel(self) -> Kernel:
-        return self._parts[0].kernel
+        return self._summands[0].kernel
 
     @property
     def x(self) -> Sites:
-        return self._parts[0].sites
+        return self._summands[0].sites
 
     @property
     def y(self) -> Array:
-        return self._parts[0].y
+        return self._summands[0].y
 
     @property
     def noise(self) -> Array:
-        return self._parts[0].noise
+        return self._summands[0].noise
 
     @property
     def mean(self) -> Array:
-        return self._parts[0].mean
+        return self._summands[0].mean
 
     @property
     def input_names(self) -> tuple[str, ...]:
@@ -94,7 +94,7 @@ class GaussianProcess(Pytree):
 
     def _computed(self, compute: Callable[[Fitted], T]) -> T:
         def run() -> T:
-            parts = self._parts
+            parts = self._summands
             return rounded(compute(whole(parts)), parts[0].y.dtype)
 
         return widely(run)
@@ -104,7 +104,7 @@ class GaussianProcess(Pytree):
         batch = batch_shape(x.shape, () if dim == 1 else (dim,), name)
         return jax.device_put(to_host(x).reshape(-1, dim)), batch
 
-    def _measure(self, P: MeasureLike | ArrayLike) -> Measure:
+    def _law(self, P: MeasureLike | ArrayLike) -> Measure:
         P = as_measure(matched(self, P, "the process and P"))
         if P.event_size != (dim := dimension(self.x)):
             raise ValueError(
@@ -113,7 +113,7 @@ class GaussianProcess(Pytree):
         return P
 
     def _independent(self, P: MeasureLike | ArrayLike, needs: str) -> Measure:
-        P = self._measure(P)
+        P = self._law(P)
         covs = [x.cov for x in nodes(P) if isinstance(x, NormalFamily) and x.cov is not None]
         known = [np.asarray(cov) for cov in covs if not is_traced(cov)]
         if is_independent(P) is False or any(np.triu(cov, 1).any() for cov in known):
@@ -170,10 +170,10 @@ class GaussianProcess(Pytree):
         def compute(fit: Fitted) -> Integral:
             if _is_list(P):
                 measures = _as_measures(self, P, "P")
-                self._measure(examples(measures)[0])
+                self._law(examples(measures)[0])
                 mean, covariance = to_host(functionals.integrals(fit, measures))
                 return Integral(mean, covariance.diagonal(), covariance)
-            mean, covariance = to_host(functionals.integrals(fit, (self._measure(P),)))
+            mean, covariance = to_host(functionals.integrals(fit, (self._law(P),)))
             return Integral(mean[0], covariance[0, 0], None)
 
         return self._computed(compute)
@@ -194,7 +194,7 @@ class GaussianProcess(Pytree):
         """
 
         def compute(fit: Fitted) -> UncertainPrediction:
-            law = self._measure(P)
+            law = self._law(P)
             return UncertainPrediction(
                 *uncertain_moments(fit, law, plan(fit, law), needs_more_digits(fit))
             )
@@ -238,7 +238,7 @@ class GaussianProcess(Pytree):
             ValueError: If the inputs depend on each other, or there is no such axis.
             NoClosedForm: If the kernel has no formula under P.
         """
-        place = self._place(axis)
+        place = self._axis_index(axis)
 
         def compute(fit: Fitted) -> MainEffect:
             law = self._independent(P, "A main effect needs independent inputs")
@@ -248,7 +248,7 @@ class GaussianProcess(Pytree):
 
         return self._computed(compute)
 
-    def _place(self, axis: Hashable) -> int:
+    def _axis_index(self, axis: Hashable) -> int:
         names, dim = self.column_names or (), dimension(self.x)
         if isinstance(axis, int | np.integer) and -dim <= axis < dim:
             return operator.index(axis) % dim
@@ -276,7 +276,7 @@ class GaussianProcess(Pytree):
         """
 
         def compute(fit: Fitted) -> Array:
-            law = self._measure(P)
+            law = self._law(P)
             extra, batch = (
                 (None, ()) if candidates is None else self._points(candidates, "candidates")
             )

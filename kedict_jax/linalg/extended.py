@@ -51,16 +51,16 @@ class Extended(NamedTuple):
     def T(self) -> "Extended":
         return jax.tree.map(jnp.transpose, self)
 
-    def _parts(self) -> tuple[Array, Array]:
+    def _both(self) -> tuple[Array, Array]:
         if self.tail is None:
-            return Extended.of(self.head, is_fine=True)._parts()
+            return Extended.of(self.head, is_fine=True)._both()
         return self.head, self.tail
 
     def times(self, other: "Extended") -> "Extended":
         """Dekker's product."""
         if self.tail is None and other.tail is None:
             return Extended(self.head * other.head)
-        (x, s), (y, t) = self._parts(), other._parts()
+        (x, s), (y, t) = self._both(), other._both()
         head, a, b = _short(x * y), _short(x, _HALF), _short(y, _HALF)
         error = (((a * b - head) + a * (y - b)) + (x - a) * b) + (x - a) * (y - b)
         return Extended(head, jax.lax.stop_gradient(error + (x * t + s * (y + t))))
@@ -68,7 +68,7 @@ class Extended(NamedTuple):
     def plus(self, other: "Extended") -> "Extended":
         if self.tail is None and other.tail is None:
             return Extended(self.head + other.head)
-        (x, s), (y, t) = self._parts(), other._parts()
+        (x, s), (y, t) = self._both(), other._both()
         head = _short(x + y)
         error = jnp.where(abs(x) > abs(y), (x - head) + y, (y - head) + x)
         return Extended(head, jax.lax.stop_gradient(error + (s + t)))
@@ -148,7 +148,7 @@ def exp_of_minus(t: Extended) -> Extended:
 def _exp_of_minus(t: Extended) -> Extended:
     """From three tables and a short series."""
     is_zero = t.value > _UNDERFLOW
-    head, tail = (jnp.where(is_zero, 0, part) for part in t._parts())
+    head, tail = (jnp.where(is_zero, 0, part) for part in t._both())
     steps = jnp.maximum(jnp.round((head + tail) * _STEPS**2), 0)
     gap = steps / _STEPS**2 - head
     x = gap - tail
@@ -159,7 +159,7 @@ def _exp_of_minus(t: Extended) -> Extended:
         index = (steps.astype(jnp.int32) >> 10 * (2 - level)) & (_STEPS - 1)
         entry = (jnp.asarray(row).at[index].get(mode="clip") for row in _powers(level))
         value = value.times(Extended(*entry))
-    return Extended(*(jnp.where(is_zero, 0, part) for part in value._parts()))
+    return Extended(*(jnp.where(is_zero, 0, part) for part in value._both()))
 
 
 @_exp_of_minus.defjvp

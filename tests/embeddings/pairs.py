@@ -210,3 +210,10 @@ TRACED_PAIRS = [
     Pair("traced", kernel, BETA)
     for kernel in (K.PeriodicSobolev(1), K.UnanchoredSobolev(1), K.Discrepancy(), K.Walsh())
 ]
+# `test_products.py` checks the values of these.
+TRACED_PAIRS += [
+    Pair("traced", K.ExpQuad(), M.MultivariateStudentT(4, 0, CORRELATED.cov)),
+    Pair("traced", K.OnColumns(K.ExpQuad(), 1), BOX),
+    Pair("traced", K.Energy(), M.Laplace([0, 1], 0.5)),
+    Pair("traced", K.ExpQuad(), M.LogNormal([0, 1], std=0.5)),
+]

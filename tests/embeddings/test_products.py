@@ -5,7 +5,7 @@ import numpy as np
 import process_oracle as oracle
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import kedict_jax as kd
 from kedict_jax import kernels as K
@@ -101,3 +101,31 @@ def test_a_student_law_in_several_dimensions():
         law = stats.multivariate_t([0, 0], COV, df)
         assert_allclose(kd.kernel_mean(K.ExpQuad(0.8), law, X), expected(df), rtol=1e-9)
     assert_allclose(M.MultivariateStudentT(30, 0, COV).log_prob(X), law.logpdf(X), rtol=1e-12)
+    on_line = M.MultivariateStudentT(1, 0, 0.25)  # two of these differ by a standard Cauchy
+    voigt = np.sqrt(2 * np.pi) * 0.8 * special.voigt_profile(0, 0.8, 1.0)
+    assert_allclose(kd.double_mean(K.ExpQuad(0.8), on_line), voigt, rtol=1e-12)
+
+
+def test_independent_lognormals_and_a_kernel_on_one_of_them():
+    P, k = M.LogNormal([0, -1], std=[0.2, 0.3]), K.ExpQuad(0.8)
+    rules = [oracle.of_law(stats.lognorm(s, scale=np.exp(m)), 30) for m, s in [(0, 0.2), (-1, 0.3)]]
+    means = [bell(X[:, None, j : j + 1], z[:, None]) @ w for j, (z, w) in enumerate(rules)]
+    found = kd.kernel_mean(k + K.OnColumns(k, 1), P, X)
+    assert_allclose(found, means[0] * means[1] + means[1], rtol=1e-11)
+
+
+def test_the_energy_kernel_under_a_product_law():
+    def norm(x):
+        return np.linalg.norm(x, axis=-1)
+
+    # The panels are graded towards the corners of the three norms.
+    steps = np.outer([-1, 0, 1], np.geomspace(1e-4, 20, 22)).ravel()
+    edges = [np.add.outer([0, *column], steps).ravel() for column in X.T]
+    laws = stats.laplace(0, 0.25), stats.laplace(0, 0.5)
+    z, w = oracle.tensor([oracle.panels(e, 8, law.pdf) for e, law in zip(edges, laws, strict=True)])
+    right = norm(X) + (norm(z) - norm(X[:, None] - z)) @ w
+    assert_allclose(kd.kernel_mean(K.Energy(), M.Laplace(0, [0.25, 0.5]), X), right, rtol=1e-9)
+    # Two points of the unit square lie this far apart, and one lies this far from a corner.
+    apart, out = (2 + 2**0.5 + 5 * np.arcsinh(1)) / 15, (2**0.5 + np.arcsinh(1)) / 3
+    square = M.Product([M.Uniform(0, 1)] * 2)
+    assert_allclose(kd.double_mean(K.Energy(), square), 2 * out - apart, rtol=1e-10)

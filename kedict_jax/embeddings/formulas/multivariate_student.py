@@ -17,7 +17,7 @@ from kedict_jax.measures.multivariate_student import MultivariateStudentT
 from kedict_jax.sums.batches import weighted_sum
 
 # Two such laws under a Matérn kernel make a triple sum, whose terms must be few.
-_PAIR_NODES, _PAIR_LOWEST = 80, -19.0
+_PAIR_NODES, _PAIR_LOWEST = 128, -36.0
 _MAX_VECTORISED = 128  # points
 
 
