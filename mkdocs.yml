@@ -25,6 +25,7 @@ nav:
   - Radial kernels: radial.md
   - Constructions: constructions.md
   - Quadrature: quadrature.md
+  - Gaussian processes: gp.md
   - Estimation: estimation.md
   - Linear models: glm.md
   - Testing: testing.md

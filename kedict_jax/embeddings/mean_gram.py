@@ -1,5 +1,6 @@
 """The matrix of K_PQ between two lists of measures."""
 
+import math
 from collections.abc import Iterable
 
 import jax
@@ -82,7 +83,7 @@ def _block(k: Kernel, rows: Group, columns: Group) -> Array:
             k, rows.member(index // shape[1]), columns.member(index % shape[1])
         )
 
-    entries = np.prod([sum(map(np.size, Packed(P).numbers)) for P in pair])
+    entries = math.prod([sum(int(np.size(x)) for x in Packed(P).numbers) for P in pair])
     chunk = int(np.clip(_MOST_ENTRIES // max(entries, 1), 1, _CHUNK))
     values = map_in_chunks(jax.vmap(entry), jnp.arange(shape[0] * shape[1], dtype="i4"), chunk)
     return values.reshape(shape + values.shape[1:])

@@ -143,8 +143,8 @@ def gaussian_products(
 ) -> Extended:
     """W for one row of each term, under a Gaussian N(m, Σ). X and Y hold the block's columns.
 
-    For the rows' precisions A and B, the integrand is a Gaussian of covariance (Σ⁻¹ + A + B)⁻¹ = TᵀT
-    and mean m + Tᵀ(u + v), where u = T A (x − m). Its logarithm joins x and y only through u·v.
+    For the rows' precisions A and B, the integrand is a Gaussian of covariance TᵀT, the inverse of
+    Σ⁻¹ + A + B, and mean m + Tᵀ(u + v), where u = T A (x − m). Only u·v joins x and y in log W.
     """
     P = block.law
     assert isinstance(P, Gaussian)

@@ -1,7 +1,7 @@
 """A kernel as a sum of products over the columns, whose integrals then factorise.
 
-Like summands, such as the scales of a Matérn kernel or the columns of a dot product, are the rows of
-one `Term`. They share one compiled loop.
+Like summands, such as the scales of a Matérn kernel or the columns of a dot product, are the rows
+of one `Term`. They share one compiled loop.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""Integrals, Sobol indices and uncertain inputs of a Gaussian process, ours or another library's."""
+"""Integrals, Sobol indices and uncertain inputs of a Gaussian process, from any library."""
 
 from kedict_jax.gp.models import from_model
 from kedict_jax.gp.process import GaussianProcess, condition

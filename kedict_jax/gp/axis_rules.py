@@ -165,12 +165,12 @@ def _panel_nodes(chart: Chart, start: Array, stop: Array, order: int) -> tuple[A
 
 
 class _Search(NamedTuple):
-    """The panels before `done` are good. Those from `count` on are not in use."""
+    """The panels before `done` are good. Those from `filled` on are not in use."""
 
     edges: Array  # (panels, 2)
     is_kept: Array
     done: Array
-    count: Array
+    filled: Array
     has_mean: Array
     is_resolved: Array
 
@@ -226,21 +226,21 @@ def _search(axis: Axis, tolerance: Array, panels: int) -> _Search:
         # The negligible panel at the end of a heavy tail shows that an integral converges.
         is_beyond = (middle < chart.bulk[0]) | (middle > chart.bulk[1])
         diverges = is_beyond & (sizes > _TUNING.beyond)
-        is_split = is_bad & (state.count < slots) & ~is_beyond
+        is_split = is_bad & (state.filled < slots) & ~is_beyond
         edges = state.edges.at[state.done, 1].set(jnp.where(is_split, middle, stop))
-        edges = edges.at[jnp.where(is_split, state.count, slots)].set(ends[:, 2, 0], mode="drop")
+        edges = edges.at[jnp.where(is_split, state.filled, slots)].set(ends[:, 2, 0], mode="drop")
         return _Search(
             edges,
             state.is_kept.at[state.done].set(sizes.max() > _TUNING.negligible),
             state.done + ~is_split,
-            state.count + is_split,
+            state.filled + is_split,
             state.has_mean & ~diverges[1],
             state.is_resolved & (is_split | is_beyond | ~is_bad) & ~jnp.any(diverges[2:]),
         )
 
     yes, count = jnp.array(True), jnp.sum(~is_empty, dtype=jnp.int32)
     start = _Search(edges[first], jnp.zeros(slots, bool), jnp.int32(0), count, yes, yes)
-    return jax.lax.while_loop(lambda state: state.done < state.count, advance, start)
+    return jax.lax.while_loop(lambda state: state.done < state.filled, advance, start)
 
 
 def _blur(x: Array) -> Array:

@@ -41,7 +41,7 @@ EPS = 2.0**-52
 
 
 class Fitted(NamedTuple):
-    """A process and its data, in float64. For C = K + noise = LLᵀ, its weights are C⁻¹(y − mean)."""
+    """A process and its data. C = K + noise has this `factor`, and `weights` are C⁻¹(y − mean)."""
 
     kernel: Kernel
     sites: Sites
@@ -73,9 +73,9 @@ def solved(k: Kernel, sites: Sites, y: Array, noise: Array, mean: Array) -> tupl
     """The factor and the weights."""
     check_kernel(k, dimension(sites))
     matrix = among(k, sites) + jnp.diag(jnp.broadcast_to(noise, y.shape))
-    matrix, factor, _ = jittered_cholesky(matrix, jnp.ones(len(matrix), bool))
-    factor = factor_with_derivative(matrix, factor)
-    weights = solve_upper(factor, solve_lower(factor, y - mean))
+    found = jittered_cholesky(matrix, jnp.ones(len(matrix), bool))
+    factor = factor_with_derivative(*map(jnp.asarray, found[:2]))
+    weights = jnp.asarray(solve_upper(factor, solve_lower(factor, y - mean)))
     return nan_unless(jnp.all(noise >= 0), (factor, weights))
 
 

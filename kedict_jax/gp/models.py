@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from kedict_jax.gp.functionals import Fitted, predictions
@@ -107,8 +108,6 @@ def _check(found: "Reading", own: Kernel, fit: Fitted, name: str) -> None:
     y, factor, weights = map(np.asarray, (fit.y, fit.factor, fit.weights))
     summands = abs(weights) @ (factor**2).sum(axis=1) + abs(y).max()
     points = found.inputs.undo(points)
-    ours, allowed = (
-        predictions(fit, points, False)[0],
-        _CHECK.tolerance * y.std() + rounding * summands,
-    )
-    compare("predictions", np.asarray(ours), found.predict(points), allowed)
+    ours = np.asarray(predictions(fit, jnp.asarray(points), False)[0])
+    allowed = _CHECK.tolerance * y.std() + rounding * summands
+    compare("predictions", ours, found.predict(points), allowed)

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Hashable
-from typing import Literal, TypeVar, overload
+from typing import Literal, TypeVar, cast, overload
 
 import jax
 import numpy as np
@@ -169,11 +169,13 @@ class GaussianProcess(Pytree):
 
         def compute(fit: Fitted) -> Integral:
             if _is_list(P):
-                measures = _as_measures(self, P, "P")
+                measures = _as_measures(self, cast(Measures, P), "P")
                 self._law(examples(measures)[0])
                 mean, covariance = to_host(functionals.integrals(fit, measures))
                 return Integral(mean, covariance.diagonal(), covariance)
-            mean, covariance = to_host(functionals.integrals(fit, (self._law(P),)))
+            mean, covariance = to_host(
+                functionals.integrals(fit, (self._law(cast(MeasureLike, P)),))
+            )
             return Integral(mean[0], covariance[0, 0], None)
 
         return self._computed(compute)
@@ -356,7 +358,7 @@ def _checked(
     check_is_kernel(k, scalar_for="gp.condition")
     sites: Sites
     if _is_list(x) or isinstance(x, Measure) or is_foreign(x):
-        sites = _as_measures(None, x, "x")
+        sites = _as_measures(None, cast(Measures, x), "x")
     else:
         sites = as_point_set(as_finite(x, "x"), "x")
     y, noise, mean = as_finite(y, "y"), as_float(noise, "noise"), as_finite(mean, "mean")

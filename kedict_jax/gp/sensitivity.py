@@ -51,12 +51,11 @@ def _averaged(fit: Fitted, means: Array, *kept: Array) -> Array:
 
 
 def _over_rows(terms: list[Term], function: Callable[[Term], Array]) -> Array:
-    first, *rest = (
-        weighted_sum(
-            lambda s, t=t: function(t.rows(s)), jnp.arange(len(t.weights)), t.weights, in_turn=True
-        )
-        for t in terms
-    )
+    def of(term: Term) -> Array:
+        rows = jnp.arange(len(term.weights))
+        return weighted_sum(lambda s: function(term.rows(s)), rows, term.weights, in_turn=True)
+
+    first, *rest = map(of, terms)
     return sum(rest, first)
 
 
@@ -103,11 +102,11 @@ def _interactions(fit: Fitted, terms: list[Term], grid: Grid, effects: Array, me
 
 
 def _forms(fit: Fitted, a: Term, b: Term, grid: Grid, is_fine: bool) -> Extended:
-    """For one row of each term: the forms with all inputs, and with all but each, less the means."""
+    """Of two rows: the forms with all inputs and with all but each, less that with none."""
     (first, p), (second, q) = _basis(fit, a, grid), _basis(fit, b, grid)
 
     def backward(after: Extended, axis: tuple[Array, Array, Array]) -> tuple[Extended, Pair]:
-        gram = under_rule(*axis, is_fine)
+        gram = under_rule(*axis, is_fine=is_fine)
         return after.times(gram), (gram, after)
 
     def forward(before: Extended, item: tuple[Array, Array, Pair]) -> tuple[Extended, Array]:

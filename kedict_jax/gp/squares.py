@@ -121,7 +121,7 @@ def _plan(fit: Fitted, P: Measure, extra: Array | None, by_rules: bool, panels: 
     tolerance = jnp.asarray(_TUNING.tolerance, spreads.dtype)
     if any(len(t.weights) > 1 and not t.factors[0].lines for t in terms):
         needed = _TUNING.of_cusps[0] * jnp.std(fit.y) / jnp.maximum(amplification(fit), 1e-300)
-        tolerance = jnp.clip(needed, tolerance, _TUNING.of_cusps[1])
+        tolerance = jnp.clip(jnp.where(needed > 0, needed, 1), tolerance, _TUNING.of_cusps[1])
     return grid_for(fit.kernel, axes, tolerance, panels)
 
 
@@ -160,7 +160,7 @@ def basis_on(fit: Fitted, row: Term, sites: Sites, columns: Sequence[int], grid:
     return map_members(lambda m: with_points(m[0].kernel(), m[1], m[2][:, None]), members)
 
 
-def under_rule(first: Array, second: Array, weights: Array, is_fine: bool) -> Extended:
+def under_rule(first: Array, second: Array, weights: Array, *, is_fine: bool) -> Extended:
     """Σ w first secondᵀ over the nodes. Each side takes half of a weight's size."""
     roots = jax.lax.stop_gradient(jnp.sqrt(abs(weights)))
     return inner_products(
@@ -195,7 +195,7 @@ class _Integrator(NamedTuple):
                 )
                 one = Extended.of(jnp.ones((len(X), len(Y))), self.is_fine)
                 step = jax.checkpoint(
-                    lambda W, axis: (W.times(under_rule(*axis, self.is_fine)), None)
+                    lambda W, axis: (W.times(under_rule(*axis, is_fine=self.is_fine)), None)
                 )
                 parts.append(jax.lax.scan(step, one, (*sides, grid.weights))[0])
             return functools.reduce(Extended.times, parts)
@@ -275,7 +275,7 @@ def _mean_under(
 
 def _mean_variance(under: _Integrator, W: Extended) -> tuple[Array, Array]:
     """E k(X, X) − tr(C⁻¹W), and the size of the trace's summands."""
-    inverse = solve_upper(under.fit.factor, jnp.eye(len(under.fit.y)))
+    inverse = jnp.asarray(solve_upper(under.fit.factor, jnp.eye(len(under.fit.y))))
     summands, prior = (
         inner_products(inverse, inverse, under.is_fine).times(W),
         under.prior_variance(),
@@ -373,7 +373,7 @@ def integrated_variances(
 def _gains(
     fit: Fitted, P: Measure, grid: Grid | None, extra: Array, is_fine: bool
 ) -> tuple[Array, Array]:
-    """E Cov(f(X), f(c))² / (Var f(c) + noise) for each candidate c, and the size of its summands."""
+    """E Cov(f(X), f(c))² / (Var f(c) + noise) for each candidate c, and its summands' size."""
 
     def residuals(points: Array) -> Array:
         """The rows that make Cov(f(z), f(c)) from the kernel at the sites and the points."""

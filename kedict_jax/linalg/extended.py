@@ -34,7 +34,7 @@ def _on_grid(x: Array, size: Array, bits: int) -> Array:
 
 
 class Extended(NamedTuple):
-    """The number head + tail, elementwise. Between two without tails, arithmetic is the plain one."""
+    """The number head + tail, elementwise. Two without tails keep to plain arithmetic."""
 
     head: Array
     tail: Array | None = None

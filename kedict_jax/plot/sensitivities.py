@@ -98,10 +98,11 @@ def main_effects(
     return panels
 
 
-def _ends(law: Measure) -> Sequence[float]:
+def _ends(law: Measure) -> tuple[float, float]:
     if isinstance(law, Box):
         return law.lower.item(), law.upper.item()
-    return np.quantile(law.sample(jax.random.key(0), _DRAWS), [_TAIL, 1 - _TAIL]).tolist()
+    low, high = np.quantile(law.sample(jax.random.key(0), _DRAWS), [_TAIL, 1 - _TAIL])
+    return low, high
 
 
 def _new_panels(count: int) -> list["Axes"]:

@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import ShapedArray, Tracer
@@ -149,7 +148,7 @@ def _transpose(cotangents: Tree, *values: Tree, function: Flat, types: Tree) -> 
 
         return jax.linear_transpose(linear, shapes)(list(both[count:]))[0]
 
-    dense = [jnp.zeros(c.aval.shape, c.aval.dtype) if type(c) is ad.Zero else c for c in cotangents]
+    dense = map(ad.instantiate_zeros, cotangents)
     return _merged([None] * count, _bind(pulled, *known, *dense), is_linear)
 
 

@@ -108,7 +108,7 @@ def read(model: Foreign, data: Foreign) -> Reading:
 
     if not isinstance(model, gpytorch.models.ExactGP) or not model.train_inputs:
         raise R.no_counterpart(model, "The model must be an ExactGP that holds its data.")
-    # A copy leaves the user's model in its mode. In that of evaluation, BoTorch transforms the data.
+    # A copy leaves the user's model in its mode. BoTorch transforms its data in `eval`.
     model = copy.deepcopy(model).train().cpu().double().eval()
     x, y = model.train_inputs[0].detach().numpy(), model.train_targets.detach().numpy()
     if len(model.train_inputs) > 1 or x.ndim > 2 or y.ndim > 1:
@@ -121,9 +121,11 @@ def read(model: Foreign, data: Foreign) -> Reading:
     def gram(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return theirs(torch.tensor(a), torch.tensor(b)).to_dense().detach().numpy()
 
+    posterior: Foreign = getattr(model, "posterior", model)
+
     def predict(points: np.ndarray) -> np.ndarray:
         with torch.no_grad(), gpytorch.settings.max_cholesky_size(len(y) + len(points)):
-            return getattr(model, "posterior", model)(torch.tensor(points)).mean.numpy()
+            return posterior(torch.tensor(points)).mean.numpy()
 
     dim = x.shape[1]
     inputs, output = (

@@ -139,7 +139,7 @@ def without_white(k: K.Kernel) -> tuple[K.Kernel | None, float]:
 
 
 def in_units(k: K.Kernel, units: Units) -> K.Kernel:
-    """K((x − origin) / unit, (y − origin) / unit), in the kernel's own parameters if it has them."""
+    """K((x − origin) / unit, (y − origin) / unit), by the kernel's own parameters if it can."""
     origin, unit = (np.squeeze(part) for part in units)
 
     def on(part: K.Kernel, columns: np.ndarray) -> K.Kernel:
