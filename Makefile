@@ -35,7 +35,7 @@ test-part: | $(BIN)/python
 TORCH ?= torch==2.13.0
 
 test-models: .venv-models/models.stamp
-	.venv-models/bin/python -m pytest -n auto --maxprocesses 2 tests/models
+	.venv-models/bin/python -m pytest tests/models
 
 .venv-models/models.stamp: pyproject.toml
 	$(PYTHON) -m venv .venv-models
