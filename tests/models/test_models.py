@@ -242,7 +242,7 @@ def test_gradients_of_a_rollout_and_of_the_next_design_point():
     def next_point(candidate):
         return process.integrated_variance(M.Uniform([0, 0], [1, 1]), candidate)
 
-    starts = np.array([0.9, 0.4]) + np.array([[0, 0], [1e-4, 0], [-1e-4, 0]])
+    starts = np.array([0.9, 0.4]) + np.outer(np.arange(-2, 3), [5e-3, 0])
     for function in (rollout, next_point):
         values, slopes = jax.jit(jax.vmap(jax.value_and_grad(function)))(starts)
-        assert_allclose(slopes[0, 0], (values[1] - values[2]) / 2e-4, rtol=1e-4)
+        assert_allclose(slopes[2, 0], values @ np.array([1, -8, 0, 8, -1]) / (12 * 5e-3), rtol=1e-4)
