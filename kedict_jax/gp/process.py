@@ -1,4 +1,7 @@
-"""A Gaussian process with fixed hyperparameters, and what can be integrated of it."""
+"""A Gaussian process with fixed hyperparameters, and what can be integrated of it.
+
+Quadrature imports this package too, so the code for second moments is imported on use.
+"""
 
 import operator
 from collections.abc import Callable, Hashable
@@ -22,9 +25,7 @@ from kedict_jax.gp import functionals
 from kedict_jax.gp.conditioning import Prediction
 from kedict_jax.gp.functionals import Fitted
 from kedict_jax.gp.results import Integral, MainEffect, SobolIndices, UncertainPrediction
-from kedict_jax.gp.sensitivity import sobol_indices
 from kedict_jax.gp.sites import Sites, dimension
-from kedict_jax.gp.squares import integrated_variances, needs_more_digits, plan, uncertain_moments
 from kedict_jax.kernels.base import Kernel, check_is_kernel
 from kedict_jax.measures.base import Measure, MeasureLike
 from kedict_jax.measures.empirical import as_measure
@@ -195,6 +196,8 @@ class GaussianProcess(Pytree):
             NoClosedForm: If the kernel has no second moments under P.
         """
 
+        from kedict_jax.gp.squares import needs_more_digits, plan, uncertain_moments
+
         def compute(fit: Fitted) -> UncertainPrediction:
             law = self._law(P)
             return UncertainPrediction(
@@ -216,6 +219,9 @@ class GaussianProcess(Pytree):
             ValueError: If the inputs depend on each other, or the posterior mean is constant.
             NoClosedForm: If the kernel has no second moments under P.
         """
+
+        from kedict_jax.gp.sensitivity import sobol_indices
+        from kedict_jax.gp.squares import plan
 
         def compute(fit: Fitted) -> SobolIndices:
             law = self._independent(P, "Sobol indices need independent inputs")
@@ -276,6 +282,8 @@ class GaussianProcess(Pytree):
             ValueError: If P or the candidates do not have the inputs of the process.
             NoClosedForm: If the kernel has no second moments under P.
         """
+
+        from kedict_jax.gp.squares import integrated_variances, needs_more_digits, plan
 
         def compute(fit: Fitted) -> Array:
             law = self._law(P)

@@ -212,6 +212,15 @@ def test_second_moments_under_other_laws(kernel, tolerance):
         assert_allclose(process.integral(P).mean, right[0], rtol=1e-8)
 
 
+def test_main_effects_of_scaled_dot_products():
+    kernel = sk.RBF([1, 2]) * sk.DotProduct() + sk.DotProduct() ** 2 + sk.DotProduct()
+    model = make_pipeline(preprocessing.StandardScaler(), regressor(kernel, 1e-2)).fit(RAW, Y)
+    z, w = oracle.panels([100, 250, 400])
+    mean, covariance = model.predict(np.c_[np.full_like(z, 4.0), z], return_cov=True)
+    effect = kd.gp.from_model(model).main_effect(M.Uniform([3, 100], [5, 400]), 0, 4.0)
+    assert_allclose([effect.mean, effect.variance], [w @ mean, w @ covariance @ w], rtol=1e-7)
+
+
 @pytest.mark.parametrize("kernel", [1e3 * sk.RBF([1.5, 6]), 1e3 * sk.Matern([8, 20], nu=2.5)])
 def test_a_float64_emulator_keeps_its_digits_in_float32(kernel):
     model, axes = regressor(kernel, 1e-10).fit(X, Y), [oracle.panels(np.linspace(0, 1, 9))] * 2

@@ -83,7 +83,7 @@ def _moments(k: Kernel, P: Measure, orders: np.ndarray) -> _Moments | None:
     top, dtype = int(orders.max()), working_type()
     if isinstance(P, Product):
         split = np.split(orders, np.cumsum(P.block_sizes)[:-1])
-        parts = [_moments(k, *both) for both in zip(P.components, split, strict=True)]
+        parts = [_moments_of_block(k, *both) for both in zip(P.components, split, strict=True)]
         known = [part for part in parts if part is not None]
         if len(known) < len(parts):
             return None
@@ -99,6 +99,14 @@ def _moments(k: Kernel, P: Measure, orders: np.ndarray) -> _Moments | None:
         return None
     table = map_factors(functools.partial(_integrated_moments, top=top), [P])
     return _Moments(jnp.zeros(len(orders), dtype), list(table.T))
+
+
+def _moments_of_block(k: Kernel, P: Measure, orders: np.ndarray) -> _Moments | None:
+    """On the line, atoms and mixtures have theirs from the rules for any kernel."""
+    if (found := _moments(k, P, orders)) is not None or P.event_size > 1:
+        return found
+    about = _integrated_moments((P,), int(orders.max()))
+    return _Moments(jnp.zeros(1, about.dtype), list(about[:, None]))
 
 
 def _monomial_means(k: Kernel, P: Measure, exponents: Exponents) -> Array | None:

@@ -10,7 +10,6 @@ from jax import Array
 from kedict_jax.core.errors import NoClosedForm
 from kedict_jax.embeddings.refusals import no_closed_form, refusal
 from kedict_jax.embeddings.registry import Rule, lookup_double_mean, lookup_mean, register_means
-from kedict_jax.embeddings.terms import Term, all_scales, as_terms
 from kedict_jax.embeddings.ties import tie, with_untied_slopes
 from kedict_jax.kernels.base import Constant, Kernel, Scaled, Sum, Times
 from kedict_jax.kernels.coregional import Coregional
@@ -70,17 +69,21 @@ def product(k: Times, embed: Embed, dim: int) -> Array:
         return embed(simpler)
     if dim == 1:
         return NotImplemented
+    # Imported on use, as few programs need it.
+    from kedict_jax.embeddings.terms import Term, all_scales, as_terms
+
+    def over_rows(term: Term) -> Array:
+        rows = jnp.arange(len(term.weights), dtype=jnp.int32)
+        return weighted_sum(
+            lambda s: embed(term.rows(s).kernel()), rows, term.weights, in_turn=True
+        )
+
     try:
         terms = as_terms(k, jnp.ones(dim, working_type()), all_scales, mixes_lines=False)
-        first, *rest = (_over_rows(term.by_columns(), embed) for term in terms)
+        first, *rest = (over_rows(term.by_columns()) for term in terms)
     except NotImplementedError:  # a rule for the measure may still take it apart
         return NotImplemented
     return sum(rest, first)
-
-
-def _over_rows(term: Term, embed: Embed) -> Array:
-    rows = jnp.arange(len(term.weights), dtype=jnp.int32)
-    return weighted_sum(lambda s: embed(term.rows(s).kernel()), rows, term.weights, in_turn=True)
 
 
 def _simplified(k: Times, dim: int) -> Kernel | None:
