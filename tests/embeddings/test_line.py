@@ -211,9 +211,9 @@ def test_healthy_calls_make_no_nan():
         (M.Pushforward(M.Laplace(), lambda z: z**3), r"no known inverse.*discretize\(P, n\)"),
         (M.Simulator(lambda _, key: jax.random.normal(key), ()), "monte-carlo"),
         (M.Unnormalized(lambda x: -(x**2), 1), "Stein"),
-        (M.Uniform([0, 0], [1, 1]), r"Matern \* Linear under Uniform.*in 2 dimensions"),
+        (M.Uniform([0, 0], [1, 1]), r"Matern \* Energy under Uniform.*in 2 dimensions"),
     ],
 )
 def test_a_refusal_names_its_cause_and_a_route_that_suits_the_measure(P, message):
     with pytest.raises(kd.NoClosedForm, match=message):
-        kd.double_mean(K.Matern(0.5) * K.Linear(), P)
+        kd.double_mean(K.Matern(0.5) * K.Energy(), P)
