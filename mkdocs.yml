@@ -26,6 +26,7 @@ nav:
   - Constructions: constructions.md
   - Quadrature: quadrature.md
   - Evidence: evidence.md
+  - Gaussian processes: gp.md
   - Estimation: estimation.md
   - Linear models: glm.md
   - Testing: testing.md

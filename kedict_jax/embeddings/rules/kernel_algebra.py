@@ -22,6 +22,7 @@ from kedict_jax.measures.mixture import Mixture
 from kedict_jax.runtime.conditions import require
 from kedict_jax.runtime.precision import working_type
 from kedict_jax.special.elementary import hypot
+from kedict_jax.sums.batches import weighted_sum
 
 Embed = Callable[[Kernel], Array]
 
@@ -64,8 +65,25 @@ def coregional(k: Coregional, embed: Embed, dim: int) -> Array:
 @_for_every_measure(Times)
 def product(k: Times, embed: Embed, dim: int) -> Array:
     """A product has no rule of its own, so it is multiplied out where that is possible."""
-    simpler = _simplified(k, dim)
-    return NotImplemented if simpler is None else embed(simpler)
+    if (simpler := _simplified(k, dim)) is not None:
+        return embed(simpler)
+    if dim == 1:
+        return NotImplemented
+    # Imported on use, as few programs need it.
+    from kedict_jax.embeddings.terms import Term, all_scales, as_terms
+
+    def over_rows(term: Term) -> Array:
+        rows = jnp.arange(len(term.weights), dtype=jnp.int32)
+        return weighted_sum(
+            lambda s: embed(term.rows(s).kernel()), rows, term.weights, in_turn=True
+        )
+
+    try:
+        terms = as_terms(k, jnp.ones(dim, working_type()), all_scales, mixes_lines=False)
+        first, *rest = (over_rows(term.by_columns()) for term in terms)
+    except NotImplementedError:  # a rule for the measure may still take it apart
+        return NotImplemented
+    return sum(rest, first)
 
 
 def _simplified(k: Times, dim: int) -> Kernel | None:
