@@ -48,7 +48,7 @@ from kedict_jax.runtime.widening import rounded, widely
 from kedict_jax.special.exponential import exp_neg
 
 _LARGEST_GRAM = 2**24  # entries
-_SCALES = 64  # of a radial Matérn or IMQ, for an error of 1e-9
+_SCALES = 64  # of a radial Matérn or IMQ, for an error of 1e-7 at the roughest
 
 
 class _Integrand(Wrapper):
@@ -117,7 +117,7 @@ def product_mean(
     On the line and under atoms, any two kernels have it. In several dimensions, products over the
     columns have it under independent coordinates. ExpQuad, Matérn, IMQ, Linear and Constant have it
     under Gaussians and Student laws too. So do sums, products and multiples, on any columns. It is
-    exact to rounding, or within 1e-9 of the kernels' height for a radial Matérn or IMQ.
+    exact to rounding, or within 1e-7 of the kernels' height for a radial Matérn or IMQ.
 
     Args:
         k: A scalar-valued kernel.

@@ -18,6 +18,7 @@ from kedict_jax.core.fields import static
 from kedict_jax.core.foreign import is_foreign
 from kedict_jax.core.pytree import Pytree, nodes
 from kedict_jax.core.stacks import Stack, examples
+from kedict_jax.core.tables import check_same_index
 from kedict_jax.core.types import ArrayLike
 from kedict_jax.embeddings.marginals import is_independent
 from kedict_jax.embeddings.mean_gram import Measures, as_stack
@@ -364,6 +365,7 @@ def _checked(
     k: Kernel, x: ArrayLike | Measures, y: ArrayLike, noise: ArrayLike, mean: ArrayLike
 ) -> Given:
     check_is_kernel(k, scalar_for="gp.condition")
+    check_same_index(x=x, y=y, noise=noise)
     sites: Sites
     if _is_list(x) or isinstance(x, Measure) or is_foreign(x):
         sites = _as_measures(None, cast(Measures, x), "x")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kedict_jax import bq, estimate, gof, ksd2, select
+from kedict_jax import bq, estimate, gof, gp, ksd2, select
 from kedict_jax import kernels as K
 from kedict_jax import measures as M
 from kedict_jax.core.arrays import to_numpy
@@ -31,6 +31,7 @@ def library(request):
         lambda a, b: M.Empirical(a, b),
         lambda a, b: bq.from_data(NORMAL, a, b),
         lambda a, b: bq.from_data(NORMAL, a, a, noise=b),
+        lambda a, b: gp.condition(K.IMQ(), a, b),
         lambda a, b: bq.fit(K.IMQ(), a, b),
         lambda a, b: bq.expectation(b, a, a),
         lambda a, b: ksd2(K.IMQ(), b, a),
