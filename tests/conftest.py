@@ -5,6 +5,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from kedict_jax.runtime import padding
 from kedict_jax.runtime.releases import enable_x64
 
 # The suite's time is nearly all compilation, which these flags cut to a third. Users have
@@ -42,3 +43,9 @@ def small_heap():
     gc.freeze()
     yield
     gc.unfreeze()
+
+
+@pytest.fixture(autouse=True)
+def no_frequent_sizes():
+    """What a test compiles must not depend on the calls of earlier ones."""
+    padding._trips.cache_clear()

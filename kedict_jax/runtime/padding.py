@@ -1,13 +1,14 @@
 """A few shared sizes for small input, so that a new number of rows compiles nothing.
 
 Rows are added and removed on the host, since JAX would compile even that for each size. An array
-that `stays_on_device` pays for that small program instead. The new rows repeat the last real one,
-where every formula is as finite as on the data.
+that `stays_on_device` pays for that small program instead, as does a size that comes very often.
+The new rows repeat the last real one, where every formula is as finite as on the data.
 """
 
 import functools
 import inspect
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -15,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kedict_jax.runtime.jit import jit
 from kedict_jax.runtime.placement import stays_on_device
 from kedict_jax.runtime.precision import weakly_typed
 from kedict_jax.runtime.tracing import is_direct_call
@@ -29,6 +29,7 @@ LINEAR, QUADRATIC, CUBIC = 16_384, 1024, 256
 
 _SIZES = (16, *(2**power for power in range(7, 15)))
 _WIDEST = 2**20  # entries in all
+_TRIPS_PER_PROGRAM = 500  # through the host, which together cost as much as compiling one
 
 
 def shared_size(count: int) -> int:
@@ -45,13 +46,25 @@ def padded_size(rows: Num, limit: int) -> int | None:
     return shared_size(count)
 
 
-@jit
+@functools.lru_cache(maxsize=1024)
+def _trips(*shapes: tuple[int, ...]) -> Iterator[int]:
+    return itertools.count()
+
+
+def _repays_a_program(array: Tree, shape: tuple[int, ...]) -> bool:
+    is_frequent = (
+        isinstance(array, Array) and next(_trips(array.shape, shape)) >= _TRIPS_PER_PROGRAM
+    )
+    return is_frequent or stays_on_device(array)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
 def _pad_on_device(rows: Num, size: int, zeros: bool) -> Array:
     filling = jnp.zeros_like(rows[-1]) if zeros else rows[-1]
     return jnp.broadcast_to(filling, (size, *rows.shape[1:])).at[: len(rows)].set(rows)
 
 
-@jit
+@functools.partial(jax.jit, static_argnums=1)
 def _cut_on_device(values: Num, counts: tuple[int, ...]) -> Num:
     return values[tuple(map(slice, counts))]
 
@@ -60,7 +73,7 @@ def pad_rows(rows: Tree, size: int | None, zeros: bool = False) -> Tree:
     """The array with `size` rows: its own, then copies of its last or `zeros`."""
     if size is None or len(rows) == size:
         return rows
-    if stays_on_device(rows):
+    if _repays_a_program(rows, (size,)):
         return _pad_on_device(rows, size, zeros)
     host = np.asarray(rows)
     padded = np.empty((size, *host.shape[1:]), host.dtype)
@@ -76,7 +89,7 @@ def unpadded(values: Tree, *counts: int) -> Tree:
     """The first `counts` entries along the leading axes."""
     if values.shape[: len(counts)] == counts:
         return values
-    if stays_on_device(values):
+    if _repays_a_program(values, counts):
         return _cut_on_device(values, counts)
     return jax.device_put(np.asarray(values)[tuple(map(slice, counts))])
 
@@ -93,7 +106,7 @@ def pad(item: Tree, limit: int) -> Tree:
     tree, such as a kernel, has no rows, and need only be small.
     """
     if not isinstance(item, Array | np.ndarray):
-        if sum(map(np.size, jax.tree.leaves(item))) > LINEAR:
+        if item is not None and sum(getattr(x, "size", 1) for x in jax.tree.leaves(item)) > LINEAR:
             raise TooLarge
         return item
     if not item.ndim or len(item) <= 1:

@@ -147,12 +147,6 @@ def cond(condition: Flag, chosen: Callable[[], T], other: Callable[[], T]) -> T:
     return jax.lax.cond(condition, chosen, other)
 
 
-def switch(index: Index, branches: Sequence[Callable[..., T]], *operands: Tree) -> T:
-    if not isinstance(index, Tracer):
-        return branches[int(index)](*operands)
-    return jax.lax.switch(index, branches, *operands)
-
-
 def while_loop(goes_on: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
     while is_direct_call() or not is_traced(state):
         if not goes_on(state):

@@ -1,5 +1,6 @@
 """Choosing among given points, one at a time."""
 
+import functools
 from typing import Literal, overload
 
 import jax
@@ -29,6 +30,15 @@ from kedict_jax.runtime.tracing import is_traced
 from kedict_jax.runtime.types import Num
 from kedict_jax.special.order_statistics import mean_absolute_deviation
 
+_FOLDS = 16
+
+
+class _InverseRoot(IMQ):
+    """`IMQ` at its default exponent of ½, which needs no logarithm and no exponential."""
+
+    def of_squared_radius(self, q: Array) -> Array:
+        return jnp.sqrt(1 / (1 + q))  # XLA's reciprocal root takes twice as long
+
 
 def _check_count(m: int, points: Array, *, unique: bool) -> int:
     if (m := as_count(m, "m")) > len(points) and unique:
@@ -36,10 +46,19 @@ def _check_count(m: int, points: Array, *, unique: bool) -> int:
     return m
 
 
+def _least(values: Array) -> Array:
+    """The minimum. XLA reduces one entry at a time, so most are compared in a plain loop first."""
+    if len(values) <= LINEAR:
+        return jnp.min(values)
+    size = -(-len(values) // _FOLDS)
+    starts = [min(i * size, len(values) - size) for i in range(_FOLDS)]
+    return jnp.min(functools.reduce(jnp.minimum, (values[i : i + size] for i in starts)))
+
+
 def _argmin(values: Array) -> Array:
-    """The first index of the minimum. Two plain reductions vectorise, where `argmin` does not."""
+    """The first index of the minimum."""
     index = jnp.arange(len(values), dtype=jnp.int32)
-    return jnp.min(jnp.where(values == jnp.min(values), index, len(values) - 1))
+    return _least(jnp.where(values == _least(values), index, len(values) - 1))
 
 
 def _choose(
@@ -201,7 +220,7 @@ def _stein_thin(
     *,
     unique: bool,
 ) -> Array:
-    k, scored = with_scores(base or IMQ(), scores, points)
+    k, scored = with_scores(base or _InverseRoot(), scores, points)
     if base is None:
         weights = is_open.astype(points.dtype)
         spread = mean_absolute_deviation(as_point_set(points, "points"), weights)

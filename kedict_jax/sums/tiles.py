@@ -29,7 +29,7 @@ T = TypeVar("T")
 class _Tuning(NamedTuple):
     cpu_tile: int = 480  # it stays in the cache; rows of 512 would all fall in the same sets
     accelerator_tile: int = 4096  # few large launches
-    register: int = 8  # numbers in a vector register
+    register_bytes: int = 64  # what is left over of a row runs several times as slowly
     folds: int = 4  # column blocks that `_fold_columns` adds together
 
 
@@ -94,22 +94,23 @@ def _length(tree: Tree) -> int:
     return len(jax.tree.leaves(tree)[0])
 
 
-def _tile_size_for(n: int) -> int:
+def _register(dtype: np.dtype) -> int:
+    return _TUNING.register_bytes // dtype.itemsize
+
+
+def _tile_size_for(n: int, dtype: np.dtype) -> int:
     """A size near `tile_size` that fills whole registers and leaves little padding."""
-    limit, step = tile_size(), _TUNING.folds * _TUNING.register
+    limit, step = tile_size(), _TUNING.folds * _register(dtype)
     if n <= limit:
-        return min(n + -n % _TUNING.register, limit)
+        return min(n + -n % _register(dtype), limit)
     sizes = range(limit - limit % step, limit // 2, -step)
     # A tile's own overhead counts as one more step of padding.
     return min(sizes, key=lambda size: -(-n // size) * (size + step), default=limit)
 
 
-def _split(rows: T, *, zeros: bool = False) -> T:
-    return in_chunks(rows, _tile_size_for(_length(rows)), zeros=zeros)
-
-
 def _split_weighted(points: Weighted) -> Weighted:
-    return Weighted(_split(points.items), _split(points.weights, zeros=True))
+    size = _tile_size_for(len(points.weights), points.weights.dtype)
+    return Weighted(in_chunks(points.items, size), in_chunks(points.weights, size, zeros=True))
 
 
 def _shared_out(ring: Ring, points: Weighted) -> Weighted:
@@ -129,7 +130,7 @@ def _fold_columns(tile: Array) -> Array:
     """The same row sums in fewer columns. A CPU overlaps the work on the entries that are added."""
     if platform() != "cpu":
         return jnp.sum(tile, axis=1, keepdims=True)
-    parts = 1 if tile.shape[1] % (_TUNING.folds * _TUNING.register) else _TUNING.folds
+    parts = 1 if tile.shape[1] % (_TUNING.folds * _register(tile.dtype)) else _TUNING.folds
     return functools.reduce(jnp.add, jnp.split(tile, parts, axis=1))
 
 
@@ -184,7 +185,8 @@ def _local_row_sums(formulas: TileFormulas, shared: Tree, rows: Tree, columns: W
     strip = jax.checkpoint(
         lambda tile: _strip(formulas, shared, tile, tiles, _schedule(tiles, 0, symmetric=False))
     )
-    return joined(jax.lax.map(strip, _split(rows)), _length(rows))
+    strips = in_chunks(rows, _tile_size_for(_length(rows), columns.weights.dtype))
+    return joined(jax.lax.map(strip, strips), _length(rows))
 
 
 def row_sums(formulas: TileFormulas, shared: Tree, rows: Tree, columns: Weighted) -> Array:

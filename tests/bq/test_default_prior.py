@@ -44,8 +44,8 @@ def test_embeddings_match_quadrature(factor, length):
         np.array([length]),
     )
     for P, (single, double) in (
-        (M.Uniform(0.0, 1.0), cube_means(factor, x[:, None], lengths)),
-        (M.Gaussian(0.0, std=1.3), normal_means(factor, x[:, None], lengths, np.array(1.3))),
+        (M.Uniform(0.0, 1.0), cube_means(factor.shape, x[:, None], lengths)),
+        (M.Gaussian(0.0, std=1.3), normal_means(factor.shape, x[:, None], lengths, np.array(1.3))),
     ):
         assert_allclose(
             single, [oracle.kernel_mean(k, P, point) for point in x], rtol=1e-9, atol=1e-13
@@ -106,10 +106,10 @@ def test_a_gram_matrix_in_strips_matches_the_definition():
     def gram(logs):
         return definition(factor.kernel(np.exp(logs)), x[:, None], x[None])
 
-    assert_allclose(product_gram(factor, x, np.exp(logs)), gram(logs), rtol=1e-12)
+    assert_allclose(product_gram(factor.shape, x, np.exp(logs)), gram(logs), rtol=1e-12)
     ratios = (gram(logs + h) / gram(logs - h) for h in 1e-5 * np.eye(2))
     expected = [np.sum(weights * np.log(ratio)) / 2e-5 for ratio in ratios]
-    assert_allclose(lengthscale_slopes(factor, x, np.exp(logs), weights), expected, rtol=1e-6)
+    assert_allclose(lengthscale_slopes(factor.shape, x, np.exp(logs), weights), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("noise", [0.0, np.linspace(1e-4, 4e-4, 120), "fit"], ids=range(3))

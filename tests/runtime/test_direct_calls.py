@@ -156,3 +156,10 @@ def test_a_large_hessian_survives_the_fusion_of_its_sums():
 def test_a_large_program_with_an_arctangent_is_right():
     x = np.linspace(0.01, 0.99, 1000)
     np.testing.assert_allclose(jit(jnp.arctan, small=0)(x), np.arctan(x))
+
+
+def test_a_size_that_comes_very_often_keeps_its_values_and_type():
+    x = jnp.linspace(-1, 1, 10, dtype="float32")
+    first, *_, last = (kd.kernel_mean(RBF, NORMAL, x) for _ in range(600))
+    assert (jax.typeof(last), last.committed) == (jax.typeof(first), first.committed)
+    np.testing.assert_array_equal(last, first)

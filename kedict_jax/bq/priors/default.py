@@ -4,12 +4,12 @@ A prior's position holds the logarithms of its lengthscales over the measure's s
 logit of its growth, then any logarithm of a noise or an amplitude.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -20,6 +20,7 @@ from kedict_jax.bq.priors.product_kernels import (
     lengthscale_slopes,
     normal_means,
     product_gram,
+    shape_of,
 )
 from kedict_jax.bq.priors.views import ENOUGH_NODES, LOW_DIMENSION, View
 from kedict_jax.core.pytree import Pytree, rebuilt
@@ -39,12 +40,13 @@ from kedict_jax.optimize.search import Outcome, Settings, descend, lowest
 from kedict_jax.runtime.staging import (
     cond,
     detached,
+    fori_loop,
     magnitude,
     map_loop,
     namespace,
     row_of,
     select,
-    switch,
+    with_row,
 )
 from kedict_jax.runtime.types import Flag, Index, Num
 
@@ -85,8 +87,8 @@ class DefaultPrior(Pytree):
     has_nugget: Flag = np.True_  # if the noise is fitted
 
     def _with_factor(self, function: Callable[..., T], *arguments: Num) -> T:
-        branches = [functools.partial(function, factor) for factor in self.factors]
-        return switch(self.index, branches, self.view.points, self.lengthscales, *arguments)
+        shape = shape_of(self.factors, self.index, self.position.dtype)
+        return function(shape, self.view.points, self.lengthscales, *arguments)
 
     @property
     def _size(self) -> int:
@@ -161,6 +163,9 @@ class DefaultPrior(Pytree):
         return factored(gram, self.problem.data, self.problem.jitter)
 
     def moments(self) -> Moments:
+        return self.moments_with(self.covariance(self.gram()))
+
+    def moments_with(self, covariance: Factored) -> Moments:
         """For a standard view. Growth times a normal density is a wider normal density."""
         xp, dim = namespace(self.position, self.view.points), self.view.points.shape[1]
 
@@ -174,7 +179,7 @@ class DefaultPrior(Pytree):
             self.view.is_normal, under_normal, lambda: self._with_factor(cube_means)
         )
         cross = self.problem.data.masked(single[:, None])
-        return Moments(self.covariance(self.gram()), cross, double.reshape(1, 1))
+        return Moments(covariance, cross, double.reshape(1, 1))
 
     def _log_prior(self) -> tuple[Num, Num]:
         """The negative log density of the position, and its gradient."""
@@ -187,20 +192,21 @@ class DefaultPrior(Pytree):
         of_lengths = centre / (BELIEFS.log_length_std * size) + (size + 1) * deviations / scatter
         return value, xp.concatenate([of_lengths, growth / _TUNING.growth_std])
 
-    def _rating(self, covariance: Factored) -> tuple[Num, Num]:
+    def rating(self, covariance: Factored) -> tuple[Num, Num]:
+        """The loss, and the amplitudes that it is taken at."""
         evidence = restricted_likelihood(covariance, self.problem.data)
         amplitudes = evidence.amplitudes_given(self.amplitude)
         return evidence.loss(amplitudes) + self._log_prior()[0], amplitudes
 
     def loss(self) -> Num:
         """The negative log posterior of the position, by the restricted likelihood."""
-        return self._rating(self.covariance(self.gram()))[0]
+        return self.rating(self.covariance(self.gram()))[0]
 
     def evaluate(self, position: Num) -> Point:
         """The loss at a position, with its gradient in closed form."""
         prior, xp = self.at(position), namespace(position, self.position)
         covariance = prior.covariance(gram := prior.gram())
-        loss, amplitudes = prior._rating(covariance)
+        loss, amplitudes = prior.rating(covariance)
         slope = restricted_slope(covariance, self.problem.data, amplitudes)
         diagonal = (1 + covariance.jitter) * slope.diagonal()
         weights = slope * gram
@@ -224,24 +230,24 @@ class Fitted(NamedTuple):
     score: Num
 
 
-def _fit(prior: DefaultPrior, stretches: tuple[float, ...], standard: bool) -> Fitted:
-    """Search from the best of a few stretches of the prior's lengthscales."""
-    prior, loss, _ = fit_hyperparameters(prior, Plan(stretches, _TUNING.search))
+def _rated(prior: DefaultPrior, standard: bool) -> Fitted:
+    """By its held-out error where that can be told, and otherwise by its loss.
+
+    The evidence would reward a smooth kernel for all the places where f is smooth. The error of
+    the integral comes from the others.
+    """
     data = prior.problem.data
+    if not (standard and prior.problem.may_be_exact and len(data.used) >= ENOUGH_NODES):
+        return Fitted(prior.position, loss := prior.loss(), loss)
+    covariance = prior.covariance(prior.gram())
+    loss = prior.rating(covariance)[0]
 
     def held_out_error() -> Num:
-        """The evidence would reward a smooth kernel for all the places where f is smooth.
-
-        The error of the integral comes from the others.
-        """
-        moments = prior.moments()
-        weights = quadrature_rule(moments, data).weights
-        changes = leave_each_out(moments.covariance, data).changes(weights)
+        weights = quadrature_rule(prior.moments_with(covariance), data).weights
+        changes = leave_each_out(covariance, data).changes(weights)
         floor = float(np.finfo(changes.dtype).eps) ** 4
         return namespace(loss).log((changes**2).sum(axis=0) + floor).sum()
 
-    if not (standard and prior.problem.may_be_exact and len(data.used) >= ENOUGH_NODES):
-        return Fitted(prior.position, loss, loss)
     return Fitted(prior.position, loss, cond(prior.has_nugget, lambda: loss, held_out_error))
 
 
@@ -279,32 +285,51 @@ class Candidates(NamedTuple):
         return xp.where(is_noisy == nuggets, fits.score, np.inf)
 
 
+def candidate_prior(
+    factors: tuple[Factor, ...], view: View, problem: Standardised, number: Index, position: Num
+) -> DefaultPrior:
+    index, has_nugget = row_of(Candidates.of(factors, problem), number)
+    return DefaultPrior(factors, index, view, problem.using(view.used), position, has_nugget)
+
+
 def fit_priors(
     factors: tuple[Factor, ...], views: View, problem: Standardised, standard: bool
 ) -> tuple[Num, Fitted]:
-    """The best of the stacked `views` for the first candidate, and every candidate's fit there."""
-    xp, candidates = namespace(views.points), Candidates.of(factors, problem)
+    """The best of the stacked `views` for the first candidate, and every candidate's fit there.
 
-    def first_in(view: View) -> DefaultPrior:
-        position, has_nugget = _first_position(view, problem), candidates.has_nugget[0]
-        used = problem.using(view.used)
-        return DefaultPrior(factors[:1], np.int32(0), view, used, position, has_nugget)
+    The fits are first those in each view, and then those of the other candidates. They share one
+    loop, so that under `jit` the search compiles once.
+    """
+    nuggets, count = Candidates.of(factors, problem).has_nugget, len(views.points)
+    origin = _first_position(row_of(views, 0), problem)
 
-    firsts = map_loop(lambda view: _fit(first_in(view), BELIEFS.stretches, standard), views)
-    place = lowest(firsts.score)
-    first, start = row_of(firsts, place), rebuilt(first_in(row_of(views, place)), factors=factors)
+    def start_in(view: View) -> Num:
+        prior = candidate_prior(factors, view, problem, np.int32(0), origin)
+        return fit_hyperparameters(prior, Plan(BELIEFS.stretches)).prior.position
 
-    def fit_candidate(candidate: Candidates) -> Fitted:
+    def fit_next(i: Index, fits: Fitted) -> Fitted:
+        place = select(i < count, i, lowest(fits.score[:count]).astype(np.int32))
+        number = select(i < count, 0 * i, i - np.int32(count - 1))
         # Without a nugget noise shortens the lengthscales, which is no start for a prior with one.
-        is_like_first = candidate.has_nugget == start.has_nugget
-        position = select(is_like_first, first.position, start.position)
-        prior = rebuilt(
-            start, index=candidate.indices, has_nugget=candidate.has_nugget, position=position
-        )
-        return cond(
-            is_like_first & (candidate.indices == 0),
-            lambda: first,
-            lambda: _fit(prior, _TUNING.near_stretches, standard),
-        )
+        start = select(row_of(nuggets == nuggets[0], number), row_of(fits.position, place), origin)
+        prior = candidate_prior(factors, row_of(views, place), problem, number, start)
+        prior = fit_hyperparameters(prior, Plan(_TUNING.near_stretches, _TUNING.search)).prior
+        return jax.tree.map(lambda rows, new: with_row(rows, i, new), fits, _rated(prior, standard))
 
-    return place, map_loop(fit_candidate, Candidates(*map(xp.asarray, candidates)))
+    starts, total = map_loop(start_in, views), count + len(nuggets) - 1
+    positions = row_of(starts, np.minimum(np.arange(total), count - 1))
+    blank = Fitted(positions, *np.zeros((2, total), positions.dtype))
+    fits = fori_loop(total, fit_next, blank)
+    place = lowest(fits.score[:count])
+    rows = namespace(place).append(place, np.arange(count, total, dtype=place.dtype))
+    return place, row_of(fits, rows)
+
+
+def rate_priors(
+    factors: tuple[Factor, ...], view: View, problem: Standardised, standard: bool, positions: Num
+) -> Fitted:
+    """Every candidate at its position, with no search."""
+    return map_loop(
+        lambda each: _rated(candidate_prior(factors, view, problem, *each), standard),
+        (np.arange(len(positions), dtype=np.int32), positions),
+    )

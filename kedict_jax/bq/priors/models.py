@@ -8,7 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kedict_jax.bq.node_groups import node_groups
-from kedict_jax.bq.priors.default import Candidates, DefaultPrior, fit_priors
+from kedict_jax.bq.priors.default import (
+    Candidates,
+    DefaultPrior,
+    candidate_prior,
+    fit_priors,
+    rate_priors,
+)
 from kedict_jax.bq.priors.views import View, Views, views_of
 from kedict_jax.core.pytree import rebuilt
 from kedict_jax.gp.conditioning import Moments, prior_moments
@@ -43,8 +49,12 @@ from kedict_jax.runtime.types import Num, Scalar
 class Choice:
     """How much work goes into choosing a prior."""
 
-    # Choosing a default prior takes a hundred factorisations, so it sees no more rows than this.
+    # Fitting all default priors takes a hundred factorisations, so it sees no more rows than this.
+    rows_for_all: int = 256
+    # On up to this many they are compared, and the best is fitted further. Its loss is in nats,
+    # and chance alone moves that by about one.
     most_rows: int = 1024
+    last_search: Settings = Settings(max_steps=20, tol=0.01, least_gain=1.0)
     # More rows resolve more, so the lengthscales chosen on some are adjusted on all.
     stretches_on_all_rows: tuple[float, ...] = (0.5, 1.0, 2.0)
     # For a given kernel, in nats. It is the only candidate, so its search can afford to be finer.
@@ -71,6 +81,7 @@ class Model(NamedTuple):
 
 _factored = dense(factored)
 _fit_priors = dense(fit_priors)
+_rate_priors = dense(rate_priors)
 _refit = dense(fit_hyperparameters)
 _moments = dense(DefaultPrior.moments)
 
@@ -155,9 +166,15 @@ def _searched(each: View, problem: Standardised, most: int) -> tuple[View, Stand
 
 def _best_prior(views: Views, problem: Standardised, choice: Choice) -> tuple[Num, DefaultPrior]:
     """The place of the best view, and the best prior in it."""
-    each = stacked(views.each)
-    searched = _searched(*detached((each, problem)), choice.most_rows)
-    place, fits = _fit_priors(views.factors, *searched, views.standard)
+    each, rows = stacked(views.each), len(problem.data)
+    few, many = (
+        _searched(*detached((each, problem)), most)
+        for most in (min(choice.rows_for_all, choice.most_rows), choice.most_rows)
+    )
+    place, fits = _fit_priors(views.factors, *few, views.standard)
+    compared, has_more = (row_of(many[0], place), many[1]), len(many[1].data) > len(few[1].data)
+    if has_more:
+        fits = _rate_priors(views.factors, *compared, views.standard, fits.position)
     candidates = Candidates.of(views.factors, problem)
     ranking, factors = candidates.ranking(fits), [views.factors[i] for i in candidates.indices]
     if is_traced(fits):
@@ -165,11 +182,12 @@ def _best_prior(views: Views, problem: Standardised, choice: Choice) -> tuple[Nu
         best = lowest(namespace(ranking).where(usable, ranking, np.inf))
     else:  # asking may cost a trace, so ask of the best first
         best = next(i for i in np.argsort(ranking) if views.is_usable(factors[i]))
-    view = row_of(each, place)
-    (index, has_nugget), position = row_of((candidates, fits.position), best)
-    used = problem.using(view.used)
-    prior = DefaultPrior(views.factors, index, view, used, position, has_nugget)
-    stretches = choice.stretches_on_all_rows if len(problem.data) > choice.most_rows else ()
+    position = row_of(fits.position, best)
+    if has_more:
+        prior = candidate_prior(views.factors, *compared, best, position)
+        position = _refit(prior, Plan(search=choice.last_search)).prior.position
+    prior = candidate_prior(views.factors, row_of(each, place), problem, best, position)
+    stretches = choice.stretches_on_all_rows if rows > choice.most_rows else ()
     fitted = _refit(detached(prior), Plan(stretches, None, BELIEFS.jitter_shares)).prior
     return place, prior.at(fitted.position).with_jitter(fitted.jitter)
 

@@ -7,23 +7,27 @@ dictionary would compile each. These functions run on the host as well, where th
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import zip_longest
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from numpy.polynomial import polynomial
+from numpy.polynomial import Polynomial
 
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.radial import IMQ, ExpQuad, Matern
 from kedict_jax.kernels.tensor import Separable
-from kedict_jax.runtime.staging import magnitude, namespace
-from kedict_jax.runtime.types import Num
+from kedict_jax.runtime.staging import magnitude, namespace, row_of
+from kedict_jax.runtime.tracing import is_traced
+from kedict_jax.runtime.types import Index, Num, Scalar, Tree
 from kedict_jax.special.gauss_rules import legendre_rule
 
 _FURTHEST_EXPONENT = 50  # beyond it a factor is far below rounding, and underflow is slow
 # Of the arrays that are held for several coordinates at once, by whether NumPy holds them.
 _BLOCK_ENTRIES = {True: 2**14, False: 2**18}
-_STRIP_ENTRIES = 2**13
+_STRIP_ENTRIES = 2**14
 
 # Panels in lengthscales and in standard deviations, on which a Gauss rule is exact to rounding.
 _PANEL_NODES = 12
@@ -31,12 +35,56 @@ _KERNEL_EDGES = np.array([0, 0.5, 1, 2, 3, 4.5, 6.5, 10, 16, 26, 45, 100, 250, 1
 _NORMAL_EDGES = np.arange(1.5, 19, 1.5)  # to nine beyond the furthest normal score
 
 
-class Factor(NamedTuple):
-    """A kernel for given lengthscales, its φ(r), and the slope of log φ in log ℓ."""
+Coefficients = tuple[Scalar, ...]  # of a polynomial, lowest power first
+
+
+class Shape(NamedTuple):
+    """φ(r) = p(r) exp(−e(r)) / q(r) up to `reach`, and the slope s / pq of log φ in log ℓ.
+
+    All factors have this form, so a traced choice among them is one of numbers and not of code.
+    """
+
+    p: Coefficients
+    e: Coefficients
+    q: Coefficients
+    s: Coefficients
+    reach: Scalar
+
+    @classmethod
+    def of(cls, p: Polynomial, e: Polynomial, q: Polynomial, reach: float) -> "Shape":
+        s = _R * ((e.deriv() * p - p.deriv()) * q + p * q.deriv())
+        p_, e_, q_, s_ = (tuple(map(float, part.trim().coef.real)) for part in (p, e, q, s))
+        return cls(p_, e_, q_, s_, reach)
+
+    def value(self, r: Num) -> Num:
+        xp = namespace(r, self.reach)
+        r = xp.minimum(r, self.reach)
+        return _at(self.p, r) / _at(self.q, r) * xp.exp(_at(tuple(-c for c in self.e), r))
+
+    def log_slope(self, r: Num) -> Num:
+        r = namespace(r, self.reach).minimum(r, self.reach)
+        return _at(self.s, r) / (_at(self.p, r) * _at(self.q, r))
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Factor:
+    """A kernel for given lengthscales, and its shape."""
 
     kernel: Callable[[Num], Kernel]
-    value: Callable[[Num], Num]
-    log_slope: Callable[[Num], Num]
+    shape: Shape
+
+
+def shape_of(factors: tuple[Factor, ...], index: Index, dtype: np.dtype) -> Shape:
+    if not is_traced(index):
+        return factors[int(index)].shape
+
+    def chosen(options: Iterable[Scalar]) -> Num:
+        return row_of(np.array(options, dtype), index)
+
+    *parts, reaches = zip(*(factor.shape for factor in factors), strict=True)
+    p, e, q, s = (tuple(map(chosen, zip_longest(*part, fillvalue=0.0))) for part in parts)
+    return Shape(p, e, q, s, chosen(reaches))
 
 
 def _exp_neg(t: Num) -> Num:
@@ -44,34 +92,28 @@ def _exp_neg(t: Num) -> Num:
     return xp.exp(-xp.minimum(t, _FURTHEST_EXPONENT))
 
 
-def _polynomial(coefficients: np.ndarray, u: Num) -> Num:
-    return functools.reduce(lambda total, c: total * u + c, coefficients[::-1].tolist())
+def _at(coefficients: Coefficients, r: Num) -> Tree:
+    """By Horner's rule. On the host each step is a pass through memory, so zeros take none."""
+    *lower, total = coefficients
+    for c in reversed(lower):
+        total = total * r if isinstance(c, float) and not c else total * r + c
+    return total
 
 
 def _matern(nu: float) -> Factor:
-    """φ = p(u) exp(−u) in u = √(2ν) r, so the slope is u (p − p′) / p."""
     degree, rate = int(nu), math.sqrt(2 * nu)
-    p = np.array(
-        [math.comb(degree, j) * 2**j / math.perm(2 * degree, j) for j in range(degree + 1)]
-    )
-    fall = polynomial.polymulx(polynomial.polysub(p, polynomial.polyder(p)))
-
-    def value(r: Num) -> Num:
-        u = namespace(r).minimum(rate * r, _FURTHEST_EXPONENT)
-        return _polynomial(p, u) * namespace(r).exp(-u)
-
-    def log_slope(r: Num) -> Num:
-        u = namespace(r).minimum(rate * r, _FURTHEST_EXPONENT)
-        return _polynomial(fall, u) / _polynomial(p, u)
-
-    return Factor(lambda lengthscale: Separable(Matern(nu, lengthscale)), value, log_slope)
+    p = [
+        math.comb(degree, j) * (2 * rate) ** j / math.perm(2 * degree, j) for j in range(degree + 1)
+    ]
+    shape = Shape.of(Polynomial(p), rate * _R, _ONE, _FURTHEST_EXPONENT / rate)
+    return Factor(lambda lengthscale: Separable(Matern(nu, lengthscale)), shape)
 
 
-EXP_QUAD = Factor(ExpQuad, lambda r: _exp_neg(r * r / 2), lambda r: r * r)
+_ONE, _R = Polynomial([1]), Polynomial([0, 1])
+EXP_QUAD = Factor(ExpQuad, Shape.of(_ONE, _R**2 / 2, _ONE, math.sqrt(2 * _FURTHEST_EXPONENT)))
 CAUCHY = Factor(
     lambda lengthscale: Separable(IMQ(lengthscale, np.ones((), lengthscale.dtype))),
-    lambda r: 1 / (1 + r * r),
-    lambda r: 2 - 2 / (1 + r * r),
+    Shape.of(_ONE, 0 * _ONE, 1 + _R**2, math.exp(_FURTHEST_EXPONENT / 2)),
 )
 # The first is of middling smoothness, and its fit is the start for the others.
 FACTORS = (*map(_matern, (2.5, 0.5, 1.5, 4.5)), EXP_QUAD, CAUCHY)
@@ -98,9 +140,10 @@ def _distances(x: Num, lengthscale: Num, rows: slice) -> Iterator[Num]:
         yield magnitude(columns[:, rows, None] - columns[:, None]) * (1 / lengths[:, None])
 
 
-def product_gram(factor: Factor, x: Num, lengthscale: Num) -> Num:
+def product_gram(shape: Shape, x: Num, lengthscale: Num) -> Num:
     def strip(rows: slice) -> Num:
-        parts = (factor.value(r).prod(axis=0) for r in _distances(x, lengthscale, rows))
+        blocks = map(shape.value, _distances(x, lengthscale, rows))
+        parts = (block.prod(axis=0) if len(block) > 1 else block[0] for block in blocks)
         return functools.reduce(operator.mul, parts)
 
     if len(strips := _strips(x, lengthscale)) == 1:
@@ -112,7 +155,7 @@ def product_gram(factor: Factor, x: Num, lengthscale: Num) -> Num:
     return gram
 
 
-def lengthscale_slopes(factor: Factor, x: Num, lengthscale: Num, weights: Num) -> Num:
+def lengthscale_slopes(shape: Shape, x: Num, lengthscale: Num, weights: Num) -> Num:
     """Σ_ij weights_ij ∂ log K_ij / ∂ log ℓ for symmetric weights, for each lengthscale."""
     xp = namespace(x, lengthscale, weights)
     slopes: Num = np.zeros((), weights.dtype)
@@ -120,7 +163,7 @@ def lengthscale_slopes(factor: Factor, x: Num, lengthscale: Num, weights: Num) -
         copies = np.where(np.arange(rows.stop) < rows.start, 2, 1).astype(weights.dtype)
         part = (weights[rows, : rows.stop] * copies[None])[None]
         sums = [
-            (factor.log_slope(r) * part).sum(axis=(1, 2)) for r in _distances(x, lengthscale, rows)
+            (shape.log_slope(r) * part).sum(axis=(1, 2)) for r in _distances(x, lengthscale, rows)
         ]
         slopes = slopes + xp.concatenate(sums)
     return slopes if len(lengthscale) > 1 else xp.sum(slopes, keepdims=True)
@@ -135,7 +178,7 @@ def _panels(edges: Num) -> tuple[Num, Num]:
     return (edges[..., :-1, None] + widths * nodes).reshape(flat), (widths * weights).reshape(flat)
 
 
-def cube_means(factor: Factor, x: Num, lengthscale: Num) -> tuple[Num, Num]:
+def cube_means(shape: Shape, x: Num, lengthscale: Num) -> tuple[Num, Num]:
     """K_P at x and K_PP, for P uniform on the unit cube."""
     xp, steps = namespace(x, lengthscale), _KERNEL_EDGES.astype(x.dtype)
 
@@ -143,17 +186,17 @@ def cube_means(factor: Factor, x: Num, lengthscale: Num) -> tuple[Num, Num]:
         """∫₀^end φ(r / ℓ) dr, which is odd in `end`."""
         reach = xp.where(end < 0, -end, end) / lengths
         r, weights = _panels(xp.minimum(steps[None, None], reach[..., None]))
-        return xp.where(end < 0, -lengths, lengths) * (weights * factor.value(r)).sum(axis=-1)
+        return xp.where(end < 0, -lengths, lengths) * (weights * shape.value(r)).sum(axis=-1)
 
     single = double = xp.ones((), x.dtype)
     for columns, lengths in _blocks(x, lengthscale):
         single = single * (up_to(columns, lengths) + up_to(1 - columns, lengths)).prod(axis=0)
         r, weights = _panels(xp.minimum(steps[None] * lengths, 1))
-        double = double * (2 * weights * (1 - r) * factor.value(r / lengths)).sum(axis=1).prod()
+        double = double * (2 * weights * (1 - r) * shape.value(r / lengths)).sum(axis=1).prod()
     return single, double
 
 
-def normal_means(factor: Factor, x: Num, lengthscale: Num, std: Num) -> tuple[Num, Num]:
+def normal_means(shape: Shape, x: Num, lengthscale: Num, std: Num) -> tuple[Num, Num]:
     """K_P at x and K_PP, for P = N(0, std² I). They are integrals over the distance r from x."""
     xp, steps = namespace(x, lengthscale, std), _KERNEL_EDGES.astype(x.dtype)
 
@@ -162,7 +205,7 @@ def normal_means(factor: Factor, x: Num, lengthscale: Num, std: Num) -> tuple[Nu
         of_density = np.tile(_NORMAL_EDGES.astype(x.dtype), (len(z), 1))
         of_kernel = xp.minimum(steps[None] * lengths, of_density[:, -1:])
         r, weights = _panels(xp.sort(xp.hstack([of_kernel, of_density]), axis=1))
-        weights = weights * factor.value(r / lengths) / math.sqrt(2 * math.pi)
+        weights = weights * shape.value(r / lengths) / math.sqrt(2 * math.pi)
         z, r = z[:, :, None], r[:, None]
         density = _exp_neg((z + r) ** 2 / 2) + _exp_neg((z - r) ** 2 / 2)
         return (weights[:, None] * density).sum(axis=-1)
