@@ -51,10 +51,8 @@ class Choice:
 
     # Fitting all default priors takes a hundred factorisations, so it sees no more rows than this.
     rows_for_all: int = 256
-    # On up to this many they are compared, and the best is fitted further. Its loss is in nats,
-    # and chance alone moves that by about one.
+    # On up to this many the fitted priors are compared, at one factorisation each.
     most_rows: int = 1024
-    last_search: Settings = Settings(max_steps=20, tol=0.01, least_gain=1.0)
     # More rows resolve more, so the lengthscales chosen on some are adjusted on all.
     stretches_on_all_rows: tuple[float, ...] = (0.5, 1.0, 2.0)
     # For a given kernel, in nats. It is the only candidate, so its search can afford to be finer.
@@ -172,8 +170,8 @@ def _best_prior(views: Views, problem: Standardised, choice: Choice) -> tuple[Nu
         for most in (min(choice.rows_for_all, choice.most_rows), choice.most_rows)
     )
     place, fits = _fit_priors(views.factors, *few, views.standard)
-    compared, has_more = (row_of(many[0], place), many[1]), len(many[1].data) > len(few[1].data)
-    if has_more:
+    if len(many[1].data) > len(few[1].data):
+        compared = row_of(many[0], place), many[1]
         fits = _rate_priors(views.factors, *compared, views.standard, fits.position)
     candidates = Candidates.of(views.factors, problem)
     ranking, factors = candidates.ranking(fits), [views.factors[i] for i in candidates.indices]
@@ -183,9 +181,6 @@ def _best_prior(views: Views, problem: Standardised, choice: Choice) -> tuple[Nu
     else:  # asking may cost a trace, so ask of the best first
         best = next(i for i in np.argsort(ranking) if views.is_usable(factors[i]))
     position = row_of(fits.position, best)
-    if has_more:
-        prior = candidate_prior(views.factors, *compared, best, position)
-        position = _refit(prior, Plan(search=choice.last_search)).prior.position
     prior = candidate_prior(views.factors, row_of(each, place), problem, best, position)
     stretches = choice.stretches_on_all_rows if rows > choice.most_rows else ()
     fitted = _refit(detached(prior), Plan(stretches, None, BELIEFS.jitter_shares)).prior
