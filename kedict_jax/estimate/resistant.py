@@ -23,10 +23,11 @@ class Resistance:
     screening_rows: int = 500  # with `screening_steps`, enough to tell the hopeless candidates
     screening_steps: int = 2
     finalists: int = 5  # only these see all rows
-    final_steps: int = 20  # a search follows, so the fit need not settle
+    final_steps: int = 20
     median_steps: int = 30  # least absolute deviations converge more slowly
     median_floor: float = 0.1  # of the median residual: smaller ones get no more weight
     rough_scale_steps: int = 4  # enough for weights
+    settled: float = 1e-3  # in scales: a search follows, so a shorter step is the last
     scale_steps: int = 12  # enough to rank the candidates
 
 
@@ -66,7 +67,8 @@ def reweighted(
     steps: int,
     *,
     ridge: float = 0,
-    longest: float | None = None,
+    longest: float = np.inf,
+    settled: float = 1e-8,
 ) -> np.ndarray:
     """Reweighted least squares from one `start`, or from a stack of them.
 
@@ -76,18 +78,25 @@ def reweighted(
         working: Maps the fitted values to the next step's residuals and weights.
         steps: The most steps.
         ridge: The strength of a pull towards the start.
-        longest: The most by which a step moves all but the 5% most remote fitted values. With
-            it, a negligible step is the last.
+        longest: The most by which a step moves all but the 5% most remote fitted values.
+        settled: A step that moves no fitted value by more is the last.
     """
-    fit = start
+    fit, columns = start, np.ascontiguousarray(matrix.T)
     for _ in range(steps):
-        residuals, weights = working(fit @ matrix.T)
-        step = np.asarray(least_squares(matrix, residuals, weights, ridge, start - fit))
-        length = np.quantile(abs(step @ matrix.T), 0.95) / longest if longest else 1.0
-        fit = fit + step / max(length, 1)
-        if length < 1e-8:
+        step = np.asarray(least_squares(columns.T, *working(fit @ columns), ridge, start - fit))
+        moves = abs(step @ columns)
+        if (length := moves.max()) > longest:
+            step /= max(_quantile(moves, 0.95) / longest, 1)
+        fit = fit + step
+        if length <= settled:
             break
     return fit
+
+
+def _quantile(values: np.ndarray, level: float) -> np.ndarray:
+    """The nearest value along the last axis, several times sooner than by `np.quantile`."""
+    rank = round(level * (values.shape[-1] - 1))
+    return np.partition(values, rank)[..., rank]
 
 
 @dense
@@ -125,7 +134,9 @@ def resistant_fit(matrix: np.ndarray, y: np.ndarray, least: float) -> tuple[np.n
     def working(fitted: np.ndarray) -> Working:
         return Working(y - fitted, biweights(y - fitted, RESISTANCE.efficient_reach * scales[0]))
 
-    return reweighted(matrix, fits[0], working, RESISTANCE.final_steps), float(scales[0])
+    settled = RESISTANCE.settled * scales[0]
+    fit = reweighted(matrix, fits[0], working, RESISTANCE.final_steps, settled=settled)
+    return fit, float(scales[0])
 
 
 def biweights(residuals: np.ndarray, reach: np.ndarray | float) -> np.ndarray:
@@ -135,16 +146,19 @@ def biweights(residuals: np.ndarray, reach: np.ndarray | float) -> np.ndarray:
 
 def _closeness(residuals: np.ndarray, reach: np.ndarray | float) -> np.ndarray:
     """The biweight's loss is 1 less the cube of this."""
-    return 1 - np.minimum(abs(residuals) / np.asarray(reach)[..., None], 1) ** 2
+    shares = residuals * (1 / np.asarray(reach)[..., None])
+    np.square(shares.clip(-1, 1, out=shares), out=shares)
+    return np.subtract(1, shares, out=shares)
 
 
-def _scale(residuals: np.ndarray, free: int, least: float, steps: int) -> np.ndarray:
-    """The scale at which the mean loss is half the share of the rows that are not `free`."""
-    scale = np.maximum(np.quantile(abs(residuals), 0.5 + free / residuals.shape[-1] / 2, -1), least)
+def _rescaled(
+    residuals: np.ndarray, scale: np.ndarray, free: int, least: float, steps: int
+) -> np.ndarray:
+    """Towards the scale at which the mean loss is half the share of the rows not `free`."""
     for _ in range(steps):
-        near = _closeness(residuals, RESISTANCE.resistant_reach * scale)
-        loss = (1 - near * near * near).sum(axis=-1)
-        scale = np.maximum(scale * np.sqrt(2 * loss / (residuals.shape[-1] - free)), least)
+        near, count = _closeness(residuals, RESISTANCE.resistant_reach * scale), residuals.shape[-1]
+        loss = np.maximum(count - np.vecdot(near * near, near), 0)
+        scale = np.maximum(scale * np.sqrt(2 * loss / (count - free)), least)
     return scale
 
 
@@ -152,14 +166,17 @@ def _descend(
     matrix: np.ndarray, y: np.ndarray, fits: np.ndarray, least: float, steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Steps from each of `fits`. The results come in the order of their scales."""
+    (count, free), residuals = matrix.shape, y - fits @ matrix.T
+    scales = np.maximum(_quantile(abs(residuals), 0.5 + free / count / 2), least)
+    scales = _rescaled(residuals, scales, free, least, RESISTANCE.rough_scale_steps)
 
     def working(fitted: np.ndarray) -> Working:
-        residuals = y - fitted
-        scale = _scale(residuals, matrix.shape[1], least, RESISTANCE.rough_scale_steps)
-        return Working(residuals, biweights(residuals, RESISTANCE.resistant_reach * scale))
+        """The scales follow the fits, by one step for each of theirs."""
+        scales[:] = _rescaled(residuals := y - fitted, scales, free, least, 1)
+        return Working(residuals, biweights(residuals, RESISTANCE.resistant_reach * scales))
 
     fits = reweighted(matrix, fits, working, steps)
-    scales = _scale(y - fits @ matrix.T, matrix.shape[1], least, RESISTANCE.scale_steps)
+    scales = _rescaled(y - fits @ matrix.T, scales, free, least, RESISTANCE.scale_steps)
     order = np.argsort(scales, kind="stable")
     return fits[order], scales[order]
 
@@ -170,7 +187,7 @@ def _median_fit(matrix: np.ndarray, y: np.ndarray, least: float) -> np.ndarray:
 
     def working(fitted: np.ndarray) -> Working:
         sizes = abs(y - fitted)
-        floor = max(RESISTANCE.median_floor * np.median(sizes), least)
+        floor = max(RESISTANCE.median_floor * _quantile(sizes, 0.5), least)
         return Working(y - fitted, trust * floor / np.maximum(sizes, floor))
 
     return reweighted(matrix, np.zeros(matrix.shape[1]), working, RESISTANCE.median_steps)

@@ -14,6 +14,9 @@ from statsmodels.othermod.betareg import BetaModel
 
 from kedict_jax import estimate
 from kedict_jax.estimate.generalized import laws
+from kedict_jax.estimate.generalized.families import FAMILIES
+from kedict_jax.estimate.generalized.repulsion import repulsion
+from kedict_jax.kernels import ExpQuad
 from kedict_jax.runtime.releases import enable_x64
 
 pytestmark = pytest.mark.xdist_group("glm")
@@ -158,16 +161,16 @@ def bump(points, centre):
 @pytest.mark.parametrize("mean", [1e-3, 3.3, 17.5, 70.2, 1e4, 1e7])
 @pytest.mark.parametrize("trials", [None, 1.2, 50])
 def test_the_lattice_equals_the_sum_over_all_counts(mean, trials):
-    anchor, model = round(mean), {"coefficients": jnp.array([1 / (1 + mean) ** 0.5])}
-    tilt = float(np.exp(model["coefficients"][0]))
+    anchor, model = round(mean), laws.Model(jnp.array(1 / (1 + mean) ** 0.5))
+    tilt = float(np.exp(model.move))
     k = np.arange(max(anchor - 50_000, 0), anchor + 50_000)
     if trials is None:
-        P = jax.jit(laws.poisson)(model, jnp.array([mean, anchor, mean - anchor, 1]))
+        P = jax.jit(laws.poisson)(model, jnp.array([mean, anchor, mean - anchor]))
         mass, root = stats.poisson.pmf(k, mean * tilt), lambda k: 2 * np.sqrt(k + 3 / 8)
     else:
         n = int(np.ceil(trials * mean))
         P = jax.jit(laws.binomial)(
-            model, jnp.array([mean, anchor, mean - anchor, n - mean, n - anchor, 1])
+            model, jnp.array([mean, anchor, mean - anchor, n - mean, n - anchor])
         )
         k = k[k <= n]
         mass = stats.binom.pmf(k, n, mean * tilt / (n - mean + mean * tilt))
@@ -181,7 +184,7 @@ def test_the_lattice_equals_the_sum_over_all_counts(mean, trials):
 
 @pytest.mark.parametrize("shape", [0.1, 1, 7, 1e4])
 def test_the_gamma_rule_equals_the_integral(shape):
-    model = {"coefficients": jnp.zeros(1), "log_dispersion": jnp.log(shape)}
+    model = laws.Model(jnp.zeros(()), jnp.log(shape))
     P, law = jax.jit(laws.gamma)(model, jnp.ones(1)), stats.loggamma(shape, -np.log(shape))
     spread = (law.ppf(0.75) - law.ppf(0.25)) / 1.349
     ends = law.ppf([1e-14, 1e-4, 0.5, 1 - 1e-14])
@@ -189,6 +192,45 @@ def test_the_gamma_rule_equals_the_integral(shape):
         lambda t: law.pdf(t) * bump(t / spread, -1), ends[0], ends[-1], points=ends[1:3]
     )[0]
     assert np.dot(P.weights, bump(P.points / spread, -1)) == pytest.approx(exact, abs=1e-8)
+
+
+def interpolated(family, length, model, rows):
+    kind = FAMILIES[family]
+    return jax.jit(lambda m: repulsion(ExpQuad(length), kind.law, kind.shapes, m, rows))(model)
+
+
+def pair_sum(points, mass):
+    return mass @ bump(points[:, None], points[None]) @ mass / mass.sum() ** 2
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_the_interpolant_equals_the_sum_over_all_pairs_of_counts(family):
+    trials = np.repeat([1, 2, 7, 15, 16, 17, 22, 60, 400, 20_000], 5)
+    mean = trials * np.tile([1e-6, 0.003, 0.1, 0.45, 0.9], 10)
+    rows, tilt, exact = jax.vmap(laws.count_row)(mean, 1.0 * trials), np.exp(0.01), []
+    for n, m in zip(trials, mean, strict=True):
+        k = np.arange(max(round(m - 12 * m**0.5), 0), m + 12 * m**0.5 + 20)
+        if family == "poisson":
+            exact.append(pair_sum(2 * np.sqrt(k + 3 / 8), stats.poisson.pmf(k, m * tilt)))
+        else:
+            k = k[k <= n]
+            angles = 2 * np.sqrt(n + 0.5) * np.arcsin(np.sqrt((k + 3 / 8) / (n + 3 / 4)))
+            exact.append(pair_sum(angles, stats.binom.pmf(k, n, m * tilt / (n - m + m * tilt))))
+    found = interpolated(family, 1.5, laws.Model(np.full(50, 0.01)), rows)
+    np.testing.assert_allclose(found, exact, atol=1e-8, rtol=0)
+
+
+@pytest.mark.parametrize("precision", [2, 30, 1e4])
+def test_the_interpolant_equals_the_integral_over_pairs_of_proportions(precision):
+    logits, s, exact = np.array([-3.0, -1, 0, 0.4, 2]), np.linspace(-7, 7, 2000), []
+    for logit in logits:
+        z, mean = logit + np.sinh(s) / precision**0.5, special.expit(logit)
+        logs = precision * (mean * special.log_expit(z) + (1 - mean) * special.log_expit(-z))
+        angles = 2 * np.arcsin(special.expit(z) ** 0.5) * precision**0.5
+        exact.append(pair_sum(angles, special.softmax(logs) * np.cosh(s)))
+    model = laws.Model(np.zeros(5), np.log(precision))
+    found = interpolated("beta", 1.5 / precision**0.5, model, logits[:, None])
+    np.testing.assert_allclose(found, exact, atol=1e-7, rtol=0)
 
 
 def test_a_data_frame_is_matched_by_name_and_the_fit_pickles():

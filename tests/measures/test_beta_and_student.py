@@ -80,8 +80,8 @@ def test_the_beta_family_embeds_its_angle():
     from kedict_jax.estimate.generalized import laws
 
     for precision, logit in (2.0, -2.0), (30.0, 0.5), (1e5, 4.0):
-        model = {"coefficients": jnp.zeros(1), "log_dispersion": np.log(precision)}
-        P, mean = jax.jit(laws.beta)(model, jnp.array([logit, 1.0])), special.expit(logit)
+        model = laws.Model(jnp.zeros(()), np.log(precision))
+        P, mean = jax.jit(laws.beta)(model, jnp.array([logit])), special.expit(logit)
         law = stats.beta(mean * precision, (1 - mean) * precision)
         u, weights = special.roots_legendre(400)
         angles = 2 * (np.arcsin(law.ppf((u + 1) / 2) ** 0.5) - np.arcsin(mean**0.5))

@@ -20,6 +20,7 @@ class Scoring:
     huber: float = 1.5  # in standard deviations: about 96% efficiency
     ridge: float = 0.05  # in one count's information; it keeps separated classes at a finite fit
     steps: int = 40  # of at most 1 on the link scale, so they can cross `LINK_RANGE`
+    settled: float = 1e-6  # on the link scale: below the noise of a count of a trillion
     central_shares: tuple[float, ...] = (1.0, 0.85, 0.6)  # for no, some and many leverage points
     least_variance: float = 0.25  # added to that of a count, so that a rare event is no outlier
     unexplained: float = 0.01  # the probability below which the fit has given a row up
@@ -55,7 +56,15 @@ def _huber_fit(design: Design, y: Response, rows: np.ndarray, start: np.ndarray)
         trust = 1 / np.maximum(abs(residuals) / (SCORING.huber * _dispersion(residuals)), 1)
         return Working((y.values - mean) / np.where(variance > 0, variance, 1), trust * variance)
 
-    return reweighted(matrix, start, working, SCORING.steps, ridge=SCORING.ridge, longest=1)
+    return reweighted(
+        matrix,
+        start,
+        working,
+        SCORING.steps,
+        ridge=SCORING.ridge,
+        longest=1,
+        settled=SCORING.settled,
+    )
 
 
 def count_fit(design: Design, y: Response) -> np.ndarray:

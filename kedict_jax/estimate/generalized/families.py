@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jax import Array
 
 from kedict_jax.core.tables import Column
 from kedict_jax.estimate.generalized import laws, pilots
 from kedict_jax.estimate.generalized.design import Design
+from kedict_jax.estimate.generalized.repulsion import Law, Shapes
 from kedict_jax.estimate.generalized.responses import (
     Response,
     read_counts,
@@ -18,7 +18,6 @@ from kedict_jax.estimate.generalized.responses import (
     read_proportions,
     read_reals,
 )
-from kedict_jax.measures.base import Measure
 
 
 class ResponseFamily(NamedTuple):
@@ -30,12 +29,13 @@ class ResponseFamily(NamedTuple):
 
     read: Callable[[Column, Column | None], Response]
     pilot: Callable[[Design, Response], pilots.Pilot]
-    law: Callable[[laws.Model, Array], Measure]
+    law: Law
     link: str
     dispersion: str | None = None
     variance_power: float = 0
     is_discrete: bool = False
     has_far_responses: bool = True
+    shapes: Shapes | None = None
 
 
 INVERSE_LINKS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -52,14 +52,35 @@ FAMILIES = {
         "logit",
         is_discrete=True,
         has_far_responses=False,
+        shapes=Shapes(laws.logistic_spread, laws.odds_row),
     ),
     "binomial": ResponseFamily(
-        read_counts, pilots.binomial, laws.binomial, "logit", is_discrete=True
+        read_counts,
+        pilots.binomial,
+        laws.binomial,
+        "logit",
+        is_discrete=True,
+        shapes=Shapes(laws.binomial_spread, laws.count_row, trials_differ=True),
     ),
-    "poisson": ResponseFamily(read_counts, pilots.poisson, laws.poisson, "log", is_discrete=True),
+    "poisson": ResponseFamily(
+        read_counts,
+        pilots.poisson,
+        laws.poisson,
+        "log",
+        is_discrete=True,
+        shapes=Shapes(laws.poisson_spread, laws.count_row),
+    ),
     "gamma": ResponseFamily(read_positives, pilots.gamma, laws.gamma, "log", "shape", -1),
     "exponential": ResponseFamily(read_positives, pilots.exponential, laws.exponential, "log"),
-    "beta": ResponseFamily(read_proportions, pilots.beta, laws.beta, "logit", "precision", -1),
+    "beta": ResponseFamily(
+        read_proportions,
+        pilots.beta,
+        laws.beta,
+        "logit",
+        "precision",
+        -1,
+        shapes=Shapes(laws.beta_spread, laws.odds_row, halfway=2),
+    ),
 }
 
 

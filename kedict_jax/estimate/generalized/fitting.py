@@ -146,7 +146,9 @@ def _refine(
     start, covariates, *sample = hosted(
         (start, covariates, pilot.responses[near], shares / shares.sum()), dtype
     )
-    criterion = FamilyMMD(kind.law, 0.5 / kind.variance_power if kind.dispersion else 0.0)
+    criterion = FamilyMMD(
+        kind.law, kind.shapes, 0.5 / kind.variance_power if kind.dispersion else 0.0
+    )
     rows, kernel = Rows.of(Empirical(*sample), covariates), ExpQuad(LENGTHSCALE * pilot.spread)
     judged = _minimise(criterion, start, rows, kernel, options, contrasts)
 

@@ -1,28 +1,29 @@
 """The law of one response, on a scale where its spread does not depend on its mean.
 
 There one lengthscale suits every row, and K_PP hardly depends on the coefficients, so a row that
-the model cannot explain has no pull on them. Each law takes the model and a row that holds some
-constants and then the covariates. The model's coefficients are a move from the pilot fit, and the
-origin of a response is near the pilot's prediction, which keeps float32 accurate.
+the model cannot explain has no pull on them. Each law takes a row's move from the pilot fit,
+and its constants. The origin of a response is near the pilot's prediction, which keeps float32
+accurate.
 """
 
+import math
 from dataclasses import dataclass
 from types import ModuleType
-from typing import TypeAlias, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln, xlog1py, xlogy
 
 from kedict_jax.measures.empirical import Empirical
 from kedict_jax.measures.gaussian import Gaussian
 from kedict_jax.special import logit_beta
+from kedict_jax.special.exponential import exp_neg, log, log1p
+from kedict_jax.special.polynomials import horner
 
 ANSCOMBE = 3 / 8  # added to a count, it makes the variance of the root most nearly constant
 
-Model: TypeAlias = dict[str, Array]  # "coefficients", and in some families "log_dispersion"
 A = TypeVar("A", Array, np.ndarray)
 
 
@@ -41,17 +42,29 @@ class Rules:
 
 RULES = Rules()
 
+# log k! − (k log k − k), and the series that gives it to 1e-10 for greater k.
+_SMALL_RESTS = [math.log(math.factorial(k) / k**k) + k for k in range(6)]
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680)
 
-def _move(model: Model, covariates: Array) -> Array:
-    return jnp.sum(model["coefficients"] * covariates)
 
+class Model(NamedTuple):
+    """All that one row's law takes from the parameters."""
 
-def _bounded_move(model: Model, covariates: Array) -> Array:
-    return jnp.clip(_move(model, covariates), -RULES.largest_move, RULES.largest_move)
+    move: Array  # of the link
+    log_dispersion: Array | None = None
+
+    @property
+    def dispersion(self) -> Array:
+        assert self.log_dispersion is not None
+        return jnp.exp(self.log_dispersion)
+
+    @property
+    def bounded_move(self) -> Array:
+        return jnp.clip(self.move, -RULES.largest_move, RULES.largest_move)
 
 
 def gaussian(model: Model, row: Array) -> Gaussian:
-    return Gaussian(_move(model, row), std=jnp.exp(model["log_dispersion"]))
+    return Gaussian(model.move, std=model.dispersion)
 
 
 def _log_gamma(location: Array, shape: Array) -> Empirical:
@@ -69,11 +82,11 @@ def _log_gamma(location: Array, shape: Array) -> Empirical:
 
 
 def gamma(model: Model, row: Array) -> Empirical:
-    return _log_gamma(_move(model, row), jnp.exp(model["log_dispersion"]))
+    return _log_gamma(model.move, model.dispersion)
 
 
 def exponential(model: Model, row: Array) -> Empirical:
-    return _log_gamma(_move(model, row), jnp.ones((), row.dtype))
+    return _log_gamma(model.move, jnp.ones((), row.dtype))
 
 
 def beta_angle(move: A, logit: A, xp: ModuleType) -> A:
@@ -84,9 +97,9 @@ def beta_angle(move: A, logit: A, xp: ModuleType) -> A:
 
 
 def beta(model: Model, row: Array) -> Empirical:
-    """A trapezoid rule in the arcsinh of the log odds. The row starts with the pilot's log odds."""
-    move = _bounded_move(model, row[1:])
-    a, b = (jnp.exp(model["log_dispersion"]) * jax.nn.sigmoid(s * (row[0] + move)) for s in (1, -1))
+    """A trapezoid rule in the arcsinh of the log odds. The row holds the pilot's log odds."""
+    move = model.bounded_move
+    a, b = (model.dispersion * jax.nn.sigmoid(s * (row[0] + move)) for s in (1, -1))
     held = jax.lax.stop_gradient((a, b))
     unit = 3 * logit_beta.width(*held)
     left, right = (
@@ -100,12 +113,11 @@ def beta(model: Model, row: Array) -> Empirical:
 
 def _log_poisson(count: Array, excess: Array, mean: Array) -> Array:
     """The log probability of `count` = `mean` + `excess`, with no large terms that cancel."""
-    large = jnp.maximum(count, 10)
-    series = jnp.log(2 * jnp.pi * large) / 2 + (1 - (1 - 2 / (7 * large**2)) / (30 * large**2)) / (
-        12 * large
-    )
-    stirling = jnp.where(count < 10, gammaln(count + 1) - xlogy(count, count) + count, series)
-    return excess - xlog1py(count, jnp.where(count > 0, excess / mean, 0)) - stirling
+    large = jnp.maximum(count, len(_SMALL_RESTS))
+    rest = log(math.tau * large) / 2 + horner(_STIRLING, (1 / large) ** 2) / large
+    for small, value in enumerate(_SMALL_RESTS):  # unlike a lookup, this is vectorised
+        rest = jnp.where(count == small, value, rest)
+    return excess - count * log1p(jnp.where(count > 0, excess / mean, 0)) - rest
 
 
 def _lattice(centre: Array, variance: Array, lowest: Array, highest: Array | float) -> Array:
@@ -121,7 +133,8 @@ def _lattice(centre: Array, variance: Array, lowest: Array, highest: Array | flo
 
 def _tilted(log_weights: Array, excess: Array, move: Array) -> Array:
     """Probabilities, with the derivatives that they have in their natural parameter."""
-    return jax.nn.softmax(log_weights + excess * (move - jax.lax.stop_gradient(move)))
+    masses = exp_neg(excess * (jax.lax.stop_gradient(move) - move) - log_weights)
+    return masses / jnp.sum(masses)
 
 
 def poisson_root(offset: A, anchor: A, xp: ModuleType) -> A:
@@ -137,9 +150,9 @@ def binomial_angle(offset: A, anchor: A, rest: A, xp: ModuleType) -> A:
 
 
 def poisson(model: Model, row: Array) -> Empirical:
-    """The row starts with the pilot's mean, the count nearest to it, and their difference."""
+    """The row holds the pilot's mean, the count nearest to it, and their difference."""
     pilot, anchor, fraction = row[:3]
-    move = _bounded_move(model, row[3:])
+    move = model.bounded_move
     held = jax.lax.stop_gradient(move)
     mean, centre = pilot * jnp.exp(held), fraction + pilot * jnp.expm1(held)
     offset = _lattice(centre, mean, -anchor, jnp.inf)
@@ -150,7 +163,7 @@ def poisson(model: Model, row: Array) -> Empirical:
 def binomial(model: Model, row: Array) -> Empirical:
     """The row starts as for `poisson`, and goes on with the failures' mean and nearest count."""
     pilot, anchor, fraction, pilot_rest, rest = row[:5]
-    move = _bounded_move(model, row[5:])
+    move = model.bounded_move
     held, trials = jax.lax.stop_gradient(move), anchor + rest
     shrink = trials / (pilot_rest + pilot * jnp.exp(held))
     mean, mean_rest = pilot * jnp.exp(held) * shrink, pilot_rest * shrink
@@ -167,8 +180,41 @@ def binomial(model: Model, row: Array) -> Empirical:
 
 
 def logistic(model: Model, row: Array) -> Empirical:
-    """The row starts with the pilot's log odds."""
-    log_odds = row[0] + _move(model, row[1:])
+    """The row holds the pilot's log odds."""
+    log_odds = row[0] + model.move
     return Empirical(
         jnp.arange(2, dtype=row.dtype), jax.nn.sigmoid(jnp.stack([-log_odds, log_odds]))
     )
+
+
+def poisson_spread(model: Model, row: Array) -> tuple[Array, Array]:
+    """The variance n p (1 − p) of n trials, and n. They alone determine K_PP."""
+    return row[0] * jnp.exp(model.bounded_move), jnp.full_like(row[0], jnp.inf)
+
+
+def binomial_spread(model: Model, row: Array) -> tuple[Array, Array]:
+    trials = row[1] + row[4]
+    return _spread(jnp.log(row[0] / row[3]) + model.bounded_move, trials)
+
+
+def logistic_spread(model: Model, row: Array) -> tuple[Array, Array]:
+    return _spread(row[0] + model.move, jnp.ones_like(row[0]))
+
+
+def beta_spread(model: Model, row: Array) -> tuple[Array, Array]:
+    """The precision stands for the trials. It only places the knots, and so has no derivative."""
+    return _spread(row[0] + model.bounded_move, jax.lax.stop_gradient(model.dispersion))
+
+
+def _spread(log_odds: Array, trials: Array) -> tuple[Array, Array]:
+    return trials * jax.nn.sigmoid(log_odds) * jax.nn.sigmoid(-log_odds), trials
+
+
+def count_row(mean: Array, trials: Array) -> Array:
+    """The constants of a count whose pilot has this mean."""
+    anchor = jnp.round(mean)
+    return jnp.stack([mean, anchor, mean - anchor, trials - mean, trials - anchor])
+
+
+def odds_row(mean: Array, trials: Array) -> Array:
+    return jnp.log(mean / (trials - mean))[None]
