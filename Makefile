@@ -59,7 +59,9 @@ tables: $(VENV)/test.stamp
 
 bench: $(VENV)/bench.stamp
 	$(BIN)/python benchmarks/first_answer.py
+	$(BIN)/python benchmarks/everyday.py
 	$(BIN)/python benchmarks/scale.py
+	XLA_FLAGS=--xla_cpu_max_isa=AVX2 $(BIN)/python benchmarks/scale.py --pairs
 	$(BIN)/python benchmarks/embeddings.py
 	$(BIN)/python benchmarks/fast_sums.py
 	$(BIN)/python benchmarks/grid_sums.py

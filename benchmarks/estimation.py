@@ -62,7 +62,7 @@ def fit_race(n=500):
         raise RuntimeError(f"regmmd's error is still {np.median(errors):.3f}")
     peer = partial(sample_based, data, int(steps), 0)
     work = f"Gaussian fit to ±{ACCURACY}, n = {n}"
-    row(*race(work, ours, f"regmmd, {steps} steps", peer, 20, atol=3 * ACCURACY)[0])
+    row(*race(work, ours, f"regmmd, {steps} steps", peer, 12, atol=3 * ACCURACY)[0])
     whole = partial(jax.jit(fit), data)
     row(
         *race(
@@ -74,7 +74,7 @@ def fit_race(n=500):
 def thinning_race():
     x = np.random.default_rng(0).normal(size=(100_000, 4))
     ours, peer = partial(kd.select.stein_thin, x, -x, 100), partial(thin, x, -x, 100)
-    row(*race("`stein_thin`, 100 of 100,000 x 4", ours, "stein-thinning", peer, 15, rtol=0)[0])
+    row(*race("`stein_thin`, 100 of 100,000 x 4", ours, "stein-thinning", peer, 20, rtol=0)[0])
 
 
 def growth():

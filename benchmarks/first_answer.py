@@ -66,6 +66,13 @@ ALONE = {
     "`minimum_mmd`, uniform": (
         "kd.estimate.minimum_mmd(M.Uniform(0.0, 1.0), rng.uniform(1, 5, n)).model.upper"
     ),
+    "`minimum_mmd`, Beta": "kd.estimate.minimum_mmd(M.Beta(1.0, 1.0), rng.beta(2, 5, n)).model.a",
+    "`minimum_mmd`, Student": (
+        "kd.estimate.minimum_mmd(M.StudentT(5.0, 0.0, 1.0), rng.standard_t(3, n)).model.scale"
+    ),
+    "`glm`, Poisson": (
+        "kd.estimate.glm(x := rng.normal(size=n), rng.poisson(np.exp(x)), 'poisson').converged"
+    ),
 }
 
 

@@ -133,7 +133,7 @@ def speed():
         lambda: kd.bq.from_data(box, x, y, kd.kernels.ExpQuad()).mean,
         "Emukit",
         lambda: emukit_peer.fitted_integral(x, y),
-        3,
+        8,
         rtol=1e-3,
     )
     row(*cells)

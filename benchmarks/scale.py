@@ -47,7 +47,7 @@ def works():
     yield Work("MMD²", kd.mmd2, (k, x, y), (0, 1, 2), 2 * n * n, 3)
     yield Work("KSD²", kd.ksd2, (k, M.Gaussian(np.zeros(8), std=1.0), y), (0, 1, 2), n * n / 2, 3)
     x = RNG.uniform(size=(n, 4))
-    yield Work("centred discrepancy", kd.mmd2, (K.Discrepancy(), box, x), (2,), 0, 8)
+    yield Work("centred discrepancy", kd.mmd2, (K.Discrepancy(), box, x), (2,), 0, 6)
 
 
 def peer_of(work):
@@ -57,7 +57,7 @@ def peer_of(work):
 
     k, x, y = work.arguments
     if work.function is kd.double_mean:
-        target = {2: 4, 8: 3, 64: 8}[x.shape[1]]
+        target = {2: 6, 8: 6, 64: 8}[x.shape[1]]
         return "KeOps", partial(pair_peers.keops_mean, x, y, float(k.lengthscale)), target
     return {
         "K_P, ExpQuad, box": lambda: ("Emukit", partial(emukit_peer.expquad_box(4, 0.5).qK, y), 6),
@@ -194,10 +194,13 @@ if __name__ == "__main__":
         action="store_true",
         help="only the gradient and memory table, which needs no peer",
     )
-    with_peers = not parser.parse_args().gradients
+    parser.add_argument("--pairs", action="store_true", help="only the pair sums, beside KeOps")
+    options, cases = parser.parse_args(), list(works())
     machine()
-    cases = list(works())
-    gradient_table(cases)
-    if with_peers:
-        value_tables(cases)
-        plot()
+    if options.pairs:
+        value_tables([work for work in cases if work.function is kd.double_mean])
+    else:
+        gradient_table(cases)
+        if not options.gradients:
+            value_tables(cases)
+            plot()

@@ -44,11 +44,16 @@ class _Moments(NamedTuple):
 
 @compiled
 def _moments(
-    criterion: Criterion, parameters: Parameters, kernel: Kernel, rows: Rows, share: Num | None
+    criterion: Criterion,
+    parameters: Parameters,
+    basis: Num,
+    kernel: Kernel,
+    rows: Rows,
+    share: Num | None,
 ) -> _Moments:
-    (table, weights), jacobian = rows.table(), directions_of(parameters.with_basis(None))
+    (table, weights), jacobian = rows.table(), directions_of(parameters)
     # At an optimum the bend of the coordinates adds nothing, so moves may be straight.
-    directions = jacobian if parameters.basis is None else matmul(jacobian, parameters.basis)
+    directions = matmul(jacobian, basis)
     count = len(directions)
 
     def of_chunk(u: Num, table: Table, weights: Array) -> tuple[Array, Array, Array]:
@@ -96,9 +101,8 @@ def sandwich(problem: Problem, inlier_share: Num | None, contrasts: Num | None =
         frame = whitened(problem.in_basis(basis))
         problem = _kept_white(problem.in_basis(frame.basis))
         basis = problem.basis
-    found = _moments(
-        problem.criterion, problem.parameters, problem.kernel, problem.rows, inlier_share
-    )
+    plain = problem.parameters.with_basis(None)  # so that one program serves with a basis or none
+    found = _moments(problem.criterion, plain, basis, problem.kernel, problem.rows, inlier_share)
     moments = to_host(found, np.inf)
     xp = namespace(moments.curvature)
     jacobian = moments.jacobian if contrasts is None else matmul(contrasts, moments.jacobian)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -26,12 +27,16 @@ from kedict_jax.kernels.base import Kernel
 from kedict_jax.kernels.lengths import shortest_length
 from kedict_jax.kernels.radial import ExpQuad
 from kedict_jax.linalg.dense import matmul
+from kedict_jax.measures import Beta, Gamma, StudentT
+from kedict_jax.measures.charts import Chart
 from kedict_jax.measures.gaussian import LogNormal
 from kedict_jax.measures.mixture import Mixture
 from kedict_jax.measures.numerical import probe
 from kedict_jax.optimize.parameters import Parameters, flattened
+from kedict_jax.runtime.precision import working_type
 from kedict_jax.runtime.staging import cond, detached, namespace, select, to_host
 from kedict_jax.runtime.types import Num, Tree
+from kedict_jax.special.cube_points import hashed_cube
 from kedict_jax.special.order_statistics import median, median_size
 
 
@@ -63,9 +68,24 @@ class Starts(NamedTuple):
     is_needed: Num
 
 
+_WITHOUT_QUANTILE_FORMULA = (Beta, Gamma, StudentT)
+
+
 @compiled
 def _model_probes(criterion: MeasureCriterion, model: Tree, key: Array) -> Array:
-    return probe(criterion.measure(model), key, RELOCATION.probes)
+    P = criterion.measure(model)
+    if isinstance(P, _WITHOUT_QUANTILE_FORMULA) and P.event_size == 1:
+        levels = hashed_cube(key, RELOCATION.probes, 1, working_type())
+        return _rough_quantiles(P.chart(), jnp.asarray(levels))
+    return probe(P, key, RELOCATION.probes)
+
+
+def _rough_quantiles(chart: Chart, levels: Array) -> Array:
+    """From a table of the density, which compiles in a tenth of the time of Newton's method."""
+    grid = chart.centre + chart.width * np.sinh(np.linspace(-7, 7, 513, dtype=levels.dtype))
+    z = jnp.clip(grid, *chart.ends)
+    totals = jnp.cumsum(jnp.exp(chart.log_weight((z[1:] + z[:-1]) / 2)) * jnp.diff(z))
+    return chart.point(jnp.interp(levels * totals[-1], totals, z[1:]))
 
 
 def starts_for(problem: Problem[MeasureCriterion], *, widen: bool) -> Starts:

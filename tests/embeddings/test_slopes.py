@@ -80,9 +80,22 @@ def test_a_product_of_expquads_takes_any_covariance():
         assert_allclose(kd.kernel_mean(k, CORRELATED, X), expected, rtol=1e-9)
 
 
+def test_a_stein_kernel_of_a_product_has_a_slope_in_each_copy():
+    def embedding(a, b, rule=lambda P: P):
+        k = K.Stein(K.ExpQuad() * K.Linear(), M.Gaussian(a, std=STD))
+        return kd.kernel_mean(k, rule(M.Gaussian(b, std=STD)), X)
+
+    slopes = jax.jit(jax.grad(embedding, (0, 1)), static_argnums=2)
+    expected = slopes(MEAN, MEAN, lambda P: kd.discretize(P, 40, "gauss"))
+    assert_allclose(slopes(MEAN, MEAN), expected, rtol=1e-8)
+
+
 @pytest.mark.parametrize(
     "make",
-    [lambda P: K.Stein(K.ExpQuad() * K.Linear(), P), lambda P: K.Warped(K.Linear(), T.Cdf(P))],
+    [
+        lambda P: K.Stein(K.Warped(K.ExpQuad(), jnp.cumprod), P),
+        lambda P: K.Warped(K.Linear(), T.Cdf(P)),
+    ],
     ids=["stein", "cdf"],
 )
 def test_without_a_rule_one_copy_alone_has_no_slope_and_both_have(make):

@@ -63,3 +63,11 @@ def test_bad_input():
         kd.select.greedy(K.ExpQuad(), NORMAL, [0.0], 2, unique=True)
     with pytest.raises(ValueError, match="NaN"):
         kd.select.stein_thin([-1.0, 1.0], M.Unnormalized(lambda x: x**0.5, 1), 1)
+
+
+@pytest.mark.parametrize("best", [0, 8_000, 20_002])
+def test_thinning_a_long_chain_takes_the_first_of_the_best_points(best):
+    """Under N(0, 1) the Stein kernel's diagonal is least at 0. The last point ties with `best`."""
+    x = np.linspace(1, 3, 20_003)
+    x[[best, -1]] = 0
+    assert kd.select.stein_thin(x, -x, 1).tolist() == [best]
