@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4
 
-.PHONY: demo test test-floors test-newest test-part test-models lint docs tables bench clean
+.PHONY: demo test test-floors test-newest test-part test-models lint docs tables figures bench clean
 
 demo: $(VENV)/examples.stamp
 	$(BIN)/python examples/demo.py
@@ -56,6 +56,9 @@ docs: $(VENV)/docs.stamp
 
 tables: $(VENV)/test.stamp
 	$(BIN)/python tools/tables.py
+
+figures: $(VENV)/test.stamp
+	$(BIN)/python tools/figures.py
 
 bench: $(VENV)/bench.stamp
 	$(BIN)/python benchmarks/first_answer.py

@@ -11,37 +11,66 @@ theme:
   palette:
     primary: blue grey
     accent: deep orange
-  features: [content.code.copy, navigation.footer, navigation.indexes, toc.follow]
+  features: [content.code.copy, navigation.footer, navigation.indexes, navigation.tabs, toc.follow]
 extra_css: [assets/manual.css]
+extra:
+  polyfills: [assets/iframe-worker.js]
 
 # tools/mkdocs_hooks.py makes index.md and the pages of the two folders.
 hooks: [tools/mkdocs_hooks.py]
 watch: [README.md, examples, kedict_jax]
 nav:
-  - Home: index.md
-  - Gallery: gallery/
-  - Conventions: conventions.md
-  - Dictionary: dictionary.md
-  - Radial kernels: radial.md
-  - Constructions: constructions.md
-  - Quadrature: quadrature.md
-  - Evidence: evidence.md
-  - Gaussian processes: gp.md
-  - Estimation: estimation.md
-  - Linear models: glm.md
-  - Testing: testing.md
-  - Other libraries: ecosystem.md
-  - Plots: plots.md
-  - Fast sums: fast_sums.md
-  - Sums to a tolerance: tolerance.md
-  - Compiling: compiling.md
-  - Devices: devices.md
-  - Performance: performance.md
-  - Migrating: migrating.md
-  - Extending: extending.md
-  - API at a glance: api.md
-  - Reference: reference/
-  - Architecture: architecture.md
+  - Getting started:
+      - Home: index.md
+      - tutorial.md
+      - recipes.md
+      - conventions.md
+      - migrating.md
+      - Gallery: gallery/
+  - Guides:
+      - quadrature.md
+      - evidence.md
+      - gp.md
+      - estimation.md
+      - glm.md
+      - testing.md
+      - fitting.md
+      - constructions.md
+      - ecosystem.md
+      - plots.md
+      - fast_sums.md
+      - devices.md
+      - compiling.md
+      - extending.md
+  - Dictionary:
+      - Overview: dictionary.md
+      - dictionary/expquad.md
+      - dictionary/matern.md
+      - dictionary/imq.md
+      - dictionary/wendland.md
+      - dictionary/brownian.md
+      - dictionary/energy.md
+      - dictionary/polynomial.md
+      - dictionary/periodic.md
+      - dictionary/spectral_mixture.md
+      - dictionary/unit_cube.md
+      - dictionary/spheres.md
+      - dictionary/stein.md
+      - dictionary/laws.md
+      - dictionary/products.md
+      - dictionary/pairs.md
+  - Reference:
+      - api.md
+      - Modules: reference/
+      - accuracy.md
+      - performance.md
+  - How it works:
+      - how/embeddings.md
+      - how/quadrature.md
+      - how/estimation.md
+      - how/sums.md
+      - how/compiling.md
+      - architecture.md
 
 validation:
   omitted_files: warn
@@ -60,6 +89,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - offline
   - mkdocstrings:
       handlers:
         python:

@@ -1,4 +1,4 @@
-"""Rewrite the README's grid and the dictionary's table from the registry: `make tables`."""
+"""Rewrite the grids and the table of pairs from the registry: `make tables`."""
 
 import collections
 import re
@@ -49,7 +49,8 @@ def grid() -> str:
 
 def current_pages() -> dict[Path, str]:
     """The text that each page should have."""
-    blocks = {ROOT / "README.md": grid(), ROOT / "docs/dictionary.md": str(kd.dictionary())}
+    blocks = dict.fromkeys([ROOT / "README.md", ROOT / "docs/dictionary.md"], grid())
+    blocks[ROOT / "docs/dictionary/pairs.md"] = str(kd.dictionary())
     pages = {}
     for path, block in blocks.items():
         before, after = BLOCK.split(path.read_text())

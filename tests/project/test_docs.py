@@ -8,6 +8,7 @@ import re
 from pathlib import Path
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import tables
@@ -17,8 +18,11 @@ from kedict_jax.embeddings import registry
 
 ROOT = Path(__file__).parents[2]
 PAGES = [
-    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
+    p
+    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+    if "```python" in p.read_text()
 ]
+OUTPUT = re.compile(r'print\(.*\)  # (.*)|```text title="Output"\n((?s:.*?))\n```')
 MODULES = [
     m.name for m in pkgutil.walk_packages(kd.__path__, "kedict_jax.") if "__main__" not in m.name
 ]
@@ -37,13 +41,15 @@ def private_registry():
         table.update(contents)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_page(page, private_registry, capsys, tmp_path, monkeypatch):
-    """A comment after a `print` call is its output."""
+    """A comment after a `print` call is its output, and so is a block of that title."""
     monkeypatch.chdir(tmp_path)
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     exec(compile(code, str(page), "exec"), {"__name__": __name__})
-    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
+    plt.close("all")
+    stated = ("".join(groups) for groups in OUTPUT.findall(page.read_text()))
+    assert capsys.readouterr().out.splitlines() == "\n".join(stated).splitlines()
 
 
 def test_docstrings(private_registry):
