@@ -97,6 +97,7 @@ plugins:
           options:
             extensions: ["tools/reference.py:Constructors"]
             docstring_style: google
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
             filters: ["!^_", "^__call__$"]
             members_order: source

@@ -20,6 +20,7 @@ GREEK_CAPITAL = r"<mi(>&#x003[9A][0-9A-F];)"
 def element(latex: str, display: str) -> str:
     """Markdown reads the text inside inline HTML, so its own signs are escaped."""
     markup = convert(latex.strip(), display=display)
+    markup = markup.replace("<mo>&#x02016;", '<mo stretchy="false">&#x02016;')
     markup = re.sub(TIGHT, r'<mo lspace="0.05em" rspace="0.05em"\1', markup)
     markup = re.sub(NEGATION, r'\1<mo form="prefix"\2', markup)
     markup = re.sub(GREEK_CAPITAL, r'<mi mathvariant="normal"\1', markup)

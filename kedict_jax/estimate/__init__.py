@@ -1,8 +1,4 @@
-"""Minimum-distance estimation, with standard errors.
-
-A call states a `problem` from its `rows` and one of the `criteria`. `search` minimises it from some
-`starts`, and `conclusion` adds the standard errors and the verdict that make a `result`.
-"""
+"""Minimum-distance estimation, with standard errors."""
 
 from kedict_jax.estimate.conditional import regression
 from kedict_jax.estimate.distribution import minimum_ksd, minimum_mmd
