@@ -90,8 +90,12 @@ class Laplace(LocationScale):
 
     def chart(self) -> charts.Chart:
         law, depth = self.as_scalar_law(), charts.depth(self.loc.dtype)
-        ends = -depth, depth
-        return charts.linear(law.loc, law.scale, lambda z: -abs(z), ends, corners=[law.loc])
+
+        def log_weight(z: Array) -> Array:
+            # Where a kernel's corner meets this one, the empty panel between them lies on the left.
+            return jnp.where(z > 0, -z, z)
+
+        return charts.linear(law.loc, law.scale, log_weight, (-depth, depth), corners=[law.loc])
 
     def cdf_at(self, x: Array) -> Array:
         z = (x - self.loc) / self.scale

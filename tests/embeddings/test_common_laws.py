@@ -351,3 +351,11 @@ def test_the_two_routes_to_a_truncated_double_mean_agree(row):
     assert_allclose(value, kd.double_mean(k, P, P.replace()), rtol=1e-11)
     ahead, behind = (double_with_slopes(k, P.replace(std=1 + h))[0] for h in (1e-5, -1e-5))
     assert_allclose(slopes.std, (ahead - behind) / 2e-5, rtol=1e-6, atol=1e-9 * value)
+
+
+def test_curvature_at_the_corner_of_a_laplace_law():
+    """The density p has p″ = p − δ, so K_P″(0) = K_P(0) − K(0, 0)."""
+    k, P = K.IMQ(1.0), M.Laplace(0.3, 1.0)
+    curvature = jax.jit(jax.hessian(lambda x: kd.kernel_mean(k, P, x)))(0.3)
+    mean = mp.quad(lambda t: mp.exp(-t) / mp.sqrt(1 + t * t), [0, 1, 10, mp.inf])
+    assert_allclose(curvature, float(mean) - 1, rtol=1e-9)
