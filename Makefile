@@ -68,7 +68,7 @@ bench: $(VENV)/bench.stamp
 	$(BIN)/python benchmarks/embeddings.py
 	$(BIN)/python benchmarks/fast_sums.py
 	$(BIN)/python benchmarks/grid_sums.py
-	$(BIN)/python benchmarks/audit_quadrature.py n tol data
+	$(BIN)/python benchmarks/audit_quadrature.py n tol data --seeds 50
 	$(BIN)/python benchmarks/audit_evidence.py
 	$(BIN)/python benchmarks/quadrature.py
 	$(BIN)/python benchmarks/lattice.py
