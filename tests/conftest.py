@@ -5,6 +5,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from kedict_jax.embeddings import registry
 from kedict_jax.runtime import padding
 from kedict_jax.runtime.releases import enable_x64
 
@@ -43,6 +44,17 @@ def small_heap():
     gc.freeze()
     yield
     gc.unfreeze()
+
+
+@pytest.fixture
+def private_registry():
+    """Forgets the formulas that a test registers."""
+    saved = [(table, dict(table)) for table in (registry.MEANS, registry.DOUBLE_MEANS)]
+    yield
+    for table, contents in saved:
+        table.clear()
+        table.update(contents)
+    registry.has_own_formula.cache_clear()
 
 
 @pytest.fixture(autouse=True)

@@ -12,15 +12,7 @@ from kedict_jax import measures as M
 from kedict_jax.embeddings import registry
 from kedict_jax.runtime.conditions import require
 
-
-@pytest.fixture(autouse=True)
-def private_registry():
-    saved = [(table, dict(table)) for table in (registry.MEANS, registry.DOUBLE_MEANS)]
-    yield
-    for table, contents in saved:
-        table.clear()
-        table.update(contents)
-    registry.has_own_formula.cache_clear()
+pytestmark = pytest.mark.usefixtures("private_registry")
 
 
 @pytest.mark.parametrize("P", [NORMAL, M.Empirical([0.0, 1.0, 3.0])], ids=["law", "sample"])

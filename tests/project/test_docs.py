@@ -14,7 +14,6 @@ import pytest
 import tables
 
 import kedict_jax as kd
-from kedict_jax.embeddings import registry
 
 ROOT = Path(__file__).parents[2]
 PAGES = [
@@ -29,16 +28,6 @@ MODULES = [
 
 # These compile the same searches as the tests of automatic quadrature.
 pytestmark = pytest.mark.xdist_group("automatic")
-
-
-@pytest.fixture
-def private_registry():
-    """Pages register their own formulas."""
-    saved = [(table, dict(table)) for table in (registry.MEANS, registry.DOUBLE_MEANS)]
-    yield
-    for table, contents in saved:
-        table.clear()
-        table.update(contents)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

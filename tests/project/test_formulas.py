@@ -5,6 +5,7 @@ are the symbols of its formulas. The equations after a span belong to that objec
 with each kernel of the last section that named any.
 """
 
+import itertools
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -122,10 +123,9 @@ def check(page, case, setting, used):
     scope = latex.Scope(given, case.earlier + own, used)
     for equation in own:
         if equation.name == "K" and P is None:
-            typeset = [[scope.evaluate(equation)(exact(u), exact(v)) for v in x[1:]] for u in x[:1]]
-            typeset += [[scope.evaluate(equation)(exact(x[1]), exact(x[2]))]]
+            pairs = itertools.combinations(map(exact, x), 2)
+            typeset = [scope.evaluate(equation)(u, v) for u, v in pairs]
             computed = np.asarray(kd.gram(k, x))[np.triu_indices(3, 1)]
-            typeset = [value for row in typeset for value in row]
         elif equation.name == "K_P" and P is not None:
             typeset = [scope.evaluate(equation)(exact(u)) for u in x]
             computed = kd.kernel_mean(k, P, x)

@@ -19,10 +19,9 @@ from kedict_jax.estimate.rows import Table
 from kedict_jax.kernels.base import Kernel
 from kedict_jax.linalg.dense import matmul
 from kedict_jax.runtime.types import Num, Tree
-from kedict_jax.sums.batches import map_in_chunks
+from kedict_jax.sums.batches import map_points
 
 LENGTHSCALE = 1.5  # in spreads of the residuals: 92% efficiency under Gaussian noise
-_CHUNK = 256  # rows, whose terms then stay in the cache
 
 
 class FamilyMMD(Criterion):
@@ -80,7 +79,7 @@ def _each_row(function: _OfRow, model: Model, rows: Array, k: Kernel) -> Array:
     def of_row(row: Array) -> Array:
         return function(model._replace(move=row[0]), row[1:], k)
 
-    return map_in_chunks(jax.vmap(of_row), jnp.column_stack([model.move, rows]), _CHUNK)
+    return map_points(of_row, jnp.column_stack([model.move, rows]))
 
 
 @_each_row.defjvp

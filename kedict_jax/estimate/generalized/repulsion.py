@@ -56,8 +56,7 @@ def repulsion(k: Kernel, law: Law, shapes: Shapes | None, model: Model, rows: Ar
 
     if shapes is None:
         return jnp.broadcast_to(unmoved(rows[0]), len(rows))
-    spread = shapes.spread
-    variances, trials = jax.vmap(lambda m, row: spread(model._replace(move=m), row))(
+    variances, trials = jax.vmap(lambda m, row: shapes.spread(model._replace(move=m), row))(
         model.move, rows
     )
     known: Array = trials[:1]
